@@ -1,0 +1,50 @@
+"""The exceptions of the package. Bad arguments raise ValueError or TypeError instead."""
+
+from __future__ import annotations
+
+from typing import Any
+
+
+class FlexMPCError(Exception):
+    """Base of every failure that is not a bad argument.
+
+    Attributes
+    ----------
+    run
+        The closed loop up to the failure if it happened inside ``simulate``, else None.
+    """
+
+    run: Any = None
+
+
+class InfeasibleError(FlexMPCError):
+    """No input sequence satisfies the problem. Raised for convex problems only.
+
+    Attributes
+    ----------
+    cause
+        ``"decrease"`` if the constraints can be met but not together with the average
+        decrease, ``"constraints"`` if they cannot be met at all.
+    """
+
+    def __init__(self, message: str, cause: str = "constraints") -> None:
+        super().__init__(message)
+        self.cause = cause
+
+
+class SolverError(FlexMPCError):
+    """The solver found no plan that passes the check. One may exist.
+
+    Attributes
+    ----------
+    status
+        ``"iteration_limit"``, ``"time_limit"``, ``"locally_infeasible"`` or ``"failed"``.
+    """
+
+    def __init__(self, message: str, status: str = "failed") -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class DesignError(FlexMPCError):
+    """No weights with a certificate were found."""

@@ -1,0 +1,1 @@
+"""What the user states: systems, cost, constraints, average decrease. Frozen, validated once."""

@@ -1,0 +1,143 @@
+"""The average decrease constraint (ADC)."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .tracing import require_zero_at_origin, trace
+from .validation import (
+    MAX_HORIZON,
+    Array,
+    Frozen,
+    as_integer,
+    as_positive,
+    as_vector,
+    as_weight,
+    weight_matrix,
+)
+
+if TYPE_CHECKING:
+    from ..design.certificate import Certificate
+
+DEFAULT_EPSILON = 1e-3
+# What weights can lose in total by being printed to four digits.
+_PRINTING_LOSS = 1e-3
+
+
+class AverageDecrease(Frozen):
+    """The constraint  sum_{j=1..m} w_j V(x_j) <= V(x_0) - alpha(x_0).
+
+    By default V = x'Px and alpha = epsilon V. With a reference, x is the deviation from it.
+
+    Parameters
+    ----------
+    weights, sigma
+        One of the two: w_1..w_m, which must sum to at least 1, or sigma_j = m w_j.
+    epsilon
+        Between 0 and 1; 0.001 if neither it nor `alpha` is given.
+    P
+        Scalar, diagonal or positive definite matrix. None is the identity.
+    V, alpha
+        Your own functions of x, written with CasADi operations. With `q` > 0 they take (x, U),
+        where the q columns of U are the next inputs.
+
+    Attributes
+    ----------
+    order
+        m, the number of weights.
+    certificate
+        The guarantee that ``design_weights`` found, or None.
+    """
+
+    weights: Array
+    epsilon: float | None
+    P: Array | None
+    V: Callable[..., Any] | None
+    alpha: Callable[..., Any] | None
+    q: int
+    certificate: Certificate | None
+
+    def __init__(
+        self,
+        *,
+        weights: Any = None,
+        sigma: Any = None,
+        epsilon: float | None = None,
+        P: Any = None,
+        V: Callable[..., Any] | None = None,
+        alpha: Callable[..., Any] | None = None,
+        q: int = 0,
+        certificate: Certificate | None = None,
+    ) -> None:
+        self._set(weights=_as_weights(weights, sigma), q=as_integer(q, "q", 0, MAX_HORIZON))
+        for name, function in (("V", V), ("alpha", alpha)):
+            if function is not None and not callable(function):
+                raise TypeError(f"{name} must be a function of x, or of (x, U) if q > 0")
+        if V is not None and P is not None:
+            raise ValueError("give V or P, not both: P only defines the default V = x'Px")
+        if self.q and V is None:
+            raise ValueError("q > 0 needs your own V(x, U), since the default V does not depend on inputs")
+        if alpha is not None and epsilon is not None:
+            raise ValueError("give alpha or epsilon, not both: epsilon only defines the default alpha")
+        if alpha is None:
+            epsilon = DEFAULT_EPSILON if epsilon is None else as_positive(epsilon, "epsilon")
+            if epsilon >= 1:
+                raise ValueError(f"epsilon must lie strictly between 0 and 1, got {epsilon:g}")
+        if certificate is not None and not hasattr(certificate, "holds"):
+            raise TypeError("certificate must come from certify, design_weights or load_certificate")
+        P = None if P is None else as_weight(P, "P", definite=True)
+        self._set(epsilon=epsilon, P=P, V=V, alpha=alpha, certificate=certificate)
+
+    @property
+    def order(self) -> int:
+        return len(self.weights)
+
+    @property
+    def sigma(self) -> Array:
+        return self.order * self.weights
+
+    def __repr__(self) -> str:
+        weights = np.array2string(self.weights, precision=4, separator=", ", threshold=20)
+        return f"AverageDecrease(weights={weights}, epsilon={self.epsilon})"
+
+
+def lyapunov_matrix(decrease: AverageDecrease, n: int) -> Array:
+    """P at full size."""
+    return np.eye(n) if decrease.P is None else weight_matrix(decrease.P, "P", n)
+
+
+def traced_decrease(decrease: AverageDecrease, n: int, p: int) -> AverageDecrease:
+    """The constraint with V and alpha probed and turned into casadi.Function objects."""
+    shapes = {"x": (n, 1), "U": (p, decrease.q)} if decrease.q else {"x": (n, 1)}
+    traced = {}
+    for name in ("V", "alpha"):
+        if (function := getattr(decrease, name)) is not None:
+            traced[name] = trace(function, name, shapes, 1)
+            require_zero_at_origin(traced[name], name, "subtract its value there")
+    return decrease._replaced(**traced)
+
+
+def _as_weights(weights: Any, sigma: Any) -> Array:
+    if (weights is None) == (sigma is None):
+        raise TypeError("give exactly one of weights= (summing to at least 1) and sigma= (to at least m)")
+    name = "weights" if sigma is None else "sigma"
+    given = as_vector(weights if sigma is None else sigma, name)
+    if not 1 <= given.size <= MAX_HORIZON:
+        raise ValueError(f"{name} must have between 1 and {MAX_HORIZON} entries, got {given.size}")
+    if given.min() < 0:
+        raise ValueError(f"{name} must not be negative, got {given.min():g}")
+    required = 1 if sigma is None else given.size
+    total = given.sum() / required
+    if total < 1 - _PRINTING_LOSS:
+        raise ValueError(
+            f"{name} must sum to at least {required}, got {given.sum():.6g}. Weights are w = sigma / m, and "
+            "the values that the paper prints as sigma are already w: pass those as weights=, undivided."
+        )
+    if total < 1 - 1e-12:
+        message = f"{name} sum to {given.sum():.6g}; scaled up to sum to {required}"
+        warnings.warn(message, stacklevel=3)
+    return given / required / (total if total < 1 - 1e-12 else 1.0)

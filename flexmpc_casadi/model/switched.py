@@ -1,0 +1,97 @@
+"""Systems that switch between modes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .systems import LinearSystem, Names, NonlinearSystem, System, TimeVaryingSystem
+from .validation import as_modes
+
+Mode = LinearSystem | NonlinearSystem
+
+
+class SwitchedSystem(System):
+    """x+ = f_i(x, u), where the mode i depends on the step.
+
+    Parameters
+    ----------
+    modes
+        Linear or nonlinear systems of equal size. A linear mode without inputs ignores u.
+    schedule
+        Mode indices, repeated for ever, or a function of the step k. Without one, pass
+        ``modes=`` to each solve.
+    """
+
+    modes: tuple[Mode, ...]
+    schedule: tuple[int, ...] | Callable[[int], int] | None
+
+    def __init__(
+        self,
+        modes: Sequence[Mode],
+        schedule: Sequence[int] | Callable[[int], int] | None = None,
+        *,
+        state_names: Names = None,
+        input_names: Names = None,
+    ) -> None:
+        if not isinstance(modes, Sequence) or not all(isinstance(mode, Mode) for mode in modes):
+            raise TypeError("modes must be a list of LinearSystem or NonlinearSystem objects")
+        if not modes:
+            raise ValueError("modes is empty; give at least one system")
+        widest = max(modes, key=lambda mode: mode.n_inputs)
+        n, p = widest.n_states, widest.n_inputs
+        for index, mode in enumerate(modes):
+            if mode.n_states != n or mode.n_inputs not in (0, p):
+                raise ValueError(
+                    f"modes must all have {n} states and {p} inputs, "
+                    f"but modes[{index}] has {mode.n_states} and {mode.n_inputs}"
+                )
+        periods = {mode.dt for mode in modes} - {None}
+        if len(periods) > 1:
+            raise ValueError(f"modes must share one sampling time dt, got {periods}")
+        dt = periods.pop() if periods else None
+        self._describe(n, p, dt, state_names or widest.state_names, input_names or widest.input_names)
+        if schedule is not None and not callable(schedule):
+            schedule = tuple(as_modes(schedule, "schedule", len(modes)).tolist())
+        self._set(modes=tuple(_with_inputs(mode, p) for mode in modes), schedule=schedule)
+        if callable(schedule):
+            self.mode_sequence(0, 1)
+
+    def mode_sequence(self, start: int, count: int) -> NDArray[np.int64]:
+        """The scheduled modes of `count` steps from step `start` on."""
+        if self.schedule is None:
+            raise ValueError("modes is needed: this SwitchedSystem has no schedule, so pass modes=[...]")
+        if callable(self.schedule):
+            scheduled = [self.schedule(k) for k in range(start, start + count)]
+            return as_modes(scheduled, "schedule", len(self.modes))
+        period = len(self.schedule)
+        return np.array(self.schedule)[(start % period + np.arange(count)) % period]
+
+
+def as_switched(system: Any) -> SwitchedSystem:
+    """Any system with finitely many modes, as a SwitchedSystem."""
+    if isinstance(system, SwitchedSystem):
+        return system
+    if isinstance(system, Mode):
+        return SwitchedSystem([system], [0])
+    if not isinstance(system, TimeVaryingSystem):
+        hint = "; convert it with LinearSystem.from_statespace" if hasattr(system, "A") else ""
+        raise TypeError(
+            "system must be a LinearSystem, SwitchedSystem, TimeVaryingSystem or NonlinearSystem, "
+            f"got {type(system).__name__}{hint}"
+        )
+    if system.period is None:
+        raise ValueError("system has matrices that are functions of k; give them as stacks over one period")
+    modes = [LinearSystem(*system.matrices(k), system.dt) for k in range(system.period)]
+    return SwitchedSystem(
+        modes, range(system.period), state_names=system.state_names, input_names=system.input_names
+    )
+
+
+def _with_inputs(mode: Mode, count: int) -> Mode:
+    if isinstance(mode, LinearSystem) and mode.n_inputs != count:
+        return LinearSystem(mode.A, np.zeros((mode.n_states, count)), mode.dt)
+    return mode

@@ -1,0 +1,168 @@
+"""Turn what users pass into clean read-only arrays, or say which argument is wrong."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Collection
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+MAX_DIMENSION = 300
+MAX_HORIZON = 2000
+
+
+class Frozen:
+    """An object whose attributes are set once, in its constructor."""
+
+    def _set(self, **attributes: Any) -> None:
+        for name, value in attributes.items():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+            object.__setattr__(self, name, value)
+
+    def _replaced(self, **attributes: Any) -> Any:
+        copy = object.__new__(type(self))
+        copy._set(**{**vars(self), **attributes})
+        return copy
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._set(**state)
+
+    def __setattr__(self, name: str, value: Any) -> NoReturn:
+        raise AttributeError(
+            f"{type(self).__name__} is frozen; make a new one, or change {name} with mpc.update(...)"
+        )
+
+
+def as_array(value: Any, name: str, *, allow_infinite: bool = False) -> Array:
+    """A new float array from lists, integers, np.matrix, casadi.DM or a sparse matrix."""
+    if hasattr(value, "full"):
+        value = value.full()
+    elif hasattr(value, "toarray"):
+        value = value.toarray()
+    if type(value).__name__ in ("SX", "MX"):
+        raise TypeError(f"{name} must hold numbers, not CasADi symbols; for symbols use mpc.to_function()")
+    try:
+        raw = np.asarray(value)
+        if value is None or raw.dtype.kind not in "biufO":
+            raise TypeError
+        array = np.array(raw, dtype=float, order="C")
+    except TypeError:
+        raise TypeError(f"{name} must hold real numbers, got {_brief(value)}") from None
+    except ValueError:
+        raise ValueError(f"{name} must be a rectangular array of numbers, got {_brief(value)}") from None
+    if np.isnan(array).any():
+        raise ValueError(f"{name} contains NaN; every entry must be a number")
+    if not allow_infinite and np.isinf(array).any():
+        raise ValueError(f"{name} contains inf; every entry must be finite")
+    return array
+
+
+def as_vector(value: Any, name: str, size: int | None = None, *, allow_infinite: bool = False) -> Array:
+    """A flat vector from a flat, row or column one."""
+    array = as_array(value, name, allow_infinite=allow_infinite)
+    is_vector = array.ndim <= 1 or (array.ndim == 2 and 1 in array.shape)
+    if not is_vector or (size is not None and array.size != size):
+        expected = "a vector" if size is None else f"a vector of shape ({size},)"
+        raise ValueError(f"{name} must be {expected}, got shape {array.shape}")
+    return array.reshape(-1)
+
+
+def as_rows(value: Any, name: str, width: int) -> Array:
+    """A time-first array with `width` columns. A flat array is one column if `width` is 1."""
+    array = as_array(value, name)
+    if array.ndim == 1 and width == 1:
+        array = array[:, None]
+    if array.ndim != 2 or array.shape[1] != width:
+        raise ValueError(f"{name} must have one row per step, shape (steps, {width}), got {array.shape}")
+    return array
+
+
+def spread(vector: Array, name: str, size: int) -> Array:
+    """Repeat a single entry `size` times, or check the length."""
+    if vector.size not in (1, size):
+        raise ValueError(f"{name} must be a scalar or have {size} entries, got {vector.size}")
+    return np.broadcast_to(vector, size).copy()
+
+
+def as_weight(value: Any, name: str, *, definite: bool = False) -> Array:
+    """A scalar or diagonal (returned flat) or a symmetric matrix, positive (semi)definite."""
+    array = as_array(value, name)
+    kind = "positive definite" if definite else "positive semidefinite"
+    if array.size and (array.ndim <= 1 or (array.ndim == 2 and 1 in array.shape)):
+        if array.min() < 0 or (definite and array.min() == 0):
+            raise ValueError(f"{name} must be {kind}, but its diagonal holds {array.min():g}")
+        return array.reshape(-1)
+    if array.ndim != 2 or array.shape[0] != array.shape[1] or not array.size:
+        raise ValueError(f"{name} must be a scalar, a diagonal or a square matrix, got shape {array.shape}")
+    # Judge with a unit diagonal, so that the verdict does not depend on the units of the states.
+    diagonal = np.abs(np.diag(array))
+    unit = np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
+    balanced = array / np.outer(unit, unit)
+    if np.abs(balanced - balanced.T).max() > 1e-8:
+        raise ValueError(f"{name} must be symmetric; pass ({name} + {name}.T) / 2")
+    if np.linalg.eigvalsh(balanced).min() <= (1e-14 if definite else -1e-10):
+        smallest = np.linalg.eigvalsh(array).min()
+        raise ValueError(f"{name} must be {kind}, but its smallest eigenvalue is {smallest:.3g}")
+    return (array + array.T) / 2
+
+
+def weight_matrix(weight: Array | None, name: str, size: int) -> Array:
+    """The full matrix of a result of `as_weight`; zero for an omitted one."""
+    if weight is None:
+        return np.zeros((size, size))
+    if weight.ndim == 1:
+        return np.diag(spread(weight, name, size))
+    if weight.shape != (size, size):
+        raise ValueError(f"{name} must have shape ({size}, {size}), got {weight.shape}")
+    return weight.copy()
+
+
+def as_integer(value: Any, name: str, low: int, high: int | None = None) -> int:
+    """An integer in [low, high]."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be an integer, got {_brief(value)}")
+    if not float(value).is_integer():
+        raise ValueError(f"{name} must be an integer, got {value}")
+    number = int(value)  # type: ignore[call-overload]
+    if number < low or (high is not None and number > high):
+        allowed = f"at least {low}" if high is None else f"between {low} and {high}"
+        raise ValueError(f"{name} must be {allowed}, got {number}")
+    return number
+
+
+def as_positive(value: Any, name: str) -> float:
+    """A finite number above zero."""
+    array = as_array(value, name)
+    if array.size != 1 or array.item() <= 0:
+        raise ValueError(f"{name} must be one positive number, got {_brief(value)}")
+    return array.item()
+
+
+def as_choice(value: Any, name: str, choices: Collection[str]) -> str:
+    """One of a few strings."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {_brief(value)}")
+    return value
+
+
+def as_modes(value: Any, name: str, count: int) -> NDArray[np.int64]:
+    """A non-empty vector of indices of `count` modes."""
+    modes = as_vector(value, name)
+    if not modes.size:
+        raise ValueError(f"{name} is empty; give mode indices from 0 to {count - 1}")
+    unknown = (modes < 0) | (modes >= count) | (modes != np.round(modes))
+    if unknown.any():
+        raise ValueError(
+            f"{name} holds the unknown mode {modes[unknown][0]:g}; modes are indices from 0 to {count - 1}"
+        )
+    return modes.astype(np.int64)
+
+
+def _brief(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) <= 60 else f"{text[:57]}..."
