@@ -7,6 +7,9 @@ from .model.decrease import AverageDecrease
 from .model.reference import Trajectory
 from .model.switched import SwitchedSystem
 from .model.systems import LinearSystem, NonlinearSystem, TimeVaryingSystem
+from .simulation.plots import plot_runs
+from .simulation.run import Run
+from .simulation.storage import load_run
 
 __all__ = [
     "AverageDecrease",
@@ -17,8 +20,11 @@ __all__ = [
     "InfeasibleError",
     "LinearSystem",
     "NonlinearSystem",
+    "Run",
     "SolverError",
     "SwitchedSystem",
     "TimeVaryingSystem",
     "Trajectory",
+    "load_run",
+    "plot_runs",
 ]

@@ -1,0 +1,1 @@
+"""Closed loops and their results: summaries, plots and files."""
