@@ -18,6 +18,8 @@ from .run import Run
 Legend = dict[str, dict[str, Any]]
 
 _MAX_POINTS = 20_000
+# A run that diverges further would overflow the axis limits.
+_MAX_VALUE = 1e150
 _MAX_LEGEND_ENTRIES = 24
 _LEGEND_ROWS = 8
 _DASHES = ("-", "--", "-.", (0, (4, 1, 1, 1, 1, 1)))
@@ -39,7 +41,11 @@ class _Layer:
     compared: bool
 
     def draw(self, steps: Any, values: Any, **style: Any) -> None:
-        kept = _extremes(values)
+        values = np.where(np.abs(values) < _MAX_VALUE, values, np.nan)
+        # Thinned dots would misstate how the values are spread, so many dots become an image instead.
+        dotted = style.get("linestyle") == ""
+        kept = slice(None) if dotted else _extremes(values)
+        style.setdefault("rasterized", dotted and len(values) > _MAX_POINTS)
         style.setdefault("color", self.colour)
         self.axes.plot(self.period * steps[kept], values[kept], **style)
 
@@ -104,8 +110,8 @@ def _draw_lyapunov(layer: _Layer, symbols: Legend) -> None:
     values, instants = layer.run.lyapunov, layer.run.solve_instants
     if values is not None:
         layer.draw(np.arange(len(values)), values, linewidth=1)
-        _draw_instances(layer, values[instants], symbols)
         symbols["solve instant"] = layer.dots | ({} if layer.compared else {"color": layer.colour})
+        _draw_instances(layer, values[instants], symbols)
 
 
 def _draw_instances(layer: _Layer, values: Array, symbols: Legend) -> None:

@@ -1,0 +1,175 @@
+"""Saving, loading and exporting runs."""
+
+import csv
+import dataclasses
+import os
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from results_samples import bare_run, full_run, long_run
+from scipy.io import loadmat
+
+import flexmpc_casadi as fm
+
+SAMPLE = Path(__file__).parent / "samples" / "run_v1.npz"
+RUNS = {"full": full_run(), "bare": bare_run(), "empty": long_run(0), "one step": long_run(1)}
+WRITERS = ["save", "to_csv", "to_mat"]
+
+
+def assert_same_run(found, expected):
+    for field in dataclasses.fields(fm.Run):
+        value, wanted = getattr(found, field.name), getattr(expected, field.name)
+        assert type(value) is type(wanted), field.name
+        np.testing.assert_array_equal(value, wanted, err_msg=field.name, strict=True)
+
+
+def read_csv(path):
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        return list(csv.reader(file))
+
+
+@pytest.mark.parametrize("kind", RUNS)
+def test_a_saved_run_loads_unchanged_from_exactly_the_given_path(kind, tmp_path):
+    RUNS[kind].save(str(tmp_path / "run"))
+    assert [path.name for path in tmp_path.iterdir()] == ["run"]
+    assert_same_run(fm.load_run(tmp_path / "run"), RUNS[kind])
+
+
+def test_the_version_1_sample_opens_whole():
+    assert_same_run(fm.load_run(SAMPLE), full_run())
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"version": 2, "states": "a new layout"}, "version 2.*upgrade"),
+        ({"version": None}, "damaged.*version"),
+        ({"version": "one"}, "damaged.*version"),
+        ({"format": None}, "not a saved run"),
+        ({"format": "another program"}, "not a saved run"),
+        ({"costs": None}, "damaged.*costs is missing"),
+        ({"costs": np.zeros(7)}, r"damaged.*costs has shape \(7,\)"),
+        ({"modes": np.zeros(4)}, "damaged.*modes is float64"),
+        ({"inputs": np.zeros((5, 1)), "modes": None}, "damaged.*one more than inputs"),
+        ({"solve_instants": [0, 1, 9]}, "damaged.*outside the run"),
+        ({"dt": -1.0}, "damaged.*dt"),
+        ({"notes": 1.0}, "damaged.*unknown"),
+        ({"states": np.array([{}], dtype=object)}, "damaged.*pickle"),
+    ],
+)
+def test_an_altered_archive_is_refused_with_the_reason(changes, message, tmp_path):
+    with np.load(SAMPLE) as archive:
+        entries = {name: value for name, value in (dict(archive) | changes).items() if value is not None}
+    np.savez(tmp_path / "run.npz", **entries)
+    with pytest.raises(ValueError, match=message):
+        fm.load_run(tmp_path / "run.npz")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"", "damaged"),
+        (SAMPLE.read_bytes()[:2000], "damaged"),
+        (b"k,x1\n0,1\n", "not a saved run"),
+        (pickle.dumps([1.0]), "not a saved run"),
+    ],
+    ids=["empty", "cut short", "csv", "pickle"],
+)
+def test_other_files_are_refused(content, message, tmp_path):
+    (tmp_path / "run.npz").write_bytes(content)
+    with pytest.raises(ValueError, match=message):
+        fm.load_run(tmp_path / "run.npz")
+
+
+def test_a_changed_byte_never_gives_another_run(tmp_path):
+    whole, refused = SAMPLE.read_bytes(), 0
+    for position in np.random.default_rng(0).choice(len(whole), 150, replace=False):
+        content = bytearray(whole)
+        content[position] ^= 0x55
+        (tmp_path / "run.npz").write_bytes(content)
+        try:
+            loaded = fm.load_run(tmp_path / "run.npz")
+        except ValueError:
+            refused += 1
+        else:
+            assert_same_run(loaded, full_run())
+    assert refused > 50
+
+
+def test_a_bad_path_or_an_inconsistent_run_is_refused(tmp_path):
+    with pytest.raises(TypeError, match="path"):
+        fm.load_run(3)
+    with pytest.raises(FileNotFoundError):
+        fm.load_run(tmp_path / "absent.npz")
+    with pytest.raises(ValueError, match="costs has shape"):
+        full_run(costs=np.zeros(1)).save(tmp_path / "run.npz")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("writer", WRITERS)
+def test_a_failed_write_leaves_the_old_file_whole(writer, tmp_path, monkeypatch):
+    def disk_full(descriptor):
+        raise OSError("No space left on device")
+
+    path = tmp_path / "old"
+    path.write_text("earlier results")
+    monkeypatch.setattr(os, "fsync", disk_full)
+    with pytest.raises(OSError, match="No space"):
+        getattr(full_run(), writer)(path)
+    assert list(tmp_path.iterdir()) == [path]
+    assert path.read_text() == "earlier results"
+
+
+def test_csv_has_a_row_per_state_and_each_solve_at_its_instant(tmp_path):
+    full_run().to_csv(tmp_path / "run.csv")
+    lines = [",".join(row) for row in read_csv(tmp_path / "run.csv")]
+    assert lines == [
+        "k,time,θ,rate,torque,θ_ref,rate_ref,mode,lyapunov,plan_steps,solve_time,iterations,cost,status,solver",
+        "0,0.0,4.0,4.0,-2.0,1.0,0.0,0,25.0,1,2e-05,8,70.5,optimal,riccati",
+        "1,0.5,3.0,0.1,0.5,1.0,0.0,1,4.01,2,0.004,21,20.25,relaxed,ipopt",
+        f"2,1.0,2.0,{-1 / 3},1.25,1.0,0.0,1,{10 / 9},,,,,,",
+        "3,1.5,1.5,0.25,-0.125,1.0,0.0,0,0.3125,1,3e-05,7,3.0,optimal,riccati",
+        "4,2.0,1.0,0.5,,1.0,0.0,,0.25,,,,,,",
+    ]
+
+
+@pytest.mark.parametrize("steps", [0, 10_000, 10_003])
+def test_csv_keeps_every_digit_at_any_length(steps, tmp_path):
+    run = long_run(steps)
+    run.to_csv(tmp_path / "run.csv")
+    header, *rows = read_csv(tmp_path / "run.csv")
+    assert [float(row[header.index("rate")]) for row in rows] == run.states[:, 1].tolist()
+    costs = {int(row[0]): float(row[header.index("cost")]) for row in rows if row[header.index("cost")]}
+    assert costs == dict(zip(run.solve_instants, run.costs, strict=True))
+
+
+@pytest.mark.parametrize(
+    ("name", "title"),
+    [
+        *((name, f"'{name}") for name in ("=1+1", "+x", "-x", "@x", "\t=1+1")),
+        ('a,"b"\nc', 'a,"b"\nc'),
+        ("k", "k_2"),
+    ],
+)
+def test_names_stay_text_in_csv(name, title, tmp_path):
+    bare_run(state_names=(name, "rate")).to_csv(tmp_path / "run.csv")
+    assert read_csv(tmp_path / "run.csv")[0][:4] == ["k", title, "rate", "torque"]
+
+
+@pytest.mark.parametrize("kind", RUNS)
+def test_mat_holds_every_attribute(kind, tmp_path):
+    run = RUNS[kind]
+    run.to_mat(tmp_path / "run.mat")
+    variables = loadmat(tmp_path / "run.mat")
+    assert variables["states"].shape == run.states.shape
+    for name, value in (vars(run) | {"times": run.times}).items():
+        if value is None:
+            assert name not in variables
+        elif name.endswith("_names"):
+            assert tuple(cell.item() for cell in variables[name].ravel()) == value
+        elif name in ("statuses", "solvers"):
+            assert [row.strip() for row in variables[name]] == value.tolist()
+        else:
+            np.testing.assert_array_equal(variables[name].ravel(), np.ravel(value).astype(float), strict=True)
