@@ -1,5 +1,8 @@
 """Flexible-step model predictive control."""
 
+from .design.analysis import certify
+from .design.certificate import Certificate, load_certificate
+from .design.switching import Switching
 from .errors import DesignError, FlexMPCError, InfeasibleError, SolverError
 from .model.constraints import Constraints
 from .model.cost import Cost
@@ -13,6 +16,7 @@ from .simulation.storage import load_run
 
 __all__ = [
     "AverageDecrease",
+    "Certificate",
     "Constraints",
     "Cost",
     "DesignError",
@@ -23,8 +27,11 @@ __all__ = [
     "Run",
     "SolverError",
     "SwitchedSystem",
+    "Switching",
     "TimeVaryingSystem",
     "Trajectory",
+    "certify",
+    "load_certificate",
     "load_run",
     "plot_runs",
 ]

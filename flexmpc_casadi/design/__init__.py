@@ -1,0 +1,1 @@
+"""Offline design: weights for the average decrease constraint, and certificates that they work."""

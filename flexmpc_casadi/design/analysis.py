@@ -1,0 +1,53 @@
+"""The test of given weights."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..model.constraints import Constraints
+from ..model.decrease import AverageDecrease, lyapunov_matrix
+from .certificate import Certificate
+from .claim import Claim, examine
+from .plant import as_plant, hard_limits
+from .switching import Switching
+
+
+def certify(
+    system: Any,
+    decrease: AverageDecrease,
+    gains: Any = None,
+    switching: str | Switching = "arbitrary",
+    *,
+    constraints: Constraints | None = None,
+    progress: bool = False,
+) -> Certificate:
+    """Test whether sum_j w_j V(x_j) <= (1 - epsilon) V(x_0) can be met from every state.
+
+    Parameters
+    ----------
+    system
+        Nonlinear modes are linearised, and the certificate is then local.
+    gains
+        None is the exact test, with the best inputs for each mode sequence. One K, or a list with
+        one per mode, tests u = K x instead.
+    switching
+        ``"arbitrary"``, ``"schedule"`` (the system's own), ``"constant"`` (no switching: the paper's
+        coupled LMI) or a ``Switching``. A ``TimeVaryingSystem`` always follows its schedule by default.
+    constraints
+        Adds a level c, such that every solve is feasible from V(x) <= c.
+    progress
+        Show a progress bar.
+    """
+    plant = as_plant(system, switching, gains)
+    require_decrease(decrease)
+    if decrease.V is not None or decrease.epsilon is None:
+        raise ValueError("decrease has its own V or alpha, which certify cannot prove; use check_decrease")
+    limits = hard_limits(constraints, plant.n, plant.p)
+    claim = Claim(plant, decrease.weights, decrease.epsilon, lyapunov_matrix(decrease, plant.n), limits)
+    plant.require_order(decrease.order)
+    return Certificate(claim, examine(claim, progress))
+
+
+def require_decrease(decrease: Any) -> None:
+    if not isinstance(decrease, AverageDecrease):
+        raise TypeError(f"decrease must be an AverageDecrease(weights=...), got {type(decrease).__name__}")

@@ -1,0 +1,217 @@
+"""Certificates, and the question whether one covers a controller."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..files import PathLike
+from ..model.constraints import Constraints
+from ..model.decrease import AverageDecrease, lyapunov_matrix
+from ..model.switched import as_switched
+from ..model.systems import LinearSystem, TimeVaryingSystem
+from ..model.validation import Array, Frozen
+from . import storage
+from .claim import Claim, Findings, reexamine
+from .level import obstacle, overshoot
+from .plant import hard_limits
+from .switching import Indices
+
+
+class Certificate(Frozen):
+    """Whether the average decrease constraint can always be met, and what follows from that.
+
+    It comes from ``certify``, ``design_weights`` or ``load_certificate``. Print it for a summary.
+
+    Attributes
+    ----------
+    holds
+        Whether ratio <= 1 - epsilon.
+    ratio
+        The worst sum_j w_j V(x_j) / V(x_0) over all states and covered mode sequences, with the
+        best inputs or the given gains.
+    decay
+        At every solve instant k, V(x_k) <= decay**k V(x_0). None if the certificate fails.
+    overshoot
+        Between solves, V stays below this multiple of its value at the last solve.
+    level
+        From every state with V(x) <= level, every solve is feasible. It is inf without constraints,
+        and 0 where nothing is proven, not even for the origin.
+    covers, assumptions
+        The switching that is covered, and what else the guarantee rests on, in words.
+    sequences
+        The number of mode sequences tested.
+    local
+        Whether it is about a linearisation, and so holds only near the origin.
+    counterexample_modes, counterexample_state
+        A mode sequence and a state with V = 1 that attain the ratio. None if the certificate holds.
+    """
+
+    holds: bool
+    ratio: float
+    decay: float | None
+    overshoot: float
+    level: float
+    covers: str
+    sequences: int
+    local: bool
+    counterexample_modes: Indices | None
+    counterexample_state: Array | None
+    _claim: Claim
+    _findings: Findings
+    _from_file: bool
+
+    def __init__(self, claim: Claim, findings: Findings, *, from_file: bool = False) -> None:
+        order, holds = len(claim.weights), bool(findings.ratio <= 1 - claim.epsilon)
+        self._set(
+            _claim=claim,
+            _findings=findings,
+            _from_file=from_file,
+            holds=holds,
+            ratio=findings.ratio,
+            decay=(1 - claim.epsilon) ** (1 / order) if holds else None,
+            overshoot=overshoot(claim.weights, claim.epsilon),
+            level=findings.level,
+            covers=claim.plant.graph.description,
+            sequences=claim.plant.graph.window_count(order),
+            local=claim.plant.local,
+            counterexample_modes=None if holds else findings.worst_modes,
+            counterexample_state=None if holds else findings.worst_state,
+        )
+
+    @property
+    def decrease(self) -> AverageDecrease:
+        """The constraint that was tested, carrying this certificate: ready for ``FlexMPC``."""
+        claim = self._claim
+        return AverageDecrease(weights=claim.weights, epsilon=claim.epsilon, P=claim.P, certificate=self)
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        claim = self._claim
+        assumed = ["an exact model"]
+        if self.local:
+            assumed.append("states near the origin: the test is local, on the linearisation")
+        if self.sequences > 1:
+            assumed.append(f"the next {len(claim.weights)} modes known at each solve")
+        if claim.limits is not None and self.level > 0:
+            assumed.append(f"the given constraints, and a start with V(x) <= {self.level:.6g}")
+        else:
+            assumed.append("no constraints")
+        return tuple(assumed)
+
+    def verify(self) -> bool:
+        """Repeat the proof with NumPy alone. True if it holds and bears out the stated ratio and level."""
+        again = reexamine(self._claim, self._findings.penalties)
+        return bool(
+            self.holds
+            and again.ratio <= 1 - self._claim.epsilon
+            and np.isclose(again.ratio, self.ratio, rtol=1e-6, atol=1e-6)
+            and self.level <= again.level * (1 + 1e-6)
+        )
+
+    def save(self, path: PathLike) -> None:
+        """Write versioned JSON, for ``load_certificate``."""
+        storage.write(path, self._claim, self._findings)
+
+    @cached_property
+    def _is_genuine(self) -> bool:
+        """A file may have been edited, so its proof is repeated once before a controller relies on it."""
+        return not self._from_file or self.verify()
+
+    def __bool__(self) -> bool:
+        return self.holds
+
+    def __repr__(self) -> str:
+        return f"Certificate(holds={self.holds}, ratio={self.ratio:.6g}, covers={self.covers!r})"
+
+    def __str__(self) -> str:
+        claim, findings = self._claim, self._findings
+        verdict = ("holds locally" if self.local else "holds") if self.holds else "does not hold"
+        inputs = "the best inputs" if claim.plant.gains is None else "the given gains"
+        lines = {
+            "ratio": f"{self.ratio:.6g} with {inputs}; 1 - epsilon is {1 - claim.epsilon:.10g}",
+            "covers" if self.holds else "tested": f"{self.covers} ({self.sequences} mode sequence(s))",
+            "assumes": "; ".join(self.assumptions),
+        }
+        if not self.holds:
+            state = np.array2string(findings.worst_state, precision=4, separator=", ")
+            lines["fails at"] = f"x = {state} under the modes {findings.worst_modes.tolist()}"
+        else:
+            lines["decay"] = f"V(x_k) <= {self.decay:.12g}^k V(x_0) at the solve instants"
+            if self.overshoot < np.inf:
+                lines["decay"] += f", and at most {self.overshoot:.4g} times the last such V in between"
+            if reason := why_no_level(self):
+                lines["level"] = f"none proven, because {reason}"
+        rows = (f"  {label:<9}{text}" for label, text in lines.items())
+        return "\n".join([f"Certificate of order {len(claim.weights)}: {verdict}", *rows])
+
+
+def load_certificate(path: PathLike) -> Certificate:
+    """Read what ``Certificate.save`` wrote. Call ``verify()`` on the result to repeat the proof."""
+    return Certificate(*storage.read(path), from_file=True)
+
+
+def why_no_level(certificate: Certificate) -> str | None:
+    """For a certificate that holds: why it proves nothing under its constraints, if that is so."""
+    claim = certificate._claim
+    if claim.limits is None or certificate.level > 0:
+        return None
+    return obstacle(claim.plant, claim.weights, claim.limits) or "the origin lies on a bound"
+
+
+def objection(
+    certificate: Certificate,
+    system: Any,
+    decrease: AverageDecrease,
+    constraints: Constraints | None,
+    horizon: int,
+) -> str | None:
+    """None if the certificate holds and covers this controller, else one sentence that says why not."""
+    claim, plant = certificate._claim, certificate._claim.plant
+    if not certificate.holds:
+        return f"The certificate does not hold: its ratio {certificate.ratio:.6g} exceeds 1 - epsilon."
+    if certificate.local:
+        return "The certificate is only local: it was made for a linearisation."
+    if isinstance(system, TimeVaryingSystem) and system.period is None:
+        return "The certificate was made for another system: this one's matrices are functions of k."
+    switched = as_switched(system)
+    if len(switched.modes) != len(plant.A) or not all(
+        isinstance(mode, LinearSystem) and np.array_equal(mode.A, A) and np.array_equal(mode.B, B)
+        for mode, A, B in zip(switched.modes, plant.A, plant.B, strict=True)
+    ):
+        return "The certificate was made for another system."
+    if decrease.V is not None or decrease.alpha is not None:
+        return "The certificate is for V = x'Px and alpha = epsilon V, not for your own V or alpha."
+    for name, given, certified in (
+        ("other weights", decrease.weights, claim.weights),
+        ("another epsilon", decrease.epsilon, claim.epsilon),
+        ("another P", lyapunov_matrix(decrease, plant.n), claim.P),
+    ):
+        if not np.array_equal(np.asarray(given), certified):
+            return f"The certificate was made for {name}."
+    if isinstance(switched.schedule, tuple) and not plant.graph.allows_forever(switched.schedule):
+        return f"The certificate covers {certificate.covers}, which the system's schedule does not obey."
+    if horizon < len(claim.weights):
+        return f"The certificate needs a horizon of at least its order, {len(claim.weights)}."
+    if (limits := hard_limits(constraints, plant.n, plant.p)) is not None:
+        if claim.limits is None or not claim.limits.same_as(limits):
+            return "The certificate was not made for these constraints; pass them as constraints= to get one."
+        if reason := why_no_level(certificate):
+            return f"The certificate proves no level for these constraints, because {reason}."
+    if not certificate._is_genuine:
+        return "The certificate was loaded from a file and fails verify()."
+    return None
+
+
+def covers_any_modes(certificate: Certificate) -> bool:
+    """Whether every mode sequence is covered, so that no window needs a look."""
+    plant = certificate._claim.plant
+    return plant.graph.allows_everything(len(plant.A))
+
+
+def covers_modes(certificate: Certificate, modes: Any) -> bool:
+    """Whether this window of announced modes can occur under the certificate's switching."""
+    graph = certificate._claim.plant.graph
+    return bool(graph.after(graph.everywhere, np.ravel(modes).tolist()))

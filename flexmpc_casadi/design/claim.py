@@ -1,0 +1,74 @@
+"""What is to be proven, and what the tests find."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..model.validation import Array
+from .feedback import Windows
+from .level import LevelProof, obstacle
+from .plant import Limits, Plant
+from .switching import Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Claim:
+    """The plant can meet sum_j w_j V(x_j) <= (1 - epsilon) V(x_0) with V = x'Px, within its limits."""
+
+    plant: Plant
+    weights: Array
+    epsilon: float
+    P: Array
+    limits: Limits | None
+
+    def windows(self, progress: bool = False) -> Windows:
+        return Windows(self.plant, self.P, len(self.weights), progress)
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """The ratio, where it is attained, and the level with the penalties that define its feedback."""
+
+    ratio: float
+    worst_modes: Indices
+    worst_state: Array
+    level: float
+    penalties: Array | None = None
+
+
+def examine(claim: Claim, progress: bool = False) -> Findings:
+    """Run the exact test, and search for a level if there are limits."""
+    windows = claim.windows(progress)
+    findings = _exact_test(claim, windows)
+    if proof := _level_proof(claim, windows, findings):
+        level, penalties = proof.search()
+        return replace(findings, level=level, penalties=penalties)
+    return findings
+
+
+def reexamine(claim: Claim, penalties: Array | None) -> Findings:
+    """Run the exact test, and compute the level of one known feedback."""
+    windows = claim.windows()
+    findings = _exact_test(claim, windows)
+    if proof := _level_proof(claim, windows, findings):
+        return replace(findings, level=proof.level(penalties), penalties=penalties)
+    return findings
+
+
+def _exact_test(claim: Claim, windows: Windows) -> Findings:
+    feedback, rollout = windows.best_feedback(claim.weights)
+    worst = int(rollout.ratios.argmax())
+    total = np.tensordot(claim.weights, windows.grams(feedback, worst), axes=1)
+    state = windows.to_x @ np.linalg.eigh(total)[1][:, -1]
+    level = np.inf if claim.limits is None else 0.0
+    return Findings(rollout.ratio, windows.tree.window(worst), state, level)
+
+
+def _level_proof(claim: Claim, windows: Windows, findings: Findings) -> LevelProof | None:
+    if claim.limits is None or findings.ratio > 1 - claim.epsilon:
+        return None
+    if obstacle(claim.plant, claim.weights, claim.limits):
+        return None
+    return LevelProof(windows, claim.weights, claim.epsilon, claim.limits)

@@ -1,0 +1,130 @@
+"""The user's system, switching, gains and constraints, reduced to the arrays that a proof needs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from ..model.constraints import Constraints, linear_rows
+from ..model.switched import as_switched
+from ..model.systems import NonlinearSystem, TimeVaryingSystem
+from ..model.validation import Array, as_array
+from .switching import ModeGraph, mode_graph
+
+MAX_SEQUENCES = 2**20
+# Bounds the gains and Riccati factors in memory to a few hundred megabytes.
+_MAX_STORED_NUMBERS = 2**26
+
+
+@dataclass(frozen=True, eq=False)
+class Plant:
+    """Stacks of A and B, one entry per mode, and the mode sequences to cover.
+
+    `gains` is a stack of K where the inputs are fixed as u = K x, and None where they are free.
+    `local` says that some mode is the linearisation of a nonlinear one.
+    """
+
+    A: Array
+    B: Array
+    graph: ModeGraph
+    gains: Array | None = None
+    local: bool = False
+
+    @property
+    def n(self) -> int:
+        return self.B.shape[1]
+
+    @property
+    def p(self) -> int:
+        return self.B.shape[2]
+
+    def reachable_order(self, order: int, max_sequences: int = MAX_SEQUENCES) -> int:
+        """The largest order up to `order` whose mode sequences are few enough to test."""
+        stored = 0
+        for shorter, count in enumerate(islice(self.graph.window_counts(), order)):
+            stored += count * self.n * (self.p + 1)
+            if count > max_sequences or stored + 2 * count * self.n**2 > _MAX_STORED_NUMBERS:
+                return shorter
+        return order
+
+    def require_order(self, order: int) -> None:
+        """Refuse a test that would not fit in time or memory."""
+        if (largest := self.reachable_order(order)) < order:
+            raise ValueError(
+                f"order {order} has too many mode sequences to test under {self.graph.description} (the "
+                f"limit is {MAX_SEQUENCES} sequences, fewer for large systems). Use an order of at most "
+                f"{largest}, switching='schedule', or switching=Switching(min_dwell=, transitions=)"
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """The hard constraints as rows @ (x, u, du) <= bounds. `functions`: there are nonlinear ones too."""
+
+    rows: Array
+    bounds: Array
+    functions: bool
+
+    def same_as(self, other: Limits) -> bool:
+        return (
+            self.functions == other.functions
+            and np.array_equal(self.rows, other.rows)
+            and np.array_equal(self.bounds, other.bounds)
+        )
+
+
+def as_plant(system: Any, switching: Any, gains: Any = None) -> Plant:
+    """Validate the three arguments and linearise nonlinear modes."""
+    switched = as_switched(system)
+    modes = [mode.linearize() if isinstance(mode, NonlinearSystem) else mode for mode in switched.modes]
+    A, B = np.array([mode.A for mode in modes]), np.array([mode.B for mode in modes])
+    local = any(isinstance(mode, NonlinearSystem) for mode in switched.modes)
+    graph = graph_of(system, switching)
+    return Plant(A, B, graph, None if gains is None else as_gains(gains, *B.shape), local)
+
+
+def graph_of(system: Any, switching: Any) -> ModeGraph:
+    """The mode sequences that `switching` means for this system."""
+    switched = as_switched(system)
+    if isinstance(system, TimeVaryingSystem) and isinstance(switching, str) and switching == "arbitrary":
+        switching = "schedule"  # Its matrices can come in no other order.
+    return mode_graph(switching, len(switched.modes), switched.schedule)
+
+
+def as_gains(gains: Any, n_modes: int, n: int, p: int) -> Array:
+    """One K of shape (p, n) per mode. A single K serves all modes; with one input, K may be flat."""
+    K = as_array(gains, "gains")
+    shared = [(p, n), *([(n,), (n, 1)] if p == 1 else []), *([(), (p,)] if n == 1 else [])]
+    per_mode = [(n_modes, *shape) for shape in shared]
+    if K.shape in shared and K.size == p * n:
+        return np.repeat(K.reshape(1, p, n), n_modes, axis=0)
+    if K.shape in per_mode and K.size == n_modes * p * n:
+        return K.reshape(n_modes, p, n)
+    raise ValueError(
+        f"gains must be one K of shape ({p}, {n}) for u = K x, or a list of {n_modes}, got shape {K.shape}"
+    )
+
+
+def hard_limits(constraints: Any, n: int, p: int) -> Limits | None:
+    """The constraints that can make a problem infeasible, or None if there are none."""
+    if constraints is None:
+        return None
+    if not isinstance(constraints, Constraints):
+        raise TypeError(f"constraints must be a Constraints object or None, got {type(constraints).__name__}")
+    columns = {"x": slice(n), "u": slice(n, n + p), "xu": slice(n + p), "du": slice(n + p, None)}
+    rows, bounds = [np.zeros((0, n + 2 * p))], [np.zeros(0)]
+    for group in linear_rows(constraints, n, p):
+        if group.soft:
+            continue
+        block = np.zeros((len(group.upper), n + 2 * p))
+        block[:, columns[group.signal]] = np.eye(len(block)) if group.matrix is None else group.matrix
+        for sign, bound in ((1, group.upper), (-1, group.lower)):
+            if bound is not None:
+                rows.append(sign * block[np.isfinite(bound)])
+                bounds.append(sign * bound[np.isfinite(bound)])
+    functions = constraints.path is not None or callable(constraints.terminal_set)
+    limits = Limits(np.vstack(rows), np.concatenate(bounds), functions)
+    return limits if functions or limits.bounds.size else None
