@@ -2,6 +2,9 @@
 
 from .design.analysis import certify
 from .design.certificate import Certificate, load_certificate
+from .design.designer import design_weights
+from .design.lyapunov import common_lyapunov
+from .design.sampled import DecreaseCheck, check_decrease
 from .design.switching import Switching
 from .errors import DesignError, FlexMPCError, InfeasibleError, SolverError
 from .model.constraints import Constraints
@@ -19,6 +22,7 @@ __all__ = [
     "Certificate",
     "Constraints",
     "Cost",
+    "DecreaseCheck",
     "DesignError",
     "FlexMPCError",
     "InfeasibleError",
@@ -31,6 +35,9 @@ __all__ = [
     "TimeVaryingSystem",
     "Trajectory",
     "certify",
+    "check_decrease",
+    "common_lyapunov",
+    "design_weights",
     "load_certificate",
     "load_run",
     "plot_runs",

@@ -12,9 +12,9 @@ from ..model.constraints import Constraints
 from ..model.decrease import AverageDecrease, lyapunov_matrix
 from ..model.switched import as_switched
 from ..model.systems import LinearSystem, TimeVaryingSystem
-from ..model.validation import Array, Frozen
+from ..model.validation import Array, Frozen, as_modes
 from . import storage
-from .claim import Claim, Findings, reexamine
+from .claim import Claim, Findings, reexamine, witness
 from .level import obstacle, overshoot
 from .plant import hard_limits
 from .switching import Indices
@@ -100,6 +100,20 @@ class Certificate(Frozen):
         else:
             assumed.append("no constraints")
         return tuple(assumed)
+
+    def gains(self, modes: Any = None) -> Array:
+        """The feedback behind the proof, shape (m, p, n): u_j = gains[j] x_j for these next m modes.
+
+        It meets the average decrease constraint and, from V(x_0) <= level, the constraints.
+        `modes` may be omitted if there is only one sequence.
+        """
+        claim = self._claim
+        if modes is None and self.sequences > 1:
+            raise ValueError(f"modes is needed: give the next {len(claim.weights)} mode indices")
+        window = self._findings.worst_modes if modes is None else as_modes(modes, "modes", len(claim.plant.A))
+        if len(window) != len(claim.weights) or not covers_modes(self, window):
+            raise ValueError(f"modes must be {len(claim.weights)} mode indices that obey {self.covers}")
+        return witness(claim, self._findings.penalties, window)
 
     def verify(self) -> bool:
         """Repeat the proof with NumPy alone. True if it holds and bears out the stated ratio and level."""

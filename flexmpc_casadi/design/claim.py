@@ -57,6 +57,19 @@ def reexamine(claim: Claim, penalties: Array | None) -> Findings:
     return findings
 
 
+def witness(claim: Claim, penalties: Array | None, window: Indices) -> Array:
+    """The gains on x of one window."""
+    windows = claim.windows()
+    if penalties is None or claim.limits is None:
+        feedback = windows.best_feedback(claim.weights)[0]
+    else:
+        feedback = LevelProof(windows, claim.weights, claim.epsilon, claim.limits).feedback(penalties)
+    entries = windows.tree.entries(window)
+    return (
+        np.array([gains[entry] for gains, entry in zip(feedback.gains, entries, strict=True)]) @ windows.to_z
+    )
+
+
 def _exact_test(claim: Claim, windows: Windows) -> Findings:
     feedback, rollout = windows.best_feedback(claim.weights)
     worst = int(rollout.ratios.argmax())

@@ -155,6 +155,13 @@ class WindowTree:
             index = rest[index]
         return np.array(window)
 
+    def entries(self, window: Indices) -> list[int]:
+        """The entry of each step for a window that the tree holds."""
+        entries = [0]
+        for j in reversed(range(len(window))):
+            entries.insert(0, int(np.argmax((self.modes[j] == window[j]) & (self.rest[j] == entries[0]))))
+        return entries[:-1]
+
 
 def cycle(period: Sequence[int]) -> ModeGraph:
     """The graph of a repeating schedule."""

@@ -1,0 +1,180 @@
+"""From a system to weights with a certificate."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Sequence
+from itertools import tee
+from typing import Any
+
+import numpy as np
+
+from ..errors import DesignError
+from ..model.constraints import Constraints
+from ..model.cost import Cost
+from ..model.decrease import AverageDecrease, lyapunov_matrix
+from ..model.validation import MAX_HORIZON, Array, as_choice, as_integer, as_positive
+from .certificate import Certificate, why_no_level
+from .claim import Claim, examine
+from .level import overshoot
+from .lmi import LmiSolver
+from .lyapunov import Candidate, common_matrix, mind_limits, riccati_candidates, stage_weights
+from .plant import Limits, as_plant, hard_limits
+from .search import MAX_SEARCH_ORDER, MAX_SEARCH_SEQUENCES, Search
+from .stabilisability import require_stabilisable
+from .switching import Switching
+
+# A P that needs a larger order or lets V overshoot more is used only if no other does better.
+_SHORT_ORDER = 7
+_MILD_OVERSHOOT = 1e4
+
+Design = tuple[Array, float, Array]
+
+
+def design_weights(
+    system: Any,
+    order: int | None = None,
+    gains: Any = None,
+    epsilon: float | None = None,
+    P: Any = None,
+    cost: Cost | Sequence[Cost] | None = None,
+    switching: str | Switching = "arbitrary",
+    *,
+    constraints: Constraints | None = None,
+    decay: float | None = None,
+    objective: str = "spread",
+    solver: str = "clarabel",
+    progress: bool = False,
+) -> AverageDecrease:
+    """Find an average decrease constraint that can always be met. Its `.certificate` is the proof.
+
+    Parameters
+    ----------
+    system, gains, switching, constraints, progress
+        As for ``certify``. With `gains`, the weights solve the paper's LMI.
+    order
+        The number of weights. None searches for the smallest.
+    epsilon, decay
+        At most one of the two. `decay` asks for V(x_k) <= decay**k V(x_0) at the solve instants.
+        By default epsilon is half of the margin, and at most 5% per step.
+    P, cost
+        V = x'Px. Without `P`, a `cost` (or one per mode) gives a cost-to-go that suits the plant's
+        units. Without either, P = I, unless order and gains are both left open: then a cost-to-go
+        takes over if there are constraints, or if |x|^2 proves a poor V.
+    objective
+        ``"spread"`` puts weight on every step, which bounds the overshoot between solves.
+        ``"margin"`` minimises the ratio, which tends to put all weight on the last step.
+    solver
+        For the LMIs: ``"clarabel"``, or ``"mosek"`` where it is installed and licensed.
+
+    Raises
+    ------
+    DesignError
+        With the eigenvalue that rules weights out, or the best ratio reached and what to try.
+    """
+    plant = as_plant(system, switching, gains)
+    limits = hard_limits(constraints, plant.n, plant.p)
+    stage = stage_weights(cost, plant)
+    objective = as_choice(objective, "objective", ("spread", "margin"))
+    epsilon, decay = _as_fraction(epsilon, "epsilon"), _as_fraction(decay, "decay")
+    if epsilon is not None and decay is not None:
+        raise ValueError("give epsilon or decay, not both: 1 - epsilon is decay**order")
+    if P is not None:
+        P = lyapunov_matrix(AverageDecrease(weights=[1], P=P), plant.n)
+    if order is not None:
+        order = as_integer(order, "order", 1, MAX_HORIZON)
+        plant.require_order(order)
+    search = Search(plant, epsilon, decay, LmiSolver(solver), progress)
+    require_stabilisable(plant, decay)
+
+    if P is None:
+        candidates = _candidates(search, stage, limits, order, has_cost=cost is not None)
+    else:
+        candidates = iter([Candidate(P)])
+    design = (
+        _search(search, candidates, objective) if order is None else _at(search, candidates, order, objective)
+    )
+    if design is None:
+        raise DesignError(_failure(search, order))
+    claim = Claim(plant, *design, limits)
+    certificate = Certificate(claim, examine(claim, progress))
+    if not certificate.holds:
+        raise DesignError(_failure(search, order))
+    if reason := why_no_level(certificate):
+        warnings.warn(f"The weights are certified without constraints only, because {reason}", stacklevel=2)
+    return certificate.decrease
+
+
+def _candidates(
+    search: Search, stage: tuple[Array, Array], limits: Limits | None, order: int | None, has_cost: bool
+) -> Iterator[Candidate]:
+    """The choices of P, best first, each computed only when the earlier ones have failed."""
+    plant, decay = search.plant, search.decay
+    if order is not None and search.epsilon is not None:
+        decay = (1 - search.epsilon) ** (1 / order)
+    is_free = order is None and plant.gains is None
+    has_units = has_cost or (is_free and limits is not None)
+    if has_units and limits is not None:
+        stage = mind_limits(plant, *stage, limits, decay)
+    if has_units:
+        yield from riccati_candidates(plant, *stage, decay)
+    yield Candidate(np.eye(plant.n))
+    if is_free and not has_units:
+        yield from riccati_candidates(plant, *stage, decay)
+    if is_free and len(plant.A) > 1 and (P := common_matrix(plant, search.solver)) is not None:
+        yield Candidate(P)
+
+
+def _at(search: Search, candidates: Iterator[Candidate], order: int, objective: str) -> Design | None:
+    for candidate in candidates:
+        if search.passes(trial := search.attempt(candidate, order)):
+            return *search.finish(trial, objective), candidate.P
+    return None
+
+
+def _search(search: Search, candidates: Iterator[Candidate], objective: str) -> Design | None:
+    """Try every P at short orders before any at long ones."""
+    largest = search.plant.reachable_order(MAX_SEARCH_ORDER, MAX_SEARCH_SEQUENCES)
+    short = min(_SHORT_ORDER, largest)
+    for choices, orders in zip(tee(candidates), ((1, short), (short + 1, largest)), strict=True):
+        designs: list[Design] = []
+        for candidate in choices:
+            if trial := search.smallest_order(candidate, *orders):
+                weights, epsilon = search.finish(trial, objective)
+                if objective == "margin" or overshoot(weights, epsilon) <= _MILD_OVERSHOOT:
+                    return weights, epsilon, candidate.P
+                designs.append((weights, epsilon, candidate.P))
+        if designs:
+            return min(designs, key=lambda design: overshoot(*design[:2]))
+    return None
+
+
+def _failure(search: Search, order: int | None) -> str:
+    plant = search.plant
+    if not search.trials:
+        return f"No weights found: the system has more than {MAX_SEARCH_SEQUENCES} modes; give order=1."
+    best = min(search.trials, key=lambda trial: trial.decay)
+    longest = max(trial.order for trial in search.trials)
+    ways_out = {
+        "a larger order, or order=None to search": order is not None,
+        f"an order above {longest}, where the search stops": order is None,
+        "a smaller epsilon": search.epsilon is not None and best.ratio < 1,
+        "a decay closer to 1": search.decay is not None and best.ratio < 1,
+        "omitting gains": plant.gains is not None,
+        "switching='schedule' or Switching(min_dwell=, transitions=)": plant.graph.window_count(2)
+        > len(plant.graph.modes),
+        "another P, or cost= to have one chosen": True,
+    }
+    return (
+        f"No weights found for {plant.graph.description}: the best ratio is {best.ratio:.7g} at order "
+        f"{best.order}, and it must be below {search.required_ratio(best.order):.7g}. "
+        f"Try {'; or '.join(way for way, applies in ways_out.items() if applies)}."
+    )
+
+
+def _as_fraction(value: Any, name: str) -> float | None:
+    if value is None:
+        return None
+    if (number := as_positive(value, name)) >= 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, got {number:g}")
+    return number
