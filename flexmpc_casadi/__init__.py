@@ -1,5 +1,7 @@
 """Flexible-step model predictive control."""
 
+from .control.controllers import FlexMPC, StandardMPC
+from .control.plan import Plan
 from .design.analysis import certify
 from .design.certificate import Certificate, load_certificate
 from .design.designer import design_weights
@@ -24,12 +26,15 @@ __all__ = [
     "Cost",
     "DecreaseCheck",
     "DesignError",
+    "FlexMPC",
     "FlexMPCError",
     "InfeasibleError",
     "LinearSystem",
     "NonlinearSystem",
+    "Plan",
     "Run",
     "SolverError",
+    "StandardMPC",
     "SwitchedSystem",
     "Switching",
     "TimeVaryingSystem",

@@ -156,7 +156,7 @@ def traced_constraints(constraints: Constraints, n: int, p: int) -> Constraints:
             label = f"the constraint function {name}"
             traced[name] = trace(function, label, shapes, None)
             value_at_origin(traced[name], label)
-    return constraints._replaced(**traced)
+    return constraints._replaced(**traced) if traced else constraints
 
 
 def _as_box(letter: str, lower: Any, upper: Any) -> dict[str, Array | None]:

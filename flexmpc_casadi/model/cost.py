@@ -97,7 +97,7 @@ def traced_cost(cost: Cost, n: int, p: int) -> Cost:
                     "use the l1 terms, Cost(state_l1=..., input_l1=...)"
                 )
             value_at_origin(traced[name], label)
-    return cost._replaced(**traced)
+    return cost._replaced(**traced) if traced else cost
 
 
 def _quadratic(value: Any, name: str) -> Array | None:

@@ -118,7 +118,7 @@ def traced_decrease(decrease: AverageDecrease, n: int, p: int) -> AverageDecreas
         if (function := getattr(decrease, name)) is not None:
             traced[name] = trace(function, name, shapes, 1)
             require_zero_at_origin(traced[name], name, "subtract its value there")
-    return decrease._replaced(**traced)
+    return decrease._replaced(**traced) if traced else decrease
 
 
 def _as_weights(weights: Any, sigma: Any) -> Array:

@@ -1,0 +1,1 @@
+"""The controller: scale, solve, check, choose the steps, and play the plan out."""

@@ -1,0 +1,220 @@
+"""The two controllers."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from ..design.certificate import covers_any_modes
+from ..files import PathLike
+from ..model.constraints import Constraints
+from ..model.cost import Cost
+from ..model.decrease import AverageDecrease
+from ..model.systems import System
+from ..solvers.problem import Problem
+from .base import ControllerBase
+from .settings import Rule, Settings
+
+if TYPE_CHECKING:
+    from pathlib import Path
+
+    import casadi as ca
+
+    from ..embedding.parts import ParametricNLP
+    from ..simulation.run import Run
+
+
+class Controller(ControllerBase):
+    """The ways out of a controller. They come later in the flow of data, so each is imported on use."""
+
+    def simulate(
+        self,
+        x0: Any,
+        steps: int,
+        *,
+        x_ref: Any = None,
+        u_ref: Any = None,
+        modes: Any = None,
+        plant: Any = None,
+        disturbance: Any = None,
+        noise: Any = None,
+        progress: bool = False,
+    ) -> Run:
+        """The closed loop from k = 0, as `step` would run it after `reset`. The controller is left as it was.
+
+        Parameters
+        ----------
+        x_ref, u_ref
+            A set-point: a vector, one row per step, or a function of k. `x_ref` may be a Trajectory.
+        modes
+            The mode of each step, in place of the schedule. The last is assumed to last.
+        plant
+            The true system, or a function (x, u) -> next x. By default the model.
+        disturbance, noise
+            Added to the next state, and to the measured one: a vector, one row per step, or a function of k.
+        progress
+            Show a progress bar.
+
+        An exception, also from Ctrl-C, carries the run so far as its attribute ``run``.
+        """
+        from ..simulation.closed_loop import simulate
+        from ..simulation.scenario import Scenario
+
+        scenario = Scenario(self._runner, x0, steps, x_ref, u_ref, modes, plant, disturbance, noise)
+        self._plain = False
+        return simulate(self._runner, scenario, progress)
+
+    def to_function(
+        self, inputs: Sequence[str] = (), *, warm_start: bool = False, derivatives: bool = True
+    ) -> ca.Function:
+        """One solve as a casadi.Function with the outputs ``inputs`` (p, N), ``steps``, ``cost`` and ``ok``.
+
+        Its inputs are ``x``; ``k`` or ``modes`` for a switched system; ``u_prev`` and ``carried`` where
+        the problem has rate terms or q > 0; and those named in `inputs`: ``"x_ref"``, ``"u_ref"``,
+        ``"modes"``, ``"parameters"`` and the cost's weights. `warm_start` adds the input ``warm``
+        and the output ``warm_next``; zeros are a cold start. Without `derivatives` it runs faster.
+        """
+        from ..embedding.functions import solve_function
+
+        return solve_function(self._runner, inputs, warm_start, derivatives)
+
+    def to_step_function(self, inputs: Sequence[str] = (), *, derivatives: bool = True) -> ca.Function:
+        """`step` as a casadi.Function (``x``, ``memory``) -> (``u``, ``memory_next``, ``ok``).
+
+        A memory of zeros is a fresh controller. The arguments are those of `to_function`.
+        """
+        from ..embedding.functions import step_function
+
+        return step_function(self._runner, inputs, derivatives)
+
+    def to_nlp(self) -> ParametricNLP:
+        """The unscaled parametric NLP, for building a problem of your own."""
+        from ..embedding.parts import parametric_nlp
+
+        return parametric_nlp(self._runner)
+
+    def to_iosystem(self, *, reference: bool = False, name: str | None = None) -> Any:
+        """A copy of the controller as a discrete python-control system from x (and x_ref) to u."""
+        from ..embedding.iosystem import io_system
+
+        return io_system(self, reference, name)
+
+    def export_c(self, directory: PathLike, *, prefix: str = "flexmpc") -> Path:
+        """Write the controller as stand-alone C99, with an example and a Makefile. Returns the folder."""
+        from ..embedding.export import export_c
+
+        return export_c(self._runner, directory, prefix)
+
+
+class FlexMPC(Controller):
+    """Flexible-step MPC: minimise the cost subject to the average decrease of V, apply inputs up to a
+    step at which V has fallen, and solve again.
+
+    Parameters
+    ----------
+    system, cost, decrease, constraints
+        The problem. `cost` may be a list with one Cost per mode.
+    horizon
+        N, at least the order of `decrease`, which is the default.
+    rule
+        Which of the steps at which V falls to go to: ``"max_descent"``, ``"first_descent"``,
+        ``"last_descent"``, or ``rule(values, descents)``, which gets V(x_j) / V(x_0) for j = 0..m
+        and those steps, and returns one of them.
+    solver
+        ``"riccati"``, ``"ipopt"``, ``"fatrop"``, or ``"auto"``: the first where it applies, else IPOPT.
+    on_failure
+        ``"relax"`` applies the plan that breaks the average decrease least where none meets it.
+    warm_start
+        Start each solve from the last.
+    replan_tolerance
+        `step` and `simulate` solve early if the state misses its prediction by more than this share
+        of the prediction's distance from the reference.
+    max_iterations, time_limit
+        Limits per solve; the time is in seconds.
+    solver_options
+        Passed on to IPOPT or Fatrop.
+    compile
+        Whether to compile. By default the Riccati solver is compiled and the NLP's functions are not.
+    restarts
+        How many seeded guesses to try after a failure on a nonconvex problem.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        cost: Cost | Sequence[Cost],
+        decrease: AverageDecrease,
+        horizon: int | None = None,
+        constraints: Constraints | None = None,
+        rule: Rule = "max_descent",
+        solver: str = "auto",
+        on_failure: str = "raise",
+        *,
+        warm_start: bool = True,
+        replan_tolerance: float = 0.01,
+        max_iterations: int | None = None,
+        time_limit: float | None = None,
+        solver_options: Mapping[str, Any] | None = None,
+        compile: bool | None = None,
+        restarts: int = 8,
+    ) -> None:
+        if not isinstance(decrease, AverageDecrease):
+            raise TypeError(
+                f"decrease must be an AverageDecrease, got {type(decrease).__name__}; "
+                "use design_weights(system) or AverageDecrease(weights=...)"
+            )
+        limits = (max_iterations, time_limit, solver_options, compile, restarts)
+        settings = Settings(solver, rule, on_failure, warm_start, replan_tolerance, *limits)
+        horizon = max(decrease.order, decrease.q) if horizon is None else horizon
+        super().__init__(Problem(system, cost, decrease, constraints, horizon), settings)
+
+    @property
+    def decrease(self) -> AverageDecrease:
+        return self._runner.problem.parts["decrease"]
+
+    @property
+    def certified(self) -> bool:
+        """Whether a certificate covers the controller as it is now. See `why_uncertified`."""
+        return self.why_uncertified is None
+
+    @property
+    def why_uncertified(self) -> str | None:
+        """The reason that `certified` is False, or None."""
+        runner = self._runner
+        certificate, is_known_ahead = (
+            runner.context.certificate,
+            isinstance(runner.problem.switched.schedule, tuple),
+        )
+        if certificate and not is_known_ahead and not covers_any_modes(certificate):
+            return "The certificate covers only some switching, and the modes arrive at run time; see plan.certified."
+        return runner.objection
+
+
+class StandardMPC(Controller):
+    """MPC without the average decrease constraint, one input per solve. See FlexMPC for the arguments."""
+
+    def __init__(
+        self,
+        system: System,
+        cost: Cost | Sequence[Cost],
+        horizon: int,
+        constraints: Constraints | None = None,
+        solver: str = "auto",
+        *,
+        warm_start: bool = True,
+        max_iterations: int | None = None,
+        time_limit: float | None = None,
+        solver_options: Mapping[str, Any] | None = None,
+        compile: bool | None = None,
+        restarts: int = 8,
+    ) -> None:
+        settings = Settings(
+            solver,
+            warm_start=warm_start,
+            max_iterations=max_iterations,
+            time_limit=time_limit,
+            solver_options=solver_options,
+            compile=compile,
+            restarts=restarts,
+        )
+        super().__init__(Problem(system, cost, None, constraints, horizon), settings)

@@ -1,0 +1,88 @@
+"""A program, bound to memory of its own and ready to run: compiled if possible."""
+
+from __future__ import annotations
+
+import os
+from collections import OrderedDict
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+from ..native.cache import CompileUnavailableError, cache_directory
+from ..native.library import Library
+from ..program.machine import BUILD_LOCK, Action, Memory, interpret
+from ..solvers.nlp.backends import NlpSettings
+from ..solvers.problem import Problem
+from .assembly import Assembly, assemble
+
+# Programs have no state of their own, so controllers of one structure share them.
+_SHARED: OrderedDict[Hashable, tuple[Assembly, dict[Hashable, Library]]] = OrderedDict()
+_MOST_SHARED = 64
+
+
+class Engine:
+    """One solver for one structure of problem.
+
+    Attributes
+    ----------
+    library
+        The compiled program, or None if it runs in the virtual machine.
+    backend
+        ``"compiled"``, or ``"virtual machine"`` with the reason if compiling was tried.
+    """
+
+    def __init__(self, problem: Problem, solver: str, settings: NlpSettings, compile: bool) -> None:
+        self.solver = solver
+        self.library: Library | None = None
+        self.backend = "virtual machine"
+        with BUILD_LOCK:
+            self.assembly, libraries = _shared(problem, solver, settings)
+            if self.assembly.nlp:
+                self.backend = self.assembly.nlp.backend.description
+            elif compile:
+                self._load(libraries)
+        self.layout = self.assembly.program.layout
+        self.memory = Memory(self.layout, self.library.scratch if self.library else 0)
+        self._entries: dict[str, Action] = {}
+
+    def entry(self, name: str) -> Action:
+        """An entry point, as a function without arguments."""
+        if name not in self._entries:
+            program, memory = self.assembly.program, self.memory
+            self._entries[name] = (
+                self.library.entry(name, memory) if self.library else interpret(program, name, memory)
+            )
+        return self._entries[name]
+
+    def load(self, values: Mapping[str, Any]) -> None:
+        """Set registers."""
+        for name, value in values.items():
+            self.memory[name] = value
+
+    def copy_from(self, other: Engine, names: tuple[str, ...]) -> None:
+        """Take over registers from an engine for the same problem."""
+        self.load({name: other.memory[name] for name in names})
+
+    def _load(self, libraries: dict[Hashable, Library]) -> None:
+        setting = _toolchain()
+        try:
+            if setting not in libraries:
+                libraries[setting] = Library(self.assembly.program)
+        except CompileUnavailableError as reason:
+            self.backend = f"virtual machine ({reason})"
+        else:
+            self.library, self.backend = libraries[setting], "compiled"
+
+
+def _toolchain() -> Hashable:
+    return cache_directory(), os.environ.get("CC"), os.environ.get("PATH")
+
+
+def _shared(problem: Problem, solver: str, settings: NlpSettings) -> tuple[Assembly, dict[Hashable, Library]]:
+    options = None if solver == "riccati" else (repr(settings), settings.compile and _toolchain())
+    structure = (problem.structure, solver, options)
+    if structure not in _SHARED:
+        _SHARED[structure] = assemble(problem, solver, settings), {}
+        if len(_SHARED) > _MOST_SHARED:
+            _SHARED.popitem(last=False)
+    _SHARED.move_to_end(structure)
+    return _SHARED[structure]

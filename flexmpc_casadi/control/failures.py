@@ -1,0 +1,61 @@
+"""From the status of a solve without a plan to the exception that says what to do."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..errors import InfeasibleError, SolverError
+from ..program.machine import Memory
+from ..solvers.interface import Status
+from ..solvers.problem import Problem
+
+_LOCAL_ADVICE = (
+    "The problem is not convex, so this is no proof that no plan exists. Try guess= or more restarts."
+)
+
+
+def failure(problem: Problem, memory: Memory, solver: str, k: int) -> Exception:
+    """The exception for the solve whose outcome is in `memory`."""
+    status = Status(int(memory.scalar("status")))
+    place = f"at k = {k}, x = {np.array2string(memory['state'], precision=4, threshold=12)}"
+    if status == Status.BAD_STATE:
+        return ValueError(f"x contains NaN or inf ({place}); every entry must be finite")
+    if status == Status.BAD_REFERENCE:
+        how = "with the given input" if memory.scalar("u_ref_given") else "with any input"
+        if (memory["x_ref"] == memory["x_ref"][0]).all():
+            return ValueError(
+                f"x_ref = {memory['x_ref'][0]} is no equilibrium {how} (at k = {k}); choose a state with "
+                "x_ref = f(x_ref, u_ref) in every mode, or pass a Trajectory for a moving reference"
+            )
+        return ValueError(
+            f"x_ref is a trajectory that the system cannot follow {how}, within the horizon from k = {k}; "
+            "make it by simulating the model, and let it end at rest or one horizon past the last step"
+        )
+    if status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT):
+        option = "max_iterations" if status == Status.ITERATION_LIMIT else "time_limit"
+        message = (
+            f"{solver} reached {option} {place} before it had a plan that passes the check; raise {option}"
+        )
+        return SolverError(message, status.name.lower())
+
+    if status == Status.DECREASE_INFEASIBLE:
+        cause = "decrease"
+        excess = memory.scalar("average"), memory.scalar("bound")
+        finding = (
+            "the average decrease constraint (ADC): the lowest average of V is {:.6g} V(x), above {:.6g} V(x)"
+        )
+        finding = finding.format(*excess)
+        advice = "Use a higher order, weights from design_weights, or on_failure='relax'."
+    elif status == Status.CONSTRAINTS_INFEASIBLE:
+        cause, finding = "constraints", "the constraints on states and inputs, whatever V does"
+        advice = "Widen them, or make the state constraints soft with Constraints(soft=...)."
+    else:
+        advice = (
+            "Check the scaling of the model, or try another solver." if problem.is_convex else _LOCAL_ADVICE
+        )
+        return SolverError(f"{solver} found no plan that passes the check {place}. {advice}")
+    if problem.is_convex:
+        return InfeasibleError(f"The problem is infeasible {place}. No plan meets {finding}. {advice}", cause)
+    return SolverError(
+        f"{solver} found no plan {place} that meets {finding}. {_LOCAL_ADVICE}", "locally_infeasible"
+    )

@@ -1,0 +1,1 @@
+"""Programs as C: the generator, the compile cache and the export."""

@@ -1,0 +1,73 @@
+"""A program compiled and loaded into this process."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Callable, Mapping
+from functools import partial
+from string import Template
+
+from ..model.validation import Array
+from ..program.language import Program
+from ..program.machine import Action, Memory
+from .cache import load_library
+from .source import program_source, template
+
+# Seconds of a closed loop between two looks at the keyboard.
+_PATIENCE = 0.1
+
+
+class _Channel(ctypes.Structure):
+    _fields_ = (
+        ("array", ctypes.c_void_p),
+        *((name, ctypes.c_int64) for name in ("offset", "size", "count", "step_stride", "piece_stride")),
+    )
+
+
+class Library:
+    """The entry points of a program as machine code. Calls release the interpreter lock."""
+
+    def __init__(self, program: Program) -> None:
+        source = program_source(program, program.entries)
+        entries = "\n".join(
+            f"void {name}_entry(registers *w) {{ run_{name}(w); }}" for name in program.entries
+        )
+        code = Template(template("library.c")).substitute(program=source.code, entries=entries)
+        vectorise = ["-fno-tree-vectorize"] if program.layout.scalar_code else ["-ftree-vectorize"]
+        self.scratch = source.scratch
+        self._library = load_library(code, ["-O2", *vectorise])
+        self._library.closed_loop.restype = ctypes.c_int64
+
+    def entry(self, name: str, memory: Memory) -> Action:
+        """The entry point `name`, bound to `memory`."""
+        function = self._library[f"{name}_entry"]
+        function.restype = None
+        return partial(function, ctypes.byref(ctypes.c_double.from_buffer(memory.flat)))  # type: ignore[arg-type]
+
+    def closed_loop(
+        self, memory: Memory, feeds: Mapping[str, Array], records: Mapping[str, Array]
+    ) -> Callable[[int, int], int]:
+        """A function that runs steps in [start, end) and returns the first one that it did not finish.
+
+        Row k of each feed goes into its register before step k; row k of each record is filled,
+        from its register onwards, after it. Rows have shape (pieces, size), contiguous in size.
+        """
+
+        def channels(arrays: Mapping[str, Array]) -> tuple[ctypes.Array[_Channel], ctypes.c_int64]:
+            table = [
+                _Channel(
+                    array.ctypes.data,
+                    memory.layout[name].offset,
+                    array.shape[2],
+                    array.shape[1],
+                    *(stride // array.itemsize for stride in array.strides[:2]),
+                )
+                for name, array in arrays.items()
+            ]
+            return (_Channel * len(table))(*table), ctypes.c_int64(len(table))
+
+        registers = ctypes.c_void_p(memory.flat.ctypes.data)
+        rest = (ctypes.c_double(_PATIENCE), *channels(feeds), *channels(records))
+        return lambda start, end: self._library.closed_loop(
+            registers, ctypes.c_int64(start), ctypes.c_int64(end), *rest
+        )

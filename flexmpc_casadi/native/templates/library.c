@@ -1,0 +1,59 @@
+#define _POSIX_C_SOURCE 199309L
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+#include <time.h>
+
+static double seconds(void) {
+  struct timespec now;
+  clock_gettime(CLOCK_MONOTONIC, &now);
+  return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
+}
+#define READ_CLOCK() seconds()
+
+$program
+
+$entries
+
+/* Moves `count` pieces of `size` doubles between the registers and row `step` of an outside array. */
+typedef struct {
+  double *array;
+  int64_t offset, size, count, step_stride, piece_stride;
+} channel;
+
+static void feed(registers *w, const channel *c, int64_t step) {
+  for (int64_t i = 0; i < c->count; ++i)
+    memcpy((double *)w + c->offset + i * c->size, c->array + step * c->step_stride + i * c->piece_stride,
+           sizeof(double) * (size_t)c->size);
+}
+
+static void record(const registers *w, const channel *c, int64_t step) {
+  memcpy(c->array + step * c->step_stride, (const double *)w + c->offset, sizeof(double) * (size_t)c->size);
+}
+
+/* Runs the steps from `step` up to `end` and returns the first that it did not finish. It stops
+   early with w->settled cleared at a solve that Python must look at, and also after `patience`
+   seconds, so that Python can see a Ctrl-C. */
+int64_t closed_loop(registers *w, int64_t step, int64_t end, double patience,
+                    const channel *feeds, int64_t feed_count, const channel *records, int64_t record_count) {
+  const double deadline = seconds() + patience;
+  w->settled[0] = 1;
+  for (; step < end; ++step) {
+    for (int64_t i = 0; i < feed_count; ++i) feed(w, feeds + i, step);
+    run_measure(w);
+    run_review(w);
+    double now = 0;
+    if (w->due[0] != 0) {
+      const double start = seconds();
+      run_solve(w);
+      now = seconds();
+      w->solve_time[0] = now - start;
+      if (w->settled[0] == 0) return step;
+    }
+    run_advance(w);
+    run_plant(w);
+    for (int64_t i = 0; i < record_count; ++i) record(w, records + i, step);
+    if (now > deadline) return step + 1;
+  }
+  return step;
+}

@@ -1,0 +1,1 @@
+"""The general path: one parametric NLP, solved by IPOPT or Fatrop."""

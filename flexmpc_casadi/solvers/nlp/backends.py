@@ -1,0 +1,125 @@
+"""IPOPT and Fatrop behind one call: their options, and how to read their reports."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import casadi as ca
+
+from ...native.cache import CompileUnavailableError, compiled_library
+from ..interface import Status
+from .transcription import Transcription
+
+# The problem comes scaled, so IPOPT's own scaling is off; and bounds are not relaxed, so plans meet them.
+_COLD: dict[str, dict[str, Any]] = {
+    "ipopt": {
+        "print_level": 0,
+        "sb": "yes",
+        "option_file_name": "",
+        "tol": 1e-9,
+        "constr_viol_tol": 1e-10,
+        "acceptable_tol": 1e-7,
+        "acceptable_constr_viol_tol": 1e-9,
+        "bound_relax_factor": 0.0,
+        "nlp_scaling_method": "none",
+        "max_iter": 500,
+    },
+    "fatrop": {"print_level": 0, "tol": 1e-9, "constr_viol_tol": 1e-10, "mu_init": 0.1, "max_iter": 500},
+}
+_WARM: dict[str, dict[str, Any]] = {
+    "ipopt": {
+        "warm_start_init_point": "yes",
+        "mu_init": 1e-6,
+        "warm_start_bound_push": 1e-4,
+        "warm_start_slack_bound_push": 1e-4,
+        "warm_start_mult_bound_push": 1e-4,
+    },
+    "fatrop": {"mu_init": 1e-3},
+}
+_IPOPT_LIMITS = {
+    "Maximum_Iterations_Exceeded": Status.ITERATION_LIMIT,
+    "Maximum_WallTime_Exceeded": Status.TIME_LIMIT,
+}
+_FATROP_MOST_ITERATIONS = 1000
+
+
+@dataclass(frozen=True)
+class NlpSettings:
+    """The user's choices for the NLP solver."""
+
+    options: Mapping[str, Any] = field(default_factory=dict)
+    compile: bool = False
+    restarts: int = 8
+    max_iterations: int | None = None
+    time_limit: float | None = None
+
+
+class Backend:
+    """Two instances of one solver on the same functions: one for cold starts and one for warm ones."""
+
+    def __init__(self, name: str, nlp: Transcription, settings: NlpSettings) -> None:
+        self.name, self.settings = name, settings
+        self.description = "virtual machine"
+        options = self._options(nlp)
+        try:
+            self.cold = ca.nlpsol("cold", name, nlp.nlp, options(_COLD[name]))
+        except RuntimeError as error:
+            if not settings.options:
+                raise
+            raise ValueError(
+                f"solver_options were refused by {name}: {str(error).splitlines()[-1]}"
+            ) from None
+        functions = {key: self.cold.get_function(key) for key in self.cold.get_function()}
+        if settings.compile:
+            functions = self._compiled(functions)
+            self.cold = ca.nlpsol("cold", name, nlp.nlp, options(_COLD[name]) | {"cache": functions})
+        self.warm = ca.nlpsol(
+            "warm", name, nlp.nlp, options(_COLD[name] | _WARM[name]) | {"cache": functions}
+        )
+
+    def report(self, stats: dict[str, Any], memory: Any) -> None:
+        """Copy what only the solver's statistics tell into the registers."""
+        status = stats["return_status"]
+        memory["spent"] += (
+            stats["iter_count"] if self.name == "ipopt" else stats["fatrop"]["iterations_count"]
+        )
+        memory["refuted"] = status == "Infeasible_Problem_Detected"
+        limit = _IPOPT_LIMITS.get(status, 0)
+        # Our own iteration cap is no limit of the user's: other starts are still worth trying.
+        is_own_cap = self.settings.max_iterations is None and "max_iter" not in self.settings.options
+        memory["limit"] = 0 if limit == Status.ITERATION_LIMIT and is_own_cap else limit
+
+    def _options(self, nlp: Transcription) -> Any:
+        settings, own = self.settings, {}
+        shared: dict[str, Any] = {"print_time": False, "error_on_fail": False, "show_eval_warnings": False}
+        shared |= {"calc_lam_p": False}
+        if settings.max_iterations is not None:
+            cap = _FATROP_MOST_ITERATIONS if self.name == "fatrop" else 2**31 - 1
+            own["max_iter"] = min(settings.max_iterations, cap)
+        if self.name == "fatrop":
+            is_equality = [
+                isinstance(b.lower, int) and b.lower == 0 for b in nlp.constraints for _ in range(b.size)
+            ]
+            shared |= {"structure_detection": "auto", "equality": is_equality}
+        elif settings.time_limit is not None:
+            own["max_wall_time"] = settings.time_limit
+        return lambda defaults: shared | {self.name: defaults | own | dict(settings.options)}
+
+    def _compiled(self, functions: dict[str, ca.Function]) -> dict[str, ca.Function]:
+        try:
+            generator = ca.CodeGenerator("nlp")
+            for function in functions.values():
+                if not all(
+                    part.is_a("SXFunction") or part.is_a("MXFunction") for part in function.find_functions(-1)
+                ):
+                    raise CompileUnavailableError("the model calls an integrator or a callback")
+                generator.add(function)
+            library = str(compiled_library(generator.dump(), ["-O1"]))
+            compiled = {name: ca.external(name, library) for name in functions}
+        except (CompileUnavailableError, RuntimeError) as error:
+            self.description = f"virtual machine ({str(error).splitlines()[-1]})"
+            return functions
+        self.description = "compiled"
+        return compiled

@@ -1,0 +1,176 @@
+"""One optimal control problem: the user's parts, checked against each other."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ..model.constraints import Constraints, LinearRows, linear_rows, traced_constraints
+from ..model.cost import Cost, cost_weights, traced_cost
+from ..model.decrease import AverageDecrease, lyapunov_matrix, traced_decrease
+from ..model.switched import SwitchedSystem, as_switched
+from ..model.systems import LinearSystem, NonlinearSystem, System, TimeVaryingSystem
+from ..model.validation import MAX_HORIZON, as_integer
+
+# horizon * (states + inputs + constraint rows)**2; the solvers' memory is a few doubles for each.
+MAX_SIZE = 30_000_000
+
+
+@dataclass(frozen=True)
+class FunctionRows:
+    """function(x, u) <= 0 at the stages first..last."""
+
+    name: str
+    function: ca.Function
+    first: int
+    last: int
+
+
+class Problem:
+    """The parts of a controller, with the user's functions traced.
+
+    Attributes
+    ----------
+    length
+        Inputs in a plan: the horizon, or order + q if that is more. Stages run from 0 to `length`.
+    modes
+        The system of each mode. If its matrices are functions of k, each stage is a mode.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        cost: Cost | Sequence[Cost],
+        decrease: AverageDecrease | None,
+        constraints: Constraints | None,
+        horizon: int,
+    ) -> None:
+        self.system, self.decrease = system, decrease
+        self.horizon = self.length = as_integer(horizon, "horizon", 1, MAX_HORIZON)
+        self.order, self.q = (decrease.order, decrease.q) if decrease else (0, 0)
+        if max(self.order, self.q) > self.horizon:
+            part = f"order {self.order}" if self.order > self.horizon else f"q = {self.q}"
+            raise ValueError(
+                f"decrease has {part}, above horizon={self.horizon}; "
+                f"use horizon={max(self.order, self.q)} or more"
+            )
+        self.length = max(self.horizon, self.order + self.q)
+
+        self.varies_by_function = isinstance(system, TimeVaryingSystem) and system.period is None
+        self.switched = _first_steps(system, self.length) if self.varies_by_function else as_switched(system)
+        self.modes = self.switched.modes
+        n, p = self.n, self.p = system.n_states, system.n_inputs
+        if not p:
+            raise ValueError("system has no inputs, so there is nothing to control; give it a B")
+        if not isinstance(constraints, Constraints | None):
+            raise TypeError(f"constraints must be a Constraints object, got {type(constraints).__name__}")
+
+        self.costs = [traced_cost(entry, n, p) for entry in _as_costs(cost, self)]
+        self.weights = [cost_weights(entry, n, p) for entry in self.costs]
+        self.constraints = traced_constraints(constraints or Constraints(), n, p)
+        self.rows = linear_rows(self.constraints, n, p)
+        self.function_rows = self._function_rows()
+        if decrease:
+            self.decrease = traced_decrease(decrease, n, p)
+        self.P = lyapunov_matrix(decrease, n) if decrease else np.eye(n)
+        self.V, self.alpha = (self.decrease.V, self.decrease.alpha) if self.decrease else (None, None)
+
+        self.has_linear_dynamics = all(isinstance(mode, LinearSystem) for mode in self.modes)
+        self.has_own_cost = any(callable(c.stage) or callable(c.terminal) for c in self.costs)
+        self.has_rate = self.has_term("input_rate") or any(rows.signal == "du" for rows in self.rows)
+        self._require_moderate_size()
+        # The constructor's arguments. With their functions traced they can be pickled, lambdas or not.
+        costs = self.costs[0] if isinstance(cost, Cost) else self.costs
+        self.parts: dict[str, Any] = {"system": system, "cost": costs, "decrease": self.decrease}
+        self.parts |= {"constraints": self.constraints, "horizon": self.horizon}
+
+    def has_term(self, name: str) -> bool:
+        """Whether a built-in cost term is given, even as zero."""
+        terms = [getattr(cost, name) for cost in self.costs]
+        return any(term is not None and not callable(term) for term in terms)
+
+    @property
+    def general_part(self) -> str | None:
+        """What takes the problem out of the convex class that the Riccati solver covers."""
+        parts = {
+            "nonlinear dynamics": not self.has_linear_dynamics,
+            "a cost function of your own": self.has_own_cost,
+            "a constraint function": bool(self.function_rows),
+            "a V or alpha of your own": self.V is not None or self.alpha is not None,
+        }
+        return next((part for part, present in parts.items() if present), None)
+
+    @property
+    def is_convex(self) -> bool:
+        return self.general_part is None
+
+    @property
+    def structure(self) -> Hashable:
+        """Equal for two problems that differ only in numbers, and so can share a program."""
+        terms = tuple(map(self.has_term, ("state_l1", "input_l1", "input_rate", "terminal")))
+        rows = tuple((r.name, r.upper.size, r.soft) for r in self.rows)
+        sizes = (self.n, self.p, self.horizon, self.length, len(self.modes), self.decrease is None)
+        return sizes, terms, rows, None if self.is_convex else (self.order, self.q, self._function_texts())
+
+    def stages_of(self, rows: LinearRows) -> tuple[int, int]:
+        """The first and the last stage at which the rows hold."""
+        if rows.terminal:
+            return self.horizon, self.horizon
+        return (1, self.length) if rows.signal == "x" else (0, self.length - 1)
+
+    def _function_texts(self) -> tuple[Any, ...]:
+        functions = [self.V, self.alpha, self.constraints.path, self.constraints.terminal_set]
+        functions += [term for cost in self.costs for term in (cost.stage, cost.terminal)]
+        functions += [mode.f if isinstance(mode, NonlinearSystem) else None for mode in self.modes]
+        return tuple(_fingerprint(f) if isinstance(f, ca.Function) else None for f in functions)
+
+    def _function_rows(self) -> list[FunctionRows]:
+        x, u = ca.MX.sym("x", self.n), ca.MX.sym("u", self.p)
+        parts = []
+        if callable(self.constraints.path):
+            values = self.constraints.path(x, u)
+            direct = np.array(ca.which_depends(values, u, 1, True))
+            parts.append(("path_xu", values[np.flatnonzero(direct).tolist(), 0], 0, self.length - 1))
+            parts.append(("path_x", values[np.flatnonzero(~direct).tolist(), 0], 1, self.length))
+        if callable(self.constraints.terminal_set):
+            parts.append(("terminal_set", self.constraints.terminal_set(x), self.horizon, self.horizon))
+        return [
+            FunctionRows(name, ca.Function(name, [x, u], [values]), first, last)
+            for name, values, first, last in parts
+            if values.numel()
+        ]
+
+    def _require_moderate_size(self) -> None:
+        width = self.n + self.p * (2 if self.has_rate else 1)
+        size = self.length * width * (width + sum(r.upper.size for r in self.rows if r.matrix is not None))
+        if size > MAX_SIZE:
+            raise ValueError(
+                f"horizon={self.horizon} with {self.n} states and {self.p} inputs is beyond the size limit; "
+                f"use a horizon of at most {self.length * MAX_SIZE // size}, or a smaller model"
+            )
+
+
+def _fingerprint(function: ca.Function) -> Hashable:
+    try:
+        return function.serialize()
+    except RuntimeError:
+        return hash(function)
+
+
+def _first_steps(system: Any, count: int) -> SwitchedSystem:
+    return SwitchedSystem([LinearSystem(*system.matrices(k)) for k in range(count)], range(count))
+
+
+def _as_costs(cost: Any, problem: Problem) -> list[Cost]:
+    if isinstance(cost, Cost):
+        return [cost]
+    if not isinstance(cost, Sequence) or not all(isinstance(entry, Cost) for entry in cost):
+        raise TypeError(f"cost must be a Cost, or a list with one Cost per mode, got {type(cost).__name__}")
+    count = 1 if problem.varies_by_function else len(problem.modes)
+    if len(cost) != count:
+        raise ValueError(f"cost must be one Cost or a list of {count}, one per mode, got {len(cost)}")
+    return list(cost)

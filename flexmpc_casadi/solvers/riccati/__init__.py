@@ -1,0 +1,1 @@
+"""The structure-exploiting solver for linear dynamics with quadratic V."""

@@ -1,0 +1,252 @@
+"""Mehrotra's primal-dual interior-point method, with one Riccati factorisation per iteration.
+
+Each row has a pair (slack, dual), and each soft row a second one for its violation t:
+
+    C v - t + slack = limit,    dual + dual_t = penalty,    slack * dual = centre.
+
+Eliminating the pairs leaves  d_dual = barrier * (C dv) + push  and an LQ problem in dv. The ADC is
+one more pair, (room, multiplier), and one dense row, which costs one more backward solve.
+"""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import casadi as ca
+
+from ...program.language import Statement, When, While
+from ..interface import READ_CLOCK_IF_TIMED, limit_reached
+from ..stage import every, largest, row_tolerance, total
+from .recursion import Recursion
+
+
+def T(name, default):
+    return float(os.environ.get(name, default))
+
+
+_MOST_ITERATIONS = 64
+# The duality gap at which to stop, relative to the objective.
+_GAP = 1e-9
+# An objective below this share of the cost's scale counts as zero.
+_ZERO_OBJECTIVE = 1e-9
+
+
+class InteriorPoint:
+    """The kernels of the method, in the order in which `statements` runs them."""
+
+    def __init__(self, recursion: Recursion) -> None:
+        self.recursion, self.form = recursion, recursion.form
+        form, layout = self.form, self.form.layout
+        self.has_adc = form.problem.decrease is not None
+        pairs = form.rows + form.soft
+        self.pair_count = pairs * layout.counts["stage"]
+        layout.declare("stage", slack=pairs, dual=pairs, d_slack=pairs, d_dual=pairs, centre=pairs)
+        layout.declare("stage", slack_inverse=pairs, dual_inverse=pairs, excess=form.rows, push=form.rows)
+        layout.declare("stage", gradient=form.nv, feedforward=form.p, adc_feedforward=form.p)
+        layout.declare(
+            "once", "iterating", "ipm_rounds", "gap", "first_gap", "objective", "ipm_average", "inside"
+        )
+        layout.declare("once", "room", "d_room", "d_multiplier", "adc_centre", "step", "mean_centre", "trust")
+        layout.declare("once", "reach", "cross", "curvature", "adc_slope", "adc_self", "dual_error")
+        layout.declare("once", to_go=form.nz, adc_to_go=form.nz)
+
+    def statements(self) -> list[Statement]:
+        """Statements that leave the last iterate in `v` and set `converged`."""
+        layout = self.form.layout
+        measure = [
+            layout.forward(self.move_and_measure),
+            READ_CLOCK_IF_TIMED,
+            layout.once(self.judge_iterate),
+        ]
+        direction = [layout.once(self.solve_adc_row), layout.forward(self.find_direction)]
+        iteration = [
+            layout.backward(self.solve_predictor),
+            *direction,
+            layout.once(self.choose_centre),
+            layout.backward(self.solve_corrector),
+            *direction,
+            layout.once(self.choose_step),
+            *measure,
+        ]
+        start = [
+            layout.once(self.begin),
+            layout.backward(self.factor_start),
+            layout.forward(self.roll_out_start),
+            layout.once(self.centre_adc),
+            layout.forward(self.centre_rows),
+        ]
+        return [*start, *measure, When("iterating", [While("iterating", _MOST_ITERATIONS, iteration)])]
+
+    def begin(self, s: Any) -> None:
+        s.multiplier = ca.if_else(s.constrained, ca.fmax(s.multiplier, T("MU0", 1)), s.multiplier)
+        self.recursion.reset(s)
+        s.z, s.objective, s.ipm_average, s.ipm_rounds = s.first_z, 0, 0, 0
+
+    def factor_start(self, s: Any) -> None:
+        """The start is an LQ solution with quadratic stand-ins for the rows, so it stays bounded."""
+        form = self.form
+        if form.rows:
+            reach = ca.fmax(ca.fabs(s.row_limit), s.row_unit)
+            pull = ca.fmin(s.penalty * s.row_unit[form.hard :], 1)
+            s.barrier = T("D0", 1) * ca.vertcat(ca.DM.ones(form.hard), pull) / reach**2
+        self.recursion.factor(s)
+
+    def roll_out_start(self, s: Any) -> None:
+        s.v = self.recursion.roll_forward(s)
+        violation = ca.fmax(self.form.apply(s, s.v) - s.row_limit, 0) if self.form.rows else ca.MX(0, 1)
+        self._add_objective(s, violation[self.form.hard :])
+
+    def centre_adc(self, s: Any) -> None:
+        scale = s.objective + s.multiplier * s.ipm_average
+        s.mean_centre = T("K0", 1) * ca.fmax(scale, 1e-6) / (self.pair_count + 1)
+        s.room = ca.fmax(ca.fabs(s.target - s.ipm_average), T("ROOM", 0.3) * s.target)
+        s.multiplier = ca.if_else(s.constrained, ca.fmax(s.multiplier, s.mean_centre / s.room), s.multiplier)
+        s.step, s.first_gap, s.dual_error = 0, ca.fmax(scale, 1e-6), ca.fmax(scale, 1e-6)
+        self._reset_measures(s)
+
+    def centre_rows(self, s: Any) -> None:
+        """Put every pair on slack * dual = mean_centre."""
+        form, centre = self.form, s.mean_centre
+        s.dv, s.d_slack, s.d_dual = 0, 0, 0
+        if not form.rows:
+            return
+        room = s.row_limit - form.apply(s, s.v)
+        hard = ca.fmax(ca.fabs(room[: form.hard]), T("S0", 0.3) * s.row_unit[: form.hard])
+        # slack - t = room and centre / slack + centre / t = penalty, solved without cancellation.
+        room, width = room[form.hard :], centre / s.penalty
+        smaller = width + width**2 / (ca.sqrt(width**2 + room**2 / 4) + ca.fabs(room) / 2)
+        s.slack = ca.vertcat(hard, smaller + ca.fmax(room, 0), smaller + ca.fmax(-room, 0))
+        s.dual = centre / s.slack
+
+    def move_and_measure(self, s: Any) -> None:
+        form = self.form
+        s.v += s.step * s.dv
+        if form.rows:
+            s.slack += s.step * s.d_slack
+            s.dual += s.step * s.d_dual
+            s.gap += ca.dot(s.slack, s.dual)
+            s.slack_inverse, s.dual_inverse = 1 / s.slack, 1 / s.dual
+            s.excess = form.apply(s, s.v) - s.row_limit
+            hard, ratio = slice(0, form.hard), s.slack * s.dual_inverse
+            soft = 1 / (ratio[form.hard : form.rows] + ratio[form.rows :]) if form.soft else ca.MX(0, 1)
+            s.barrier = ca.vertcat(s.dual[hard] * s.slack_inverse[hard], soft)
+            if form.hard:
+                s.inside *= every(s.excess[hard] <= 0.1 * row_tolerance(s.row_limit[hard], s.row_unit[hard]))
+        s.gradient = self._add_objective(s, s.slack[form.rows :] if form.soft else ca.MX(0, 1))
+
+    def judge_iterate(self, s: Any) -> None:
+        objective = ca.if_else(
+            s.wants_cost, ca.fmax(ca.fabs(s.objective), _ZERO_OBJECTIVE), ca.fmax(s.ipm_average, 1)
+        )
+        s.gap += s.constrained * s.room * s.multiplier
+        adc_gap = s.constrained * s.multiplier * ca.fabs(s.ipm_average + s.room - s.target)
+        meets_adc = ca.logic_or(1 - s.constrained, s.ipm_average <= s.target * (1 + 0.3 * s.tightening))
+        close = ca.logic_and(s.gap + adc_gap <= _GAP * objective, s.dual_error <= 100 * _GAP * objective)
+        s.converged = close * meets_adc * s.inside
+        hopeful = ca.logic_and(s.gap < 1e16 * s.first_gap, s.gap > 1e-12 * _GAP * objective)
+        s.iterating = (
+            (1 - s.converged) * hopeful * (s.ipm_rounds < _MOST_ITERATIONS) * ca.logic_not(limit_reached(s))
+        )
+        self.recursion.reset(s)
+        s.to_go, s.adc_to_go, s.adc_slope, s.adc_self, s.adc_centre, s.curvature = 0, 0, 0, 0, 0, 0
+
+    def solve_predictor(self, s: Any) -> None:
+        self.recursion.factor(s)
+        if self.has_adc:
+            s.adc_feedforward, q = self.recursion.solve_backward(s, self.form.pad(s.normal), "adc_to_go")
+            s.adc_self += ca.dot(s.adc_feedforward, q)
+        s.centre = 0
+        self._solve_backward(s, s.excess, s.gradient)
+
+    def solve_adc_row(self, s: Any) -> None:
+        """normal' dv - (room / multiplier) d_multiplier = target - average - curvature - centre / multiplier."""
+        if self.has_adc:
+            residual = s.ipm_average + s.curvature - s.target + s.adc_centre / s.multiplier
+            change = (residual + s.adc_slope) / (s.room / s.multiplier - s.adc_self)
+            s.d_multiplier = ca.if_else(s.constrained, change, 0)
+            s.d_room = ca.if_else(s.constrained, (s.adc_centre - s.room * change) / s.multiplier - s.room, 0)
+        s.reach = ca.if_else(s.constrained, ca.fmax(-s.d_room / s.room, -s.d_multiplier / s.multiplier), 0)
+        s.z, s.curvature, s.cross = 0, 0, s.d_room * s.d_multiplier
+
+    def find_direction(self, s: Any) -> None:
+        """The step in all variables. It reaches the boundary at length 1 / `reach`."""
+        form = self.form
+        s.dv = self.recursion.roll_forward(
+            s, s.feedforward + (s.d_multiplier * s.adc_feedforward if self.has_adc else 0)
+        )
+        if self.has_adc:
+            s.curvature += self.recursion.average_term(s, s.dv)[0]
+        if form.rows:
+            d_dual = s.barrier * form.apply(s, s.dv) + s.push
+            s.d_dual = ca.vertcat(d_dual, -d_dual[form.hard :]) if form.soft else d_dual
+            s.d_slack = (s.centre - s.slack * s.d_dual) * s.dual_inverse - s.slack
+            s.reach = ca.fmax(
+                s.reach, ca.mmax(-ca.fmin(s.d_slack * s.slack_inverse, s.d_dual * s.dual_inverse))
+            )
+            s.cross += ca.dot(s.d_slack, s.d_dual)
+
+    def choose_centre(self, s: Any) -> None:
+        """Mehrotra's rule: centre the more, the less the predictor could gain."""
+        step = 1 / ca.fmax(s.reach, 1)
+        shrink = ca.fmin(1 - step + step**2 * s.cross / s.gap, 1)
+        s.mean_centre = ca.fmax(shrink * shrink**2, T("SIG", 1e-6)) * s.gap / (self.pair_count + 1)
+        # After a short predictor its second-order terms are too large to be believed.
+        s.trust = ca.fmin(T("TRUST", 3) * step, 1)
+        s.adc_centre = s.mean_centre - s.trust * s.d_room * s.d_multiplier
+        s.curvature *= (
+            T("CURV", 1) * s.trust * step ** int(T("CP", 1)) if int(T("CP", 1)) else T("CURV", 1) * s.trust
+        )
+        s.d_multiplier *= T("BIL", 1) * s.trust * step
+        s.to_go, s.adc_slope = 0, 0
+
+    def solve_corrector(self, s: Any) -> None:
+        form, excess, gradient = self.form, s.excess, s.gradient
+        if form.rows:
+            s.centre = s.mean_centre - s.trust * s.d_slack * s.d_dual
+            shift = s.centre * s.dual_inverse
+            excess += shift[: form.rows]
+            if form.soft:
+                excess -= ca.vertcat(ca.DM.zeros(form.hard), shift[form.rows :])
+        if self.has_adc:
+            gradient += form.pad(s.d_multiplier * self.recursion.average_term(s, s.dv)[1])
+        self._solve_backward(s, excess, gradient)
+
+    def choose_step(self, s: Any) -> None:
+        closeness = ca.fmin(
+            ca.fmax(s.mean_centre * (self.pair_count + 1) / s.gap, T("TAU0", 1e-4)), T("TAU1", 0.01)
+        )
+        s.step = 1 / ca.fmax(s.reach / (1 - closeness), 1)
+        # Stationarity is linear but for multiplier * normal, whose error this bounds in terms of cost.
+        bilinear = 2 * s.step**2 * ca.fabs(s.d_multiplier) * ca.sqrt(ca.fabs(s.curvature) * s.target)
+        s.dual_error = (1 - s.step) * s.dual_error + bilinear
+        s.multiplier += s.step * s.d_multiplier
+        s.room += s.step * s.d_room
+        s.spent, s.ipm_rounds = s.spent + 1, s.ipm_rounds + 1
+        self._reset_measures(s)
+
+    def _reset_measures(self, s: Any) -> None:
+        s.gap, s.objective, s.ipm_average, s.inside = 0, 0, 0, 1
+
+    def _add_objective(self, s: Any, violation: Any) -> Any:
+        """Add the stage's objective and average. Returns the gradient of objective + multiplier * average."""
+        gradient = s.H @ s.v
+        s.objective += ca.dot(s.v, gradient) / 2
+        if self.form.soft:
+            s.objective += total(s.mask[self.form.hard :] * s.penalty * violation)
+        if self.form.has_l1:
+            s.objective += ca.dot(s.c, s.v)
+            gradient += s.c
+        if self.has_adc:
+            share, s.normal = self.recursion.average_term(s, s.v)
+            s.ipm_average += share
+            gradient += self.form.pad(s.multiplier * s.normal)
+        return gradient
+
+    def _solve_backward(self, s: Any, excess: Any, gradient: Any) -> None:
+        if self.form.rows:
+            s.push = s.barrier * excess
+            gradient += self.form.apply_transposed(s, s.dual[: self.form.rows] + s.push)
+        s.feedforward, q = self.recursion.solve_backward(s, gradient, "to_go")
+        if self.has_adc:
+            s.adc_slope += ca.dot(s.adc_feedforward, q)
