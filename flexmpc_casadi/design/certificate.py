@@ -151,7 +151,8 @@ class Certificate(Frozen):
         }
         if not self.holds:
             state = np.array2string(findings.worst_state, precision=4, separator=", ")
-            lines["fails at"] = f"x = {state} under the modes {findings.worst_modes.tolist()}"
+            modes = np.array2string(findings.worst_modes, separator=", ", threshold=30, max_line_width=200)
+            lines["fails at"] = f"x = {state} under the modes {modes}"
         else:
             lines["decay"] = f"V(x_k) <= {self.decay:.12g}^k V(x_0) at the solve instants"
             if self.overshoot < np.inf:

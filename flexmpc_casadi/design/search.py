@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
+import numpy as np
+
 from ..model.validation import Array
 from .feedback import Windows, progress_bar
 from .lmi import LmiSolver
@@ -15,8 +17,10 @@ from .weights import largest_margin, last_step, ratio_of, spread_out
 
 MAX_SEARCH_ORDER = 200
 MAX_SEARCH_SEQUENCES = 2**16
-# With free inputs, other weights than all on the last step rarely save an order beyond this one.
-_MAX_ALTERNATION_ORDER = 16
+# With free inputs, other weights than all on the last step rarely save an order, so a search
+# looks for them only where that is cheap.
+_MAX_ALTERNATION_ORDER = 12
+_MAX_ALTERNATION_SEQUENCES = 2**10
 _SMALLEST_MARGIN = 1e-9
 _THIN_MARGIN = 0.02
 
@@ -51,28 +55,25 @@ class Search:
         return 1 - (self.epsilon or _SMALLEST_MARGIN)
 
     def passes(self, trial: Trial) -> bool:
-        required = self.required_ratio(trial.order)
-        # 1 - epsilon must survive rounding.
-        return trial.ratio <= required - 1e-15
+        # The small gap lets the verdict survive the rounding of 1 - epsilon.
+        return trial.ratio <= self.required_ratio(trial.order) - 1e-15
 
-    def attempt(self, candidate: Candidate, order: int, thorough: bool = True) -> Trial:
-        """Weights of one order. It stops optimising once at least half of the possible margin is won."""
-        windows = Windows(self.plant, candidate.P, order)
-        if thorough:
-            weights, ratio = largest_margin(windows, self.solver, self.required_ratio(order) / 2)
-        else:
+    def attempt(self, candidate: Candidate, order: int, searching: bool = False) -> Trial:
+        """Weights of one order, optimised until half of the margin is won. A search gives up sooner."""
+        windows, required = Windows(self.plant, candidate.P, order), self.required_ratio(order)
+        has_free_inputs = self.plant.gains is None and self.plant.p
+        is_large = order > _MAX_ALTERNATION_ORDER or len(windows.tree) > _MAX_ALTERNATION_SEQUENCES
+        if searching and has_free_inputs and is_large:
             weights, ratio = last_step(order), ratio_of(windows, last_step(order))
+        else:
+            hopeless = required if searching else np.inf
+            weights, ratio = largest_margin(windows, self.solver, required / 2, hopeless)
         self.trials.append(Trial(candidate, order, weights, ratio))
         return self.trials[-1]
 
     def smallest_order(self, candidate: Candidate, low: int, high: int) -> Trial | None:
         """The smallest order from `low` to `high` that passes, by growing steps and then bisection."""
-
-        @cache
-        def trial(order: int) -> Trial:
-            is_lmi = self.plant.gains is not None or not self.plant.p
-            return self.attempt(candidate, order, is_lmi or order <= _MAX_ALTERNATION_ORDER)
-
+        trial = cache(lambda order: self.attempt(candidate, order, searching=True))
         failed = low - 1
         for order in progress_bar(_growing(low, high), "orders", self.progress):
             if self.passes(trial(order)):
@@ -105,10 +106,9 @@ class Search:
     def _past_thin_margins(self, trial: Callable[[int], Trial], order: int, high: int) -> Trial:
         """An order that barely passes leaves a useless epsilon; go on while the next is much better."""
         while self.epsilon is None and self.decay is None and order < high:
-            if (
-                trial(order).ratio < 1 - _THIN_MARGIN
-                or 1 - trial(order + 1).decay < 2 - 2 * trial(order).decay
-            ):
+            current = trial(order)
+            is_thin = current.ratio > 1 - _THIN_MARGIN and current.decay > (1 + current.candidate.pace) / 2
+            if not is_thin or 1 - trial(order + 1).decay < 2 * (1 - current.decay):
                 break
             order += 1
         return trial(order)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..model.validation import Array
-from .feedback import Feedback, Windows
+from .feedback import Windows
 from .lmi import LmiSolver
 
 _TOLERANCE = 1e-8
@@ -25,8 +25,12 @@ def last_step(order: int) -> Array:
     return np.eye(1, order, order - 1)[0]
 
 
-def largest_margin(windows: Windows, solver: LmiSolver, enough: float = 0.0) -> tuple[Array, float]:
-    """The weights with the smallest ratio found, and that ratio. Stops early at a ratio of `enough`.
+def largest_margin(
+    windows: Windows, solver: LmiSolver, enough: float = 0.0, hopeless: float = np.inf
+) -> tuple[Array, float]:
+    """The weights with the smallest ratio found, and that ratio.
+
+    It stops early once the ratio is down to `enough`, or shown to stay above `hopeless`.
 
     With given gains this is the paper's LMI, solved to optimality. With free inputs the problem is
     not convex: the best gains for the weights and the best weights for the gains alternate.
@@ -37,11 +41,12 @@ def largest_margin(windows: Windows, solver: LmiSolver, enough: float = 0.0) -> 
     for _ in range(_ALTERNATIONS if plant.gains is None and plant.p else 1):
         if order == 1 or best_ratio <= max(enough, _TOLERANCE):
             break
-        weights = _best_for_feedback(windows, windows.best_feedback(weights)[0], weights, solver)
+        weights = _best_for_feedback(windows, weights, solver, hopeless)
         ratio = ratio_of(windows, weights)
         if ratio < best_ratio:
             best, best_ratio = weights, ratio
-        if ratio > 0.99 * previous:
+        # The first round gains the most, so one that ends far off is not followed up.
+        if ratio > min(0.99 * previous, 1.5 * hopeless):
             break
         previous = ratio
     return best, best_ratio
@@ -64,17 +69,16 @@ def spread_out(windows: Windows, weights: Array, target: float) -> Array:
     return best
 
 
-def _best_for_feedback(windows: Windows, feedback: Feedback, weights: Array, solver: LmiSolver) -> Array:
-    """Minimise the ratio of a fixed feedback, adding the LMIs of the worst windows until all hold."""
+def _best_for_feedback(windows: Windows, weights: Array, solver: LmiSolver, hopeless: float) -> Array:
+    """Fix the feedback that suits `weights` and minimise its ratio, adding LMIs for the worst windows."""
+    feedback = windows.best_feedback(weights)[0]
     cuts: list[Array] = []
     best, best_ratio, lower_bound = weights, np.inf, 0.0
     for _ in range(_CUT_ROUNDS):
         ratios = windows.roll_out(feedback, weights).ratios
         if ratios.max() < best_ratio:
             best, best_ratio = weights, ratios.max()
-        # A hopeless order needs no accurate answer.
-        tolerance = _TOLERANCE if lower_bound < 2 else 0.1
-        if best_ratio <= lower_bound * (1 + tolerance) + _TOLERANCE:
+        if lower_bound > hopeless or best_ratio <= lower_bound * (1 + _TOLERANCE) + _TOLERANCE:
             break
         for window in np.argsort(ratios)[-_WINDOWS_PER_CUT:]:
             grams = windows.grams(feedback, window)
