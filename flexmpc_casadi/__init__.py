@@ -15,9 +15,11 @@ from .model.decrease import AverageDecrease
 from .model.reference import Trajectory
 from .model.switched import SwitchedSystem
 from .model.systems import LinearSystem, NonlinearSystem, TimeVaryingSystem
+from .simulation.batch import simulate_batch
 from .simulation.plots import plot_runs
 from .simulation.run import Run
 from .simulation.storage import load_run
+from .simulation.timing import time_solvers
 
 __all__ = [
     "AverageDecrease",
@@ -46,4 +48,6 @@ __all__ = [
     "load_certificate",
     "load_run",
     "plot_runs",
+    "simulate_batch",
+    "time_solvers",
 ]

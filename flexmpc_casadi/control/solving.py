@@ -31,7 +31,7 @@ _MINIMISE_COST, _MINIMISE_AVERAGE, _IMPROVE = 0, 1, 2
 
 @dataclass(frozen=True)
 class Solving:
-    """The parts of a solve, between which a graph inserts its derivatives."""
+    """The parts of a solve, to which a graph adds its derivatives."""
 
     admit: Sequence[Statement]
     prepare: Sequence[Statement]
@@ -39,7 +39,7 @@ class Solving:
     finish: Sequence[Statement]
 
     def statements(self, derivatives: Sequence[Statement] = ()) -> list[Statement]:
-        admitted = [*self.prepare, Opaque(self.search), *derivatives, *self.finish]
+        admitted = [*self.prepare, Opaque(self.search), *self.finish, *derivatives]
         return [*self.admit, When("admitted", admitted)]
 
 

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+import casadi as ca
 import numpy as np
 
 from .tracing import require_zero_at_origin, trace
@@ -99,6 +100,38 @@ class AverageDecrease(Frozen):
     @property
     def sigma(self) -> Array:
         return self.order * self.weights
+
+    def residual(self, states: Any, inputs: Any = None, carried: Any = None) -> Any:
+        """The ADC as a CasADi expression that must not exceed 0, for ``opti.subject_to(... <= 0)``.
+
+        `states` has the columns x_0..x_m or more. With q > 0, `inputs` has the columns u_0..u_{q+m-1},
+        and `carried` the q inputs that the previous plan left.
+        """
+        states = ca.horzcat(*states) if isinstance(states, list | tuple) else ca.horzcat(states)
+        if states.size2() <= self.order:
+            raise ValueError(
+                f"states must have {self.order + 1} columns or more, one per step, got {states.shape}"
+            )
+        if self.q and (inputs is None or carried is None or inputs.shape[1] < self.order + self.q):
+            raise ValueError(
+                f"q > 0 needs inputs with {self.order + self.q} columns and carried with {self.q}"
+            )
+        average = sum(
+            weight * self._level(states[:, j], inputs[:, j : j + self.q] if self.q else None)
+            for j, weight in enumerate(self.weights.tolist(), 1)
+        )
+        return average - self._allowed(states[:, 0], carried)
+
+    def _level(self, x: Any, window: Any) -> Any:
+        if self.V is None:
+            return ca.bilin(ca.DM(lyapunov_matrix(self, x.numel())), x, x)
+        return self.V(x, window) if self.q else self.V(x)
+
+    def _allowed(self, x: Any, window: Any) -> Any:
+        """V - alpha."""
+        if self.alpha is None:
+            return (1 - (self.epsilon or 0)) * self._level(x, window)
+        return self._level(x, window) - (self.alpha(x, window) if self.q else self.alpha(x))
 
     def __repr__(self) -> str:
         weights = np.array2string(self.weights, precision=4, separator=", ", threshold=20)

@@ -30,7 +30,7 @@ class Library:
     def __init__(self, program: Program) -> None:
         source = program_source(program, program.entries)
         entries = "\n".join(
-            f"void {name}_entry(registers *w) {{ run_{name}(w); }}" for name in program.entries
+            f"void {name}_entry(registers *w) {{ {name}_program(w); }}" for name in program.entries
         )
         code = Template(template("library.c")).substitute(program=source.code, entries=entries)
         vectorise = ["-fno-tree-vectorize"] if program.layout.scalar_code else ["-ftree-vectorize"]

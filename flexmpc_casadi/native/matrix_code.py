@@ -88,8 +88,10 @@ class MatrixWriter:
         for k in range(count):
             node, arguments = function.instruction_MX(k), [values[source] for source in operands[k]]
             if node.op() == ca.OP_OUTPUT:
-                target = outputs[function.instruction_output(k)[0]]
-                if target in inputs:
+                # A concatenated result comes in pieces.
+                whole = outputs[function.instruction_output(k)[0]]
+                target = f"({whole} + {node.info()['offset']})"
+                if whole in inputs:
                     overwrites.append((target, self._copy(arguments[0])))
                 else:
                     self._assign(target, arguments[0])

@@ -28,7 +28,7 @@ from .scalar_code import scalar_statements
 
 @dataclass(frozen=True)
 class Source:
-    """`code` defines ``static void run_<entry>(registers *w)``; it needs math.h and READ_CLOCK()."""
+    """`code` defines ``static void <entry>_program(registers *w)``; it needs math.h and READ_CLOCK()."""
 
     code: str
     scratch: int
@@ -43,7 +43,7 @@ def program_source(program: Program, entries: Iterable[str]) -> Source:
     """C for the given entry points. Nothing that a user typed enters it."""
     writer = _ProgramWriter(program)
     for entry in entries:
-        writer.define(f"run_{entry}", writer.statements(program.entries[entry]))
+        writer.define(f"{entry}_program", writer.statements(program.entries[entry]))
     members = [
         f"  double {register.name}{'' if register.per == 'once' else f'[{register.count}]'}[{register.size}];"
         for register in program.layout.registers.values()

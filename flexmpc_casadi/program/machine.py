@@ -15,14 +15,14 @@ from ..errors import SolverError
 from ..model.validation import Array
 from .graph import as_function
 from .language import (
-    Register,
-    Report,
     Layout,
     Once,
     Opaque,
     Pick,
     Program,
     ReadClock,
+    Register,
+    Report,
     Statement,
     Sweep,
     When,

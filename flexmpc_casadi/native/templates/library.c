@@ -40,18 +40,18 @@ int64_t closed_loop(registers *w, int64_t step, int64_t end, double patience,
   w->settled[0] = 1;
   for (; step < end; ++step) {
     for (int64_t i = 0; i < feed_count; ++i) feed(w, feeds + i, step);
-    run_measure(w);
-    run_review(w);
+    measure_program(w);
+    review_program(w);
     double now = 0;
     if (w->due[0] != 0) {
       const double start = seconds();
-      run_solve(w);
+      solve_program(w);
       now = seconds();
       w->solve_time[0] = now - start;
       if (w->settled[0] == 0) return step;
     }
-    run_advance(w);
-    run_plant(w);
+    advance_program(w);
+    plant_program(w);
     for (int64_t i = 0; i < record_count; ++i) record(w, records + i, step);
     if (now > deadline) return step + 1;
   }

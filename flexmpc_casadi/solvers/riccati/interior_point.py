@@ -17,7 +17,7 @@ import casadi as ca
 
 from ...program.language import Statement, When, While
 from ..interface import READ_CLOCK_IF_TIMED, limit_reached
-from ..stage import every, largest, row_tolerance, total
+from ..stage import every, row_tolerance, total
 from .recursion import Recursion
 
 

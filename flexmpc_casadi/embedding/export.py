@@ -1,0 +1,118 @@
+"""The controller as stand-alone C: check that it can be, fill the templates, write the files."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+import textwrap
+from collections.abc import Iterable
+from pathlib import Path
+from string import Template
+from typing import Any
+
+import numpy as np
+
+from ..control.runner import Runner
+from ..files import PathLike, replacing
+from ..native.scalar_code import literal
+from ..native.source import program_source, template
+from ..program.machine import BUILD_LOCK, Memory
+from ..solvers.interface import Status
+
+_C_KEYWORDS = re.compile(
+    "auto|break|case|char|const|continue|default|do|double|else|enum|extern|float|for|goto|if|inline|int|long|"
+    "register|restrict|return|short|signed|sizeof|static|struct|switch|typedef|union|unsigned|void|volatile|while"
+)
+_COMMENTS = {".c": "/* {} */", ".h": "/* {} */", ".md": "<!-- {} -->", "": "# {}"}
+_STAMP = "Written by flexmpc_casadi, export format 1, checksum {}"
+
+
+def export_c(runner: Runner, directory: PathLike, prefix: str) -> Path:
+    """See ``export_c`` of the controllers."""
+    if (
+        not isinstance(prefix, str)
+        or not re.fullmatch(r"[A-Za-z_]\w{0,63}", prefix, re.ASCII)
+        or _C_KEYWORDS.fullmatch(prefix)
+    ):
+        raise ValueError(f"prefix must be a C identifier of up to 64 letters, digits and _, got {prefix!r}")
+    _require_exportable(runner)
+    folder = Path(directory).expanduser()
+    fields = _fields(runner, prefix)
+    names = {"export.h": f"{prefix}.h", "export.c": f"{prefix}.c", "example.c": f"{prefix}_example.c"}
+    files = {folder / name: Template(template(source)).substitute(fields) for source, name in names.items()}
+    files |= {folder / "Makefile": template("export.mk"), folder / "README.md": template("export.md")}
+
+    foreign = [path.name for path in files if path.is_symlink() or (path.exists() and not _is_ours(path))]
+    if foreign:
+        raise FileExistsError(
+            f"directory {folder} holds {', '.join(foreign)}, which no export wrote or which has been "
+            "edited since; nothing was written. Move these away, or choose another directory."
+        )
+    folder.mkdir(parents=True, exist_ok=True)
+    for path, text in files.items():
+        with replacing(path) as file:
+            file.write(_stamp(path, text.encode()) + b"\n" + text.encode())
+    return folder
+
+
+def _require_exportable(runner: Runner) -> None:
+    problem, settings = runner.problem, runner.settings
+    obstacles = {
+        f"it has {problem.general_part}, which needs IPOPT; use to_function()": not problem.is_convex,
+        f"it uses solver={runner.solver!r}; build it with solver='riccati'": runner.solver != "riccati",
+        "its rule is a Python function; use a named rule": callable(settings.rule),
+        "its matrices are Python functions of k; give them as stacks": problem.varies_by_function,
+        "a time_limit needs a clock; use max_iterations": settings.time_limit is not None,
+    }
+    for obstacle, present in obstacles.items():
+        if present:
+            raise ValueError(f"this controller cannot be exported as C: {obstacle}")
+
+
+def _fields(runner: Runner, prefix: str) -> dict[str, Any]:
+    problem, layout = runner.problem, runner.engine.layout
+    with BUILD_LOCK:
+        source = program_source(runner.engine.assembly.program, ("solve", "apply_plan", "review", "advance"))
+    memory = Memory(layout)
+    for name, value in runner.values.items():
+        memory[name] = value
+    given = [register for register in layout.registers.values() if memory.flat[register.span].any()]
+    schedule = problem.switched.schedule
+    schedule = schedule if isinstance(schedule, tuple) else (0,) if len(problem.modes) == 1 else ()
+    modes: Any = problem.modes
+    return {
+        "prefix": prefix,
+        "n": problem.n,
+        "p": problem.p,
+        "horizon": problem.horizon,
+        "mode_count": len(modes),
+        "size": layout.size + source.scratch,
+        "program": source.code,
+        "statuses": "\n".join(f"  {prefix}_{status.name} = {status.value}," for status in Status),
+        "data": _listed(literal(value) for register in given for value in memory.flat[register.span]),
+        "places": _listed(f"{{{register.offset}, {register.size * register.count}}}" for register in given),
+        "period": len(schedule),
+        "schedule": _listed(map(str, schedule or (0,))),
+        "example_period": len(schedule) or len(modes),
+        "example_schedule": _listed(map(str, schedule or range(len(modes)))),
+        "model": _listed(literal(value) for mode in modes for value in np.hstack([mode.A, mode.B]).ravel()),
+        "clear_rate": "for (int i = 0; i < P; ++i) w->u_ref_drop[j][i] = 0;" if problem.has_rate else "",
+    }
+
+
+def _listed(items: Iterable[str]) -> str:
+    return textwrap.fill(
+        ", ".join(items), 110, initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False
+    )
+
+
+def _stamp(path: Path, body: bytes) -> bytes:
+    return _COMMENTS[path.suffix].format(_STAMP.format(hashlib.sha256(body).hexdigest()[:16])).encode()
+
+
+def _is_ours(path: Path) -> bool:
+    """Whether the file is exactly as an export left it, but for its line endings."""
+    if not path.is_file():
+        return False
+    first_line, _, body = path.read_bytes().replace(b"\r\n", b"\n").partition(b"\n")
+    return first_line == _stamp(path, body)

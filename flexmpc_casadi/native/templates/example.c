@@ -1,0 +1,50 @@
+/* The closed loop on the controller's own model. Prints k, the state and the input of each step.
+   Usage: ${prefix}_example [steps [x1 x2 ...]] */
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "$prefix.h"
+
+enum { N = ${prefix}_STATES, P = ${prefix}_INPUTS, PERIOD = $example_period };
+
+/* [A B] of each mode, row by row. */
+static const double model[] = {
+$model
+};
+static const int schedule[PERIOD] = {
+$example_schedule
+};
+
+static ${prefix}_controller controller;
+
+int main(int argc, char **argv) {
+  if (argc > 2 && argc != 2 + N) {
+    fprintf(stderr, "usage: %s [steps [%d numbers for the initial state]]\n", argv[0], N);
+    return 2;
+  }
+  const int steps = argc > 1 ? atoi(argv[1]) : 50;
+  double x[N], u[P], next[N];
+  for (int i = 0; i < N; ++i) x[i] = argc > 2 ? atof(argv[2 + i]) : 0.01;
+
+  ${prefix}_init(&controller);
+  for (int k = 0; k < steps; ++k) {
+    int modes[${prefix}_HORIZON];
+    for (int j = 0; j < ${prefix}_HORIZON; ++j) modes[j] = schedule[(k + j) % PERIOD];
+    if (!${prefix}_step(&controller, x, modes, NULL, u)) {
+      fprintf(stderr, "no input at k = %d: status %d\n", k, ${prefix}_status(&controller));
+      return 1;
+    }
+    printf("%d", k);
+    for (int i = 0; i < N; ++i) printf(" %.17g", x[i]);
+    for (int i = 0; i < P; ++i) printf(" %.17g", u[i]);
+    printf("\n");
+
+    for (int i = 0; i < N; ++i) {
+      const double *row = model + (modes[0] * N + i) * (N + P);
+      next[i] = 0;
+      for (int j = 0; j < N + P; ++j) next[i] += row[j] * (j < N ? x[j] : u[j - N]);
+    }
+    for (int i = 0; i < N; ++i) x[i] = next[i];
+  }
+  return 0;
+}

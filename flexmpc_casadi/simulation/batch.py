@@ -1,0 +1,143 @@
+"""Many closed loops, on all cores or on any executor."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from ..control.controllers import Controller
+from ..model.systems import LinearSystem
+from ..model.validation import as_integer, as_rows
+from .run import Run
+
+_OPTIONS = [
+    name
+    for name in inspect.signature(Controller.simulate).parameters
+    if name not in ("self", "x0", "steps", "progress")
+]
+# Several tasks per worker even out runs of unequal length; each costs one copy of the controller.
+_TASKS_PER_WORKER = 4
+
+
+def simulate_batch(
+    mpc: Controller,
+    initial_states: Any,
+    steps: int,
+    *,
+    each: Mapping[str, Sequence[Any]] | None = None,
+    workers: int | None = None,
+    executor: Any = None,
+    progress: bool = False,
+    **shared: Any,
+) -> list[Run | Exception]:
+    """``mpc.simulate`` from each initial state. The results do not depend on how the work is split.
+
+    Parameters
+    ----------
+    initial_states
+        One row per run.
+    each
+        Arguments of ``simulate`` with one value per run, such as ``{"modes": [...], "disturbance": [...]}``.
+    workers
+        How many cores to use, by default all; with `executor`, how many it has.
+    executor
+        A ``concurrent.futures.Executor`` or a Dask client, in place of this machine's cores.
+    **shared
+        Arguments of ``simulate`` that are the same for all runs.
+
+    Returns
+    -------
+    list
+        In order, the Run, or the exception of a run that failed, with the part before as its ``run``.
+    """
+    import loky
+    from tqdm.auto import tqdm
+
+    if not isinstance(mpc, Controller):
+        raise TypeError(f"mpc must be a FlexMPC or a StandardMPC, got {type(mpc).__name__}")
+    jobs = _jobs(as_rows(initial_states, "initial_states", mpc.system.n_states), dict(each or {}), shared)
+    steps = as_integer(steps, "steps", 0)
+    count = loky.cpu_count() if workers is None else as_integer(workers, "workers", 1)
+    executor = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError(f"executor must be a concurrent.futures.Executor, got {type(executor).__name__}")
+    # An executor of unknown size may be a cluster.
+    tasks = _TASKS_PER_WORKER * (count if executor is None or workers else max(count, 64))
+    parts = [part for part in np.array_split(np.arange(len(jobs)), tasks) if part.size]
+
+    results: dict[int, Run | Exception] = {}
+    with ExitStack() as stack:
+        bar = stack.enter_context(tqdm(total=len(jobs), unit="run")) if progress else None
+        pool: Executor
+        if executor is not None:
+            pool = executor
+        elif count == 1 or _releases_interpreter(mpc, jobs):
+            pool = stack.enter_context(ThreadPoolExecutor(count))
+        else:
+            pool = loky.get_reusable_executor(count)
+        stop: list[bool] = []
+        futures = {
+            pool.submit(_simulate_all, mpc, [jobs[i] for i in part], steps, stop): part for part in parts
+        }
+        try:
+            for future in as_completed(futures):
+                part = futures[future]
+                try:
+                    outcomes = future.result()
+                except Exception as lost_worker:
+                    outcomes = [lost_worker] * len(part)
+                results.update(zip(part.tolist(), outcomes, strict=True))
+                if bar is not None:
+                    bar.update(len(part))
+        except BaseException:
+            stop.append(True)
+            for future in futures:
+                future.cancel()
+            raise
+    return [results[index] for index in range(len(jobs))]
+
+
+def _jobs(states: Any, each: dict[str, Sequence[Any]], shared: dict[str, Any]) -> list[dict[str, Any]]:
+    for name in (*each, *shared):
+        if name not in _OPTIONS or (name in each and name in shared):
+            raise TypeError(
+                f"{name!r} must be one of {', '.join(_OPTIONS)}, given in each= or as a keyword, not both"
+            )
+    for name, values in each.items():
+        if not hasattr(values, "__len__") or len(values) != len(states):
+            raise ValueError(
+                f"each[{name!r}] must have one entry for each of the {len(states)} initial states"
+            )
+    return [
+        {"x0": x0, **shared, **{name: values[i] for name, values in each.items()}}
+        for i, x0 in enumerate(states)
+    ]
+
+
+def _releases_interpreter(mpc: Controller, jobs: list[dict[str, Any]]) -> bool:
+    """Whether the runs happen in compiled code, so that threads can share the cores."""
+    plants = [job["plant"] for job in jobs if job.get("plant") is not None]
+    modes = [mode for plant in plants for mode in getattr(plant, "modes", [plant])]
+    return mpc._runner.engine.library is not None and all(isinstance(mode, LinearSystem) for mode in modes)
+
+
+def _simulate_all(
+    mpc: Controller, jobs: list[dict[str, Any]], steps: int, stop: list[bool]
+) -> list[Run | Exception]:
+    """`stop` is filled on Ctrl-C; threads see that, and end after their current run."""
+    own = copy.copy(mpc)
+    outcomes: list[Run | Exception] = []
+    for job in jobs:
+        if stop:
+            break
+        try:
+            outcomes.append(own.simulate(steps=steps, **job))
+        except Exception as error:
+            outcomes.append(error)
+    return outcomes

@@ -1,0 +1,126 @@
+"""Time per optimization instance of one controller, on each solver that covers it."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from ..control.controllers import Controller
+from ..errors import FlexMPCError
+from ..model.reference import held_rows
+from ..model.validation import Array, as_choice, as_integer, as_vector
+
+_SOLVERS = ("riccati", "fatrop", "ipopt")
+# A time counts only where the cost agrees this well with that of the controller's own solver.
+_AGREEMENT = 1e-6
+
+
+@dataclass(frozen=True)
+class SolverTimings:
+    """For each solver's name, one entry per optimization instance of a closed loop.
+
+    Attributes
+    ----------
+    times
+        Seconds of ``mpc.solve``, the median over the repeats. NaN where it failed or found another cost.
+    iterations
+        The iterations of those solves.
+    build_times
+        Seconds to build the controller; next to none for what this process has built before.
+    """
+
+    times: dict[str, Array]
+    iterations: dict[str, Array]
+    build_times: dict[str, float]
+
+    def __repr__(self) -> str:
+        columns = ("solver", "agree", "median us", "99% us", "worst us", "iterations", "build s")
+        rows: list[Sequence[str]] = [columns]
+        for name, times in self.times.items():
+            counted = np.isfinite(times)
+            figures = ["-"] * 4
+            if counted.any():
+                spread = 1e6 * np.percentile(times[counted], [50, 99, 100])
+                figures = [f"{value:.1f}" for value in (*spread, self.iterations[name][counted].mean())]
+            rows.append((name, f"{counted.sum()}/{len(times)}", *figures, f"{self.build_times[name]:.2f}"))
+        return "\n".join(f"{row[0]:<8}" + "".join(f"{cell:>12}" for cell in row[1:]) for row in rows)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw time against instance on `ax`, or on new axes, and return those."""
+        if ax is None:
+            import matplotlib.pyplot as plt
+
+            ax = plt.subplots(layout="constrained")[1]
+        for name, times in self.times.items():
+            ax.semilogy(1e6 * times, ".-", label=name)
+        ax.set(xlabel="optimization instance", ylabel="time per solve (µs)")
+        ax.grid(alpha=0.3)
+        ax.legend()
+        return ax
+
+
+def time_solvers(
+    mpc: Controller,
+    x0: Any,
+    steps: int,
+    *,
+    solvers: Sequence[str] | None = None,
+    x_ref: Any = None,
+    modes: Any = None,
+    repeats: int = 3,
+) -> SolverTimings:
+    """Run the closed loop, then solve its instances in order with each solver, timed from Python.
+
+    `x_ref` is a set-point or a Trajectory. By default all solvers that cover the problem take part.
+    """
+    if not isinstance(mpc, Controller):
+        raise TypeError(f"mpc must be a FlexMPC or a StandardMPC, got {type(mpc).__name__}")
+    problem, repeats = mpc._runner.problem, as_integer(repeats, "repeats", 1)
+    covers = {"riccati": problem.is_convex, "fatrop": not problem.q, "ipopt": True}
+    solvers = [name for name in _SOLVERS if covers[name]] if solvers is None else solvers
+    names = [
+        as_choice(name, "solvers", _SOLVERS) for name in ([solvers] if isinstance(solvers, str) else solvers)
+    ]
+    run = mpc.simulate(x0, as_integer(steps, "steps", 1), x_ref=x_ref, modes=modes)
+    instances = [
+        (
+            run.states[k],
+            int(k),
+            None if modes is None else held_rows(as_vector(modes, "modes"), k, problem.length),
+            x_ref,
+        )
+        for k in run.solve_instants
+    ]
+    timings = SolverTimings({}, {}, {})
+    for name in names:
+        state = mpc.__getstate__()
+        options = state["settings"]["solver_options"] if name == mpc.solver else None
+        state |= {
+            "settings": state["settings"] | {"solver": name, "solver_options": options},
+            "registers": {},
+        }
+        variant, start = copy.copy(mpc), perf_counter()
+        variant.__setstate__(state)
+        timings.build_times[name] = perf_counter() - start
+        times, iterations, costs = np.median([_replay(variant, instances) for _ in range(repeats)], axis=0).T
+        timings.times[name] = np.where(np.isclose(costs, run.costs, rtol=_AGREEMENT, atol=0), times, np.nan)
+        timings.iterations[name] = iterations
+    return timings
+
+
+def _replay(mpc: Controller, instances: list[Any]) -> list[tuple[float, float, float]]:
+    mpc.reset()
+    rows = []
+    for x, k, modes, x_ref in instances:
+        try:
+            start = perf_counter()
+            plan = mpc.solve(x, k, modes, x_ref)
+            rows.append((perf_counter() - start, float(plan.iterations), plan.cost))
+        except FlexMPCError:
+            rows.append((np.nan, np.nan, np.nan))
+    return rows
