@@ -3,13 +3,18 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test bench lint
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m flexmpc_casadi paper
 
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -n auto
+
+# Choose a part with `make bench BENCH_ARGS='-k problem2'`. Idle BLAS threads would disturb the timings.
+bench: $(VENV)/.installed-bench
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest benchmarks \
+		--benchmark-columns=median,max,rounds $(BENCH_ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/python -m ruff check .

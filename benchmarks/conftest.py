@@ -1,0 +1,36 @@
+"""Collects what the benchmarks measure, and writes the report when the run ends."""
+
+import pytest
+
+_RESULTS = pytest.StashKey()
+
+
+@pytest.fixture(scope="session")
+def results(request, tmp_path_factory):
+    """Where benchmarks record their figures. It also keeps them away from the user's compile cache."""
+    # Imported here, so that the benchmarks which record nothing run without the bench extra.
+    from harness.machine import describe_machine
+    from harness.results import Results
+
+    request.config.stash[_RESULTS] = Results(describe_machine())
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("FLEXMPC_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield request.config.stash[_RESULTS]
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if (results := config.stash.get(_RESULTS, None)) is None:
+        return
+    from harness.options import RESULTS
+    from harness.report import target_table, write_report
+    from harness.targets import add_solver_targets
+
+    outcomes = terminalreporter.stats
+    results.failures = [report.nodeid for kind in ("failed", "error") for report in outcomes.get(kind, [])]
+    add_solver_targets(results)
+    write_report(results, RESULTS)
+    terminalreporter.section("targets")
+    terminalreporter.write_line(target_table(results))
+    for reason in results.left_out:
+        terminalreporter.write_line(f"Left out: {reason}")
+    terminalreporter.write_line(f"The full report is {RESULTS / 'report.md'}")

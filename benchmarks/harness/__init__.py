@@ -1,0 +1,1 @@
+"""The cases, the reference, the measurements and the report of the benchmark suite."""

@@ -1,0 +1,97 @@
+"""Write the results as Markdown, JSON and a plot."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+
+from tabulate import tabulate
+
+from .plot import plot_solve_times
+from .results import Results, Row, Times, duration, three_digits
+from .targets import WORKLOAD_TITLES
+
+_PLOT = "solve_times.png"
+
+
+def write_report(results: Results, folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / _PLOT).unlink(missing_ok=True)  # one from an earlier run would not match the tables
+    sections = ["# Benchmark results", _machine(results)]
+    sections += _list("Failed", results.failures)
+    if results.targets:
+        sections += ["## Targets", target_table(results)]
+    sections += _list("Left out", results.left_out)
+    if results.rows:
+        plot_solve_times(results).savefig(folder / _PLOT, dpi=150)
+        sections += ["## Time per solve", f"![Time per solve]({_PLOT})"]
+        sections.append("Times are median / 99th percentile / worst. The one in bold is compared.")
+    for case, workload in results.workloads:
+        sections += _workload_section(results, case, workload)
+    (folder / "report.md").write_text("\n\n".join(sections) + "\n", encoding="utf-8")
+
+    record = asdict(results) | {
+        "workloads": [
+            {"case": case, "workload": workload, **facts}
+            for (case, workload), facts in results.workloads.items()
+        ],
+        "targets": [asdict(target) | {"is_met": target.is_met} for target in results.targets],
+    }
+    (folder / "results.json").write_text(json.dumps(record, indent=1) + "\n")
+
+
+def target_table(results: Results) -> str:
+    rows = [
+        {
+            "Target": target.name,
+            "Goal": f"{'at most' if target.is_ceiling else 'at least'} {target.goal:g} {target.unit}",
+            "Measured": f"{three_digits(target.measured)} {target.unit}",
+            "Result": "met" if target.is_met else "**missed**",
+            "From": target.detail,
+        }
+        for target in results.targets
+    ]
+    return _table(rows)
+
+
+def _machine(results: Results) -> str:
+    versions = ", ".join(f"{name} {number}" for name, number in results.machine["versions"].items())
+    return (
+        "Measured {date} at commit {commit} on {processor}, {cores} cores, {memory_gib} GiB, {system}, "
+        "with a load of {load_at_start} at the start. Compiler: {compiler}. "
+    ).format(**results.machine) + f"{versions}."
+
+
+def _workload_section(results: Results, case: str, workload: str) -> list[str]:
+    facts = (
+        "{instances} instances with norms of x from {smallest_state:.1e} to {largest_state:.1e}. "
+        "The ADC is active in {decrease_active} of them, a bound in {bound_active}."
+    ).format(**results.workloads[case, workload])
+    table = _table([_solver_line(row) for row in results.rows_of(case, workload).values()])
+    return [f"### {results.titles[case]}, {WORKLOAD_TITLES[workload]}", facts, table]
+
+
+def _solver_line(row: Row) -> dict[str, str]:
+    def cell(times: Times) -> str:
+        text = " / ".join(map(duration, asdict(times).values()))
+        return f"**{text}**" if times is row.compared_time else text
+
+    return {
+        "Solver": row.title,
+        "Own timer": cell(row.own_time),
+        "Wall time": cell(row.wall_time),
+        "Mean iterations": f"{row.mean_iterations:.1f}",
+        "Right": f"{row.right_share:.1%}",
+        "Build": duration(row.build_time),
+        "Memory": f"{row.memory_bytes / 1e6:.1f} MB",
+        "Setup": row.setup,
+    }
+
+
+def _list(heading: str, items: list[str]) -> list[str]:
+    return [f"## {heading}", "\n".join(f"- {item}" for item in items)] if items else []
+
+
+def _table(rows: list[dict[str, str]]) -> str:
+    return tabulate(rows, headers="keys", tablefmt="github", disable_numparse=True)

@@ -1,0 +1,79 @@
+"""Solve a workload in order, time each solve, and check each answer outside the timer."""
+
+from __future__ import annotations
+
+import gc
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from peers import Peer
+
+from .cases import Case
+from .reference import TOLERANCE, cost_error, require_correct
+from .workloads import Workload
+
+_SECONDS_PER_SOLVER = 0.7
+_MOST_PASSES = 20
+
+
+class Sample(NamedTuple):
+    """One solve. Times are in seconds."""
+
+    wall_time: float
+    own_time: float
+    iterations: int
+    is_right: bool
+    solver: str
+
+
+def replay_ours(case: Case, mpc: Any, workload: Workload) -> list[Sample]:
+    """Fails on any wrong answer."""
+    solve, clock, timed = mpc.solve, time.perf_counter, []
+    for instance, _ in workload:
+        if not instance.continues:
+            mpc.reset()
+        x, k = instance.x, instance.k
+        start = clock()
+        plan = solve(x, k)
+        timed.append((clock() - start, plan))
+    for (instance, optimum), (_, plan) in zip(workload, timed, strict=True):
+        require_correct(case, instance, plan.inputs, optimum)
+    return [Sample(seconds, plan.solve_time, plan.iterations, True, plan.solver) for seconds, plan in timed]
+
+
+def replay_peer(case: Case, peer: Peer, workload: Workload, batch: int | None = None) -> Iterator[Sample]:
+    """Answers are checked after every `batch` solves; by default at the end, which keeps caches warm."""
+    batch = batch or len(workload)
+    for first in range(0, len(workload), batch):
+        timed = []
+        for instance, optimum in workload[first : first + batch]:
+            if not instance.continues:
+                peer.reset()
+            start = time.perf_counter()
+            answer = peer.solve(instance)
+            timed.append((time.perf_counter() - start, answer, instance, optimum))
+        for seconds, answer, instance, optimum in timed:
+            is_right = cost_error(case, instance, answer.path, optimum) <= TOLERANCE
+            yield Sample(seconds, answer.own_time, answer.iterations, is_right, peer.key)
+
+
+def sample_passes(benchmark: Any, one_pass: Callable[[], Iterable[Sample]]) -> list[Sample]:
+    """One pass to warm up, then as many as fit the time allowed. pytest-benchmark gets whole passes."""
+    gc.collect()
+    gc.freeze()  # or the worst time would be that of the garbage collector on pytest's own objects
+    start = time.perf_counter()
+    list(one_pass())
+    passes = int(np.clip(_SECONDS_PER_SOLVER / (time.perf_counter() - start), 1, _MOST_PASSES))
+    samples: list[Sample] = []
+    benchmark.pedantic(lambda: samples.extend(one_pass()), rounds=passes)
+    return samples
+
+
+def median_wall_time(samples: Iterable[Sample]) -> float:
+    return float(np.median([sample.wall_time for sample in samples]))
+
+
+def median_own_time(samples: Iterable[Sample]) -> float:
+    return float(np.median([sample.own_time for sample in samples]))
