@@ -131,6 +131,11 @@ def _scale(axes: Axes, panel: str, timed: bool) -> None:
     # V reaches 0 by underflow, or is 0 throughout; a logarithmic axis can show neither.
     elif panel in _TITLES and any((np.asarray(line.get_ydata()) > 0).any() for line in axes.lines):
         axes.set_yscale("log", nonpositive="mask")
+        # Whole decades, since on a shorter range the labels of the minor ticks collide.
+        low, high = np.log10([axes.dataLim.minposy, axes.dataLim.ymax])
+        if high - low < 3:
+            axes.update_datalim([(0, 10 ** np.floor(low)), (0, 10 ** np.ceil(high))], updatex=False)
+            axes.tick_params(axis="y", which="minor", labelleft=False)
     axes.autoscale_view()
 
 
