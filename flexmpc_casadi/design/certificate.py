@@ -17,7 +17,7 @@ from . import storage
 from .claim import Claim, Findings, reexamine, witness
 from .level import obstacle, overshoot
 from .plant import hard_limits
-from .switching import Indices
+from .switching import Indices, WindowTree
 
 
 class Certificate(Frozen):
@@ -113,7 +113,8 @@ class Certificate(Frozen):
         window = self._findings.worst_modes if modes is None else as_modes(modes, "modes", len(claim.plant.A))
         if len(window) != len(claim.weights) or not covers_modes(self, window):
             raise ValueError(f"modes must be {len(claim.weights)} mode indices that obey {self.covers}")
-        return witness(claim, self._findings.penalties, window)
+        tree, gains = self._witness
+        return np.array([K[entry] for K, entry in zip(gains, tree.entries(window), strict=True)])
 
     def verify(self) -> bool:
         """Repeat the proof with NumPy alone. True if it holds and bears out the stated ratio and level."""
@@ -128,6 +129,10 @@ class Certificate(Frozen):
     def save(self, path: PathLike) -> None:
         """Write versioned JSON, for ``load_certificate``."""
         storage.write(path, self._claim, self._findings)
+
+    @cached_property
+    def _witness(self) -> tuple[WindowTree, list[Array]]:
+        return witness(self._claim, self._findings.penalties)
 
     @cached_property
     def _is_genuine(self) -> bool:

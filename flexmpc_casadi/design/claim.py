@@ -10,7 +10,7 @@ from ..model.validation import Array
 from .feedback import Windows
 from .level import LevelProof, obstacle
 from .plant import Limits, Plant
-from .switching import Indices
+from .switching import Indices, WindowTree
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,17 +57,14 @@ def reexamine(claim: Claim, penalties: Array | None) -> Findings:
     return findings
 
 
-def witness(claim: Claim, penalties: Array | None, window: Indices) -> Array:
-    """The gains on x of one window."""
+def witness(claim: Claim, penalties: Array | None) -> tuple[WindowTree, list[Array]]:
+    """The feedback behind the proof: a tree, and per step the gains on x of its entries."""
     windows = claim.windows()
     if penalties is None or claim.limits is None:
         feedback = windows.best_feedback(claim.weights)[0]
     else:
         feedback = LevelProof(windows, claim.weights, claim.epsilon, claim.limits).feedback(penalties)
-    entries = windows.tree.entries(window)
-    return (
-        np.array([gains[entry] for gains, entry in zip(feedback.gains, entries, strict=True)]) @ windows.to_z
-    )
+    return windows.tree, [gains @ windows.to_z for gains in feedback.gains]
 
 
 def _exact_test(claim: Claim, windows: Windows) -> Findings:

@@ -60,8 +60,8 @@ def read(path: PathLike) -> tuple[Claim, Findings]:
         raise ValueError(f"path: {path} is not a certificate; give a file that Certificate.save wrote")
     if fields.get("version") != VERSION:
         raise ValueError(
-            f"path: {path} has format version {fields.get('version')!r}, and this release reads version "
-            f"{VERSION}; upgrade flexmpc_casadi or certify again"
+            f"path: {path} has format version {fields.get('version')!r}, and this release reads only the "
+            f"number {VERSION}; upgrade flexmpc_casadi or certify again"
         )
     try:
         claim = _read_claim(fields)
@@ -98,7 +98,10 @@ def _read_graph(fields: dict[str, Any], n_modes: int) -> ModeGraph:
     successors = tuple(tuple(as_modes(to, "successors", len(modes)).tolist()) for to in fields["successors"])
     if len(successors) != len(modes):
         raise ValueError(f"successors must have {len(modes)} entries, got {len(successors)}")
-    return ModeGraph(str(fields["description"]), modes, successors)
+    description = fields["description"]
+    if not (isinstance(description, str) and description.strip() and description.isascii()):
+        raise ValueError(f"description must name the switching in ASCII text, got {description!a}")
+    return ModeGraph(description.strip(), modes, successors)
 
 
 def _read_findings(fields: dict[str, Any], claim: Claim) -> Findings:

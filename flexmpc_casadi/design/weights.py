@@ -84,6 +84,9 @@ def _best_for_feedback(windows: Windows, weights: Array, solver: LmiSolver, hope
             grams = windows.grams(feedback, window)
             worst = np.linalg.eigh(np.tensordot(weights, grams, axes=1))[1][:, -_DIRECTIONS_PER_CUT:]
             cuts.append(worst.T @ grams @ worst)
+        # No weights beat the smallest V along one trajectory, which often spares the solver.
+        if max(cut[:, -1, -1].min() for cut in cuts) > hopeless:
+            break
         answer = solver.best_weights(cuts)
         if answer is None or np.allclose(answer[0], weights, rtol=1e-6, atol=0):
             break

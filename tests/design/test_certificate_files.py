@@ -1,0 +1,116 @@
+"""Saving, loading and verifying certificates."""
+
+import copy
+import json
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from design_oracles import cart, dropouts, parrilo_jadbabaie
+
+import flexmpc_casadi as fm
+from flexmpc_casadi.design.certificate import objection
+
+SAMPLE = Path(__file__).parent / "samples" / "certificate_v1.json"
+BOUNDS = fm.Constraints(-1, 1, x_max=[2, None])
+LAST = fm.AverageDecrease(weights=[0, 0, 0, 1])
+
+
+def edited(folder, **changes):
+    path = folder / "edited.json"
+    path.write_text(json.dumps(json.loads(SAMPLE.read_text()) | changes))
+    return path
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: fm.certify(parrilo_jadbabaie(0.9), LAST),
+        lambda: fm.certify(parrilo_jadbabaie(1e100), LAST),
+        lambda: fm.certify(dropouts(), LAST, constraints=BOUNDS),
+        lambda: fm.certify(cart(), LAST, constraints=fm.Constraints(path=lambda x, u: u - 1)),
+        lambda: fm.design_weights(cart(), gains=[-3, -3], constraints=BOUNDS).certificate,
+        lambda: fm.design_weights(dropouts([0, 1]), switching="schedule", constraints=BOUNDS).certificate,
+    ],
+)
+def test_round_trip(make, tmp_path):
+    certificate, path = make(), tmp_path / "certificate.json"
+    certificate.save(path)
+    for again in (
+        fm.load_certificate(path),
+        pickle.loads(pickle.dumps(certificate)),
+        copy.deepcopy(certificate),
+    ):
+        assert str(again) == str(certificate)
+        assert (again.ratio, again.level) == (certificate.ratio, certificate.level)
+        assert np.array_equal(again.decrease.weights, certificate.decrease.weights)
+        assert again.verify() == certificate.holds
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_the_version_1_sample_still_certifies_its_controller(encoding, tmp_path):
+    path = tmp_path / "certificate.json"
+    path.write_text(SAMPLE.read_text(), encoding=encoding, newline="\r\n")
+    certificate = fm.load_certificate(path)
+    assert certificate.level == json.loads(SAMPLE.read_text())["level"]
+    assert objection(certificate, dropouts([0, 0, 1]), certificate.decrease, BOUNDS, 10) is None
+
+
+def test_verifying_needs_numpy_alone():
+    script = (
+        "import sys; sys.modules.update(scipy=None, cvxpy=None, clarabel=None, tqdm=None)\n"
+        "import flexmpc_casadi as fm; print(fm.load_certificate(sys.argv[1]).verify())"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script, SAMPLE], text=True) == "True\n"
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"ratio": 0.01},
+        {"level": 1e9},
+        {"level": None},
+        {"weights": [1]},
+        {"P": [[1, 0], [0, 1e6]]},
+        {
+            "switching": {
+                "description": "arbitrary switching",
+                "modes": [0, 1],
+                "successors": [[0, 1], [0, 1]],
+            }
+        },
+    ],
+)
+def test_an_edited_file_fails_verification_and_certifies_nothing(changes, tmp_path):
+    certificate = fm.load_certificate(edited(tmp_path, **changes))
+    assert not certificate.verify()
+    assert "fails verify()" in objection(certificate, dropouts(), certificate.decrease, BOUNDS, 10)
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"version": 2}, "format version 2"),
+        ({"format": "other"}, "not a certificate"),
+        ({"A": [[1, 2], [3, 4]]}, "damaged: A must have shape"),
+        ({"P": [[1, 2], [2, 1]]}, "damaged: P must be positive definite"),
+        ({"weights": [0.1]}, "damaged: weights must sum"),
+        ({"switching": {}}, "'modes' is missing"),
+        ({"switching": {"description": None, "modes": [0], "successors": [[0]]}}, "description must name"),
+        ({"local": "no"}, "true or false"),
+        ({"ratio": "small"}, "damaged: ratio"),
+    ],
+)
+def test_a_damaged_file_is_refused(changes, words, tmp_path):
+    with pytest.raises(ValueError, match=words):
+        fm.load_certificate(edited(tmp_path, **changes))
+
+
+def test_a_truncated_file_is_refused(tmp_path):
+    path = tmp_path / "cut.json"
+    path.write_bytes(SAMPLE.read_bytes()[:200])
+    with pytest.raises(ValueError, match="not valid JSON"):
+        fm.load_certificate(path)
