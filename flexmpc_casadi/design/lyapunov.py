@@ -111,19 +111,22 @@ def mind_limits(plant: Plant, Q: Array, R: Array, limits: Limits, decay: float |
     if not (on_x.any() or on_u.any()):
         return Q, R
 
-    def level_and_radius(Q: Array, R: Array) -> tuple[float, float]:
-        """Of the largest level set in which the regulator respects the limits."""
+    def measure(Q: Array, R: Array) -> tuple[float, float, float]:
+        """Level and mean radius of the set in which the regulator respects the limits, and its speed."""
         for candidate in riccati_candidates(plant, Q, R, decay)[:1]:
             signals = on_x + on_u @ _regulator(plant, candidate.P, R)
             reach = np.einsum("mri,ij,mrj->mr", signals, np.linalg.inv(candidate.P), signals).max()
             if reach > 0:
-                return 1 / reach, np.exp(-np.linalg.slogdet(candidate.P)[1] / plant.n / 2) / np.sqrt(reach)
-        return 1.0, 0.0
+                radius = np.exp(-np.linalg.slogdet(candidate.P)[1] / plant.n / 2) / np.sqrt(reach)
+                return 1 / reach, radius, 1 - candidate.pace
+        return 1.0, 0.0, 0.0
 
-    level = level_and_radius(Q, R)[0]
+    level, _, own_speed = measure(Q, R)
     shares = [0.0, *(level * np.logspace(0, 5, 6))]
     blends = [(Q + share * gram(on_x), R + share * gram(on_u)) for share in shares]
-    radii = np.array([level_and_radius(*blend)[1] for blend in blends])
+    _, radii, speeds = np.transpose([measure(*blend) for blend in blends])
+    # Ever slower regulators have ever wider level sets, and would leave a useless epsilon.
+    radii[speeds < own_speed / 4] = 0.0
     # Stay as close to the user's cost as a nearly widest level set allows.
     return blends[int(np.argmax(radii >= 0.8 * radii.max()))]
 

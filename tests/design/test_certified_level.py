@@ -92,6 +92,13 @@ def test_rate_bounds_hold_whatever_input_the_last_plan_ended_on():
         assert 0 < x @ decrease.P @ x < decrease.certificate.level
 
 
+def test_a_wide_level_set_does_not_cost_the_decay():
+    free, bounded = (
+        fm.design_weights(cart(), cost=fm.Cost(1, 1), constraints=c) for c in (None, fm.Constraints(-1, 1))
+    )
+    assert bounded.epsilon > free.epsilon / 5
+
+
 def test_constraints_widen_the_level_set_of_a_cost_that_ignores_them():
     system, cost = fm.LinearSystem.from_continuous([[0, 1], [-1, 0]], [0, 1], 0.5), fm.Cost(1, 1e-4)
     constraints = fm.Constraints(-0.5, 0.5, -10, 10)
