@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass, field
+from io import StringIO
 from typing import Any
 
 import casadi as ca
@@ -42,7 +44,7 @@ _IPOPT_LIMITS = {
     "Maximum_Iterations_Exceeded": Status.ITERATION_LIMIT,
     "Maximum_WallTime_Exceeded": Status.TIME_LIMIT,
 }
-_FATROP_MOST_ITERATIONS = 1000
+_FATROP_MOST_ITERATIONS, _FATROP_WIDENING = 1000, 1e-8
 
 
 @dataclass(frozen=True)
@@ -63,14 +65,9 @@ class Backend:
         self.name, self.settings = name, settings
         self.description = "virtual machine"
         options = self._options(nlp)
-        try:
-            self.cold = ca.nlpsol("cold", name, nlp.nlp, options(_COLD[name]))
-        except RuntimeError as error:
-            if not settings.options:
-                raise
-            raise ValueError(
-                f"solver_options were refused by {name}: {str(error).splitlines()[-1]}"
-            ) from None
+        if settings.options:
+            _try_options(name, settings.options)
+        self.cold = ca.nlpsol("cold", name, nlp.nlp, options(_COLD[name]))
         functions = {key: self.cold.get_function(key) for key in self.cold.get_function()}
         if settings.compile:
             functions = self._compiled(functions)
@@ -78,6 +75,14 @@ class Backend:
         self.warm = ca.nlpsol(
             "warm", name, nlp.nlp, options(_COLD[name] | _WARM[name]) | {"cache": functions}
         )
+
+    def as_given(self, lower: Any, upper: Any) -> tuple[Any, Any]:
+        """The bounds to pass so that these hold. Fatrop widens each, and has no option against it."""
+        if self.name != "fatrop":
+            return lower, upper
+        most = ca.fmin((upper - lower) / 4, 1)
+        low, high = (ca.fmin(_FATROP_WIDENING * ca.fmax(ca.fabs(bound), 1), most) for bound in (lower, upper))
+        return lower + low, upper - high
 
     def report(self, stats: dict[str, Any], memory: Any) -> None:
         """Copy what only the solver's statistics tell into the registers."""
@@ -123,3 +128,14 @@ class Backend:
             return functions
         self.description = "compiled"
         return compiled
+
+
+def _try_options(name: str, options: Mapping[str, Any]) -> None:
+    """Fatrop reads its options only when it solves, so solve something small with them now."""
+    x = ca.SX.sym("x")
+    try:
+        with redirect_stdout(StringIO()), redirect_stderr(StringIO()):
+            given = {"print_time": False, name: _COLD[name] | dict(options) | {"print_level": 0}}
+            ca.nlpsol("trial", name, {"x": x, "f": x**2}, given)()
+    except (RuntimeError, NotImplementedError) as error:
+        raise ValueError(f"solver_options were refused by {name}: {str(error).splitlines()[-1]}") from None

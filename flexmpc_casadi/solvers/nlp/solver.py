@@ -15,15 +15,16 @@ from ..problem import Problem
 from .backends import Backend, NlpSettings
 from .transcription import Block, Transcription, indices
 
-_WARM, _COLD = 0, 1
-# The solvers' tolerances are absolute: they suit an objective of about this size, and are not
-# accepted below the second. The gain that gets it there starts at the third.
-_OBJECTIVE, _SMALLEST_OBJECTIVE, _FIRST_GAIN = 10.0, 0.2, 100.0
+_FROM_SOLUTION, _COLD = 0, 1
+# The solvers' tolerances are absolute, so the objective gets a gain: the one to start with, the size
+# that it aims at, and the sizes beyond which a solve is repeated with a better gain.
+_FIRST_GAIN, _OBJECTIVE, _SMALLEST_OBJECTIVE, _LARGEST_OBJECTIVE = 100.0, 10.0, 0.2, 1e4
 # The error in the optimality conditions up to which a point counts as a solution.
 _OPTIMALITY = 1e-6
 # Once most of a plan has been applied, or the state has changed this much in size, what is left of
 # it is a worse start than none.
 _LARGEST_JUMP = 10.0
+_FARTHEST_LEVEL = 1.0
 
 
 class NlpSolver:
@@ -36,7 +37,15 @@ class NlpSolver:
             "once", "attempt", "attempting", "starts_warm", "starts_cold", "rescaled", "from_solution"
         )
         layout.declare(
-            "once", "last_scale", "dual_scale", "last_gain", "nlp_objective", "shift", guessed_x=problem.n
+            "once",
+            "last_scale",
+            "last_cost_scale",
+            "dual_gain",
+            "continues",
+            "last_gain",
+            "nlp_objective",
+            "shift",
+            guessed_x=problem.n,
         )
         layout.declare("stage", guess_x=problem.n, guess_u=problem.p)
         self.nlp = Transcription(problem, layout, stagewise=name == "fatrop")
@@ -51,6 +60,7 @@ class NlpSolver:
         shift = [Pick(name, name, "shift") for name in remembered]
         attempt: list[Statement] = [
             layout.forward(self.make_guess),
+            When("starts_cold", [layout.once(self.fit_gain)]),
             When("starts_warm", [layout.once(self._call(backend.warm), backend.report)]),
             When("starts_cold", [layout.once(self._call(backend.cold), backend.report)]),
             READ_CLOCK_IF_TIMED,
@@ -59,42 +69,58 @@ class NlpSolver:
         optimise = [
             layout.once(self.begin_attempts),
             *shift,
-            While("attempting", self.last_attempt + 2, attempt),
+            While("attempting", 2 * self.last_attempt + 2, attempt),
         ]
-        return Solver(optimise, (*remembered, "multiplier", "last_scale", "dual_scale", "last_gain"))
+        return Solver(
+            optimise, (*remembered, "multiplier", "last_scale", "last_cost_scale", "dual_gain", "last_gain")
+        )
 
     def begin_attempts(self, s: Any) -> None:
+        has_last = s.warm * (1 - s.guess_given)
         jump = ca.fmax(s.scale / s.last_scale, s.last_scale / s.scale)
-        is_warm = (
-            s.warm * (2 * s.applied <= self.problem.length) * (jump < _LARGEST_JUMP) * (1 - s.guess_given)
-        )
-        s.shift = is_warm * s.applied
-        s.attempt, s.starts_warm, s.starts_cold = ca.if_else(is_warm, _WARM, _COLD), is_warm, 1 - is_warm
-        s.from_solution = ca.logic_or(is_warm, s.resumes)
-        s.objective_gain = ca.if_else(s.warm, s.last_gain, ca.if_else(s.wants_cost, _FIRST_GAIN, _OBJECTIVE))
+        s.continues = has_last * (2 * s.applied <= self.problem.length) * (jump < _LARGEST_JUMP)
+        # Where local solutions differ, the shape of the last one is worth having even unshifted.
+        s.starts_warm = s.continues if self.problem.is_convex else has_last
+        s.starts_cold, s.shift = 1 - s.starts_warm, s.continues * s.applied
+        s.from_solution = ca.logic_or(s.starts_warm, s.resumes)
+        s.attempt = ca.if_else(s.from_solution, _FROM_SOLUTION, _COLD)
+        s.objective_gain = ca.if_else(s.warm, s.last_gain, _first_gain(s))
         s.attempting, s.rescaled, s.guessed_x, s.refuted, s.limit = 1, 0, s.start, 0, 0
 
     def make_guess(self, s: Any) -> None:
         """The last solution; or the user's or seeded inputs with their rollout; or zeros."""
-        restart = s.attempt - _COLD
-        # Some systems need inputs of the order of sqrt(|x|), others of |x|: try both, larger and smaller.
-        size = ca.if_else(ca.fmod(restart, 2), 1, ca.sqrt(s.inverse_scale)) * 3 ** (ca.fmod(restart, 3) - 2)
+        restart, size = s.attempt - _COLD, _guess_size(s)
         counter = ca.DM(range(1, self.problem.p + 1)) + self.problem.p * (s.index + 1009 * restart)
-        seeded = size * s.input_unit * (2 * ca.fmod(ca.fabs(43758.5453 * ca.sin(counter)), 1) - 1)
-        u = ca.if_else(restart > 0, seeded, s.guess_given * (s.guess - s.u_ref) * s.inverse_scale)
+        scattered = 2 * ca.fmod(ca.fabs(1e4 * ca.sin(counter)), 1) - 1
+        given = s.guess_given * (s.guess - s.u_ref) * s.inverse_scale
+        u = ca.if_else(restart > 0, size * s.input_unit * scattered, given)
         rolls_out = ca.logic_or(ca.logic_or(restart > 0, s.guess_given), ca.eq(s.index, 0))
-        ratio = ca.if_else(s.starts_warm, s.last_scale * s.inverse_scale, 1)
-        s.guess_u = ca.if_else(s.from_solution, ratio * s.solution_u, u) / s.input_unit
         x = ca.if_else(rolls_out, s.guessed_x, 0)
-        s.guess_x = ca.if_else(s.from_solution * (s.index > 0), ratio * s.solution_x, x) / s.state_unit
-        reach = 100 * ca.fmax(size, 1) * s.state_unit
+        # Far outside the ADC its gradient swamps all else, and Fatrop's regularisation never ends.
+        near = ca.if_else(s.weight > 0, ca.fmin(ca.sqrt(_FARTHEST_LEVEL / self._level(s, x)), 1), 1)
+        ratio = ca.if_else(s.starts_warm * s.continues, s.last_scale * s.inverse_scale, 1)
+        s.guess_u = ca.if_else(s.from_solution, ratio * s.solution_u, u) / s.input_unit
+        s.guess_x = ca.if_else(s.from_solution * (s.index > 0), ratio * s.solution_x, near * x) / s.state_unit
+        reach = 10 * ca.fmax(size, 1) * s.state_unit
         s.guessed_x = ca.fmin(reach, ca.fmax(-reach, stage.successor(self.problem, s, x, u)))
+
+    def fit_gain(self, s: Any) -> None:
+        """IPOPT drops its first multipliers if they are large, and without them it drops a good guess too."""
+        p = self.nlp.parameters(s)
+        objective = self.nlp.nlp(self.nlp.point(s.guess_x, s.guess_u, p), p)[0]
+        s.objective_gain *= ca.if_else(objective > _FIRST_GAIN, ca.fmax(_FIRST_GAIN / objective, 1e-30), 1)
+
+    def _level(self, s: Any, x: Any) -> Any:
+        return stage.lyapunov(self.problem, s, x, ca.DM.zeros(self.problem.p, self.problem.q))
 
     def _call(self, solver: ca.Function) -> Callable[[Any], None]:
         def call_solver(s: Any) -> None:
             p = self.nlp.parameters(s)
-            lbx, ubx, lbg, ubg = bounds = self.nlp.bounds(p)
-            carry_over = ca.if_else(s.starts_warm, s.objective_gain / s.cost_scale / s.dual_scale, 0)
+            bounds = self.nlp.bounds(p)
+            (lbx, ubx), (lbg, ubg) = self.backend.as_given(*bounds[:2]), self.backend.as_given(*bounds[2:])
+            carry_over = (
+                s.objective_gain / s.dual_gain * ca.if_else(s.continues, s.last_cost_scale / s.cost_scale, 1)
+            )
             row_duals = self._row_duals.stacked(s.row_duals)
             adc = indices(self.nlp.constraints, "decrease").tolist()
             row_duals = ca.if_else(s.starts_warm, carry_over * row_duals, 0)
@@ -125,20 +151,32 @@ class NlpSolver:
         return self._row_duals.stacked(s.row_duals) / s.objective_gain
 
     def judge_attempt(self, s: Any) -> None:
-        s.last_scale, s.dual_scale = s.scale, s.objective_gain / s.cost_scale
+        """Stop, repeat the attempt with a better gain, or go on to the next one."""
+        s.last_scale, s.last_cost_scale, s.dual_gain = s.scale, s.cost_scale, s.objective_gain
         size = ca.fabs(s.nlp_objective)
-        s.last_gain = s.objective_gain * _OBJECTIVE / ca.fmin(ca.fmax(size, 1e-8), 1e12)
-        s.last_gain = ca.fmin(s.last_gain, 1e12)
+        s.last_gain = ca.fmin(s.objective_gain * _OBJECTIVE / ca.fmax(size, 1e-8), 1e12)
         s.limit = ca.if_else(s.converged, 0, ca.if_else(s.limit, s.limit, limit_reached(s)))
-        badly_scaled = ca.if_else(s.converged, size < _SMALLEST_OBJECTIVE, (size > 1e4) * (1 - s.refuted))
-        rescale = s.wants_cost * (1 - s.rescaled) * badly_scaled
-        s.attempt = ca.if_else(rescale, ca.fmax(s.attempt, _COLD), s.attempt + 1)
-        s.attempting = ca.logic_not(s.limit) * ca.logic_or(
-            rescale, (1 - s.converged) * (s.attempt <= self.last_attempt)
+        too_large = (size > _LARGEST_OBJECTIVE) * (size < ca.inf) * (s.attempt <= _COLD)
+        s.rescaled = (
+            s.wants_cost * (1 - s.rescaled) * ca.if_else(s.converged, size < _SMALLEST_OBJECTIVE, too_large)
         )
-        s.objective_gain = ca.if_else(rescale * s.attempting, s.last_gain, s.objective_gain)
-        s.rescaled, s.from_solution = s.rescaled + rescale, rescale * s.converged
-        s.starts_warm, s.starts_cold, s.guessed_x = 0, 1, s.start
+        s.attempt = ca.if_else(s.rescaled, ca.fmax(s.attempt, (1 - s.converged) * _COLD), s.attempt + 1)
+        untried = (1 - s.converged) * (s.attempt <= self.last_attempt)
+        s.attempting = ca.logic_not(s.limit) * ca.logic_or(s.rescaled, untried)
+        gain = ca.if_else(s.rescaled, s.last_gain, _first_gain(s))
+        s.objective_gain = ca.if_else(s.attempting, gain, s.objective_gain)
+        s.from_solution, s.starts_warm, s.starts_cold, s.guessed_x = s.rescaled * s.converged, 0, 1, s.start
+
+
+def _first_gain(s: Any) -> Any:
+    return ca.if_else(s.wants_cost, _FIRST_GAIN, _OBJECTIVE)
+
+
+def _guess_size(s: Any) -> Any:
+    """Some systems need inputs of the order of |x|, others of its root. Restarts try both, in several sizes."""
+    restart = s.attempt - _COLD
+    size = ca.if_else(ca.fmod(restart, 2), ca.sqrt(s.inverse_scale), 1) * 3 ** -ca.fmod(restart, 3)
+    return ca.if_else(restart > 0, size, 1)
 
 
 class _ByStage:
