@@ -8,7 +8,7 @@ from harness.footprint import our_footprint
 from harness.plants import CHAIN, PAPER_CASES, QUADROTOR, mass_chain
 from harness.results import duration
 from harness.timing import median_wall_time, replay_ours
-from harness.workloads import cold_starts
+from harness.workloads import cold_starts, shared_controller
 
 HORIZONS = {
     horizon: replace(
@@ -30,7 +30,8 @@ def case_name(case):
 @pytest.mark.parametrize("case", [*PAPER_CASES, CHAIN], ids=case_name)
 def test_first_use(results, case):
     footprint = our_footprint(case, "auto")
-    name, detail = f"{case.title}: first use with an empty cache", f"backend: {case.controller().backend}"
+    name = f"{case.title}: first use with an empty cache"
+    detail = f"backend: {shared_controller(case, 'auto').backend}"
     results.at_most(name, footprint.build_time, 60 if case is CHAIN else 5, "s", detail)
     if case is CHAIN:
         name = f"{case.title}: peak memory at first use"
@@ -80,7 +81,7 @@ def test_choice_of_solver(results, case):
     workload = cold_starts(case)[: max(3, case.cold_instances // 4)]
 
     def replay(solver):
-        mpc = case.controller(solver=solver)
+        mpc = shared_controller(case, solver)
         replay_ours(case, mpc, workload[:1])
         return replay_ours(case, mpc, workload)
 

@@ -1,6 +1,7 @@
 """Time per solve: our solvers and the peers on the same instances."""
 
 from collections import Counter
+from functools import partial
 
 import pytest
 from harness.footprint import our_footprint, peer_footprint
@@ -9,7 +10,7 @@ from harness.plants import CHAIN, PAPER_CASES, QUADROTOR, plant_from_file, stand
 from harness.results import Entrant
 from harness.timing import replay_ours, replay_peer, sample_passes
 from harness.tuning import best_setup, configured
-from harness.workloads import WORKLOADS
+from harness.workloads import WORKLOADS, shared_controller
 from peers import FLEXIBLE_STEP_PEERS, STANDARD_PEERS
 from peers.base import UnavailableError
 
@@ -29,6 +30,7 @@ def contests():
                 yield pytest.param(case, workload, solver, id=f"{case.name}-{workload}-{key}")
 
 
+@pytest.mark.filterwarnings(r"ignore:\s*casadi. a numpy function:FutureWarning")  # raised inside do-mpc
 @pytest.mark.parametrize(("case", "workload_name", "solver"), list(contests()))
 def test_solve(benchmark, results, case, workload_name, solver):
     workload = WORKLOADS[workload_name](case)
@@ -42,8 +44,8 @@ def test_solve(benchmark, results, case, workload_name, solver):
 
 
 def measure_ours(benchmark, case, workload, solver):
-    mpc = case.controller(solver=solver)
-    samples = sample_passes(benchmark, lambda: replay_ours(case, mpc, workload))
+    mpc = shared_controller(case, solver)
+    samples = sample_passes(benchmark, partial(replay_ours, case, mpc), workload)
     counts = Counter(sample.solver for sample in samples)
     shares = ", ".join(f"{name} {count / len(samples):.1%}" for name, count in counts.most_common())
     entrant = Entrant(solver, OUR_TITLES[solver], f"{mpc.backend}; solved by {shares}", is_ours=True)
@@ -59,6 +61,6 @@ def measure_peer(benchmark, results, case, workload, kind):
     for obstacle in obstacles:
         results.leave_out(f"{kind.title} on {case.title}: {obstacle}")
     peer = configured(kind, case, setup)
-    samples = sample_passes(benchmark, lambda: replay_peer(case, peer, workload))
+    samples = sample_passes(benchmark, partial(replay_peer, case, peer), workload)
     entrant = Entrant(kind.key, kind.title, str(setup), is_ours=False)
     return entrant, samples, peer_footprint(kind, case, setup.formulation)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import multiprocessing
 import os
 import resource
+import shutil
 import sys
 import tempfile
 import time
@@ -37,7 +38,11 @@ class Footprint(NamedTuple):
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
     context = multiprocessing.get_context("spawn")
     with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, context) as process:
-        return process.submit(_with_cache, folder, function, *arguments).result()
+        result = process.submit(_with_cache, folder, function, *arguments).result()
+        # What was compiled there need not be compiled again here.
+        if own_cache := os.environ.get("FLEXMPC_CACHE"):
+            shutil.copytree(folder, own_cache, dirs_exist_ok=True, copy_function=_copy_if_new)
+    return result
 
 
 @cache
@@ -62,6 +67,12 @@ def memory_while_stepping(case: Case, steps: int) -> list[int]:
             assert np.linalg.norm(x) < np.linalg.norm(case.x0), "the loop does not converge"
             sizes.append(_resident())
     return sizes
+
+
+def _copy_if_new(source: str, destination: str) -> None:
+    """Writing over a library that is loaded would crash this process."""
+    if not Path(destination).exists():
+        shutil.copy2(source, destination)
 
 
 def _with_cache(folder: str, function: Callable[..., Any], *arguments: Any) -> Any:

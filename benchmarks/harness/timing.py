@@ -14,7 +14,7 @@ from .cases import Case
 from .reference import TOLERANCE, cost_error, require_correct
 from .workloads import Workload
 
-_SECONDS_PER_SOLVER = 0.7
+_SECONDS_PER_SOLVER = 0.5
 _MOST_PASSES = 20
 
 
@@ -59,16 +59,21 @@ def replay_peer(case: Case, peer: Peer, workload: Workload, batch: int | None = 
             yield Sample(seconds, answer.own_time, answer.iterations, is_right, peer.key)
 
 
-def sample_passes(benchmark: Any, one_pass: Callable[[], Iterable[Sample]]) -> list[Sample]:
-    """One pass to warm up, then as many as fit the time allowed. pytest-benchmark gets whole passes."""
+def sample_passes(
+    benchmark: Any, replay: Callable[[Workload], Iterable[Sample]], workload: Workload
+) -> list[Sample]:
+    """Warm up, then as many passes as fit the time allowed. pytest-benchmark times whole passes."""
     gc.collect()
     gc.freeze()  # or the worst time would be that of the garbage collector on pytest's own objects
-    start = time.perf_counter()
-    list(one_pass())
-    passes = int(np.clip(_SECONDS_PER_SOLVER / (time.perf_counter() - start), 1, _MOST_PASSES))
+    seconds_per_pass = len(workload) * median_wall_time(replay(first_few(workload)))
+    passes = int(np.clip(_SECONDS_PER_SOLVER / seconds_per_pass, 1, _MOST_PASSES))
     samples: list[Sample] = []
-    benchmark.pedantic(lambda: samples.extend(one_pass()), rounds=passes)
+    benchmark.pedantic(lambda: samples.extend(replay(workload)), rounds=passes)
     return samples
+
+
+def first_few(workload: Workload) -> Workload:
+    return workload[: max(2, len(workload) // 10)]
 
 
 def median_wall_time(samples: Iterable[Sample]) -> float:

@@ -9,10 +9,10 @@ from peers import Peer
 from peers.base import UnavailableError
 
 from .cases import Case
-from .timing import Sample, median_own_time, replay_peer
+from .timing import Sample, first_few, median_own_time, replay_peer
 from .workloads import Workload
 
-TOLERANCES = (1e-4, 1e-5, 3e-6, 1e-6, 3e-7, 1e-7, 1e-8, 1e-9, 1e-10)
+TOLERANCES = (1e-3, 1e-4, 1e-5, 3e-6, 1e-6, 3e-7, 1e-7, 1e-8, 1e-9, 1e-10)
 # A peer may fail on these shares of the instances. The first is so that one outlier does not force
 # a tight tolerance on all the others; the second applies only if no setup achieves the first.
 _WRONG_SHARES = (0.01, 0.1)
@@ -39,13 +39,13 @@ def best_setup(kind: type[Peer], case: Case, workload: Workload) -> tuple[Setup,
     """The best setup, and what kept any formulation from being tried."""
     kind.require_packages()
     kind.import_packages()
-    first_few = workload[: max(2, len(workload) // 10)]
+    trial = first_few(workload)
     probes, obstacles = {}, []
     for formulation in kind.formulations(case):
         try:
             for setting in kind.settings:
                 setup = Setup(formulation, setting, 1e-5)
-                probes[setup] = median_own_time(replay_peer(case, configured(kind, case, setup), first_few))
+                probes[setup] = median_own_time(replay_peer(case, configured(kind, case, setup), trial))
         except UnavailableError as error:
             obstacles.append(f"{formulation} formulation {error}")
     if not probes:
@@ -54,7 +54,7 @@ def best_setup(kind: type[Peer], case: Case, workload: Workload) -> tuple[Setup,
     for wrong_share in _WRONG_SHARES:
         right: dict[Setup, list[Sample]] = {}
         for probe in sorted(probes, key=probes.get):
-            if any(probes[probe] > _HOPELESS * median_own_time(s[: len(first_few)]) for s in right.values()):
+            if any(probes[probe] > _HOPELESS * median_own_time(s[: len(trial)]) for s in right.values()):
                 break
             for tolerance in TOLERANCES:
                 setup = probe._replace(tolerance=tolerance)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import cache
 from itertools import chain, islice
+from typing import Any
 
 import numpy as np
 
@@ -18,9 +19,15 @@ _MOST_DRAWS = 1000
 
 
 @cache
+def shared_controller(case: Case, solver: str) -> Any:
+    """Large controllers take seconds to build. Whoever uses one resets it first."""
+    return case.controller(solver=solver)
+
+
+@cache
 def closed_loops(case: Case) -> Workload:
     """What our default controller meets in closed loops, in order. A loop ends if it turns infeasible."""
-    mpc, reference = case.controller(), Reference(case)
+    mpc, reference = shared_controller(case, "auto"), Reference(case)
     starts = chain([case.x0], (instance.x for instance, _ in _random_feasible(case, reference, _SEED)))
     workload = []
     for x in islice(starts, case.loops):

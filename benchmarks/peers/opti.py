@@ -72,11 +72,17 @@ class Opti(Peer):
         average = sum(w * ca.sumsqr(self.states[:, j]) for j, w in enumerate(case.weights) if w)
         opti.subject_to(average <= 1 - case.epsilon)
         opti.minimize(cost)
+        self.functions, self.has_solved = {}, False
         self.reset()
 
     def configure(self, setting: str, tolerance: float) -> None:
         options = {"expand": True, "detect_simple_bounds": True} | ipopt_options(setting, tolerance)
-        self.opti.solver("ipopt", options)
+        if self.has_solved:
+            # Deriving the NLP's functions again for each setup would take most of the tuning's time.
+            solver = self.opti.debug.casadi_solver
+            self.functions = {name: solver.get_function(name) for name in solver.get_function()}
+        self.opti.solver("ipopt", options | {"cache": self.functions})
+        self.has_solved = False
 
     def reset(self) -> None:
         self.last: tuple[Instance, np.ndarray, np.ndarray] | None = None
@@ -95,7 +101,7 @@ class Opti(Peer):
             # The comparison with the reference decides whether the last iterate counts.
             solution = opti.debug
         path, statistics = solution.value(self.path), opti.stats()
-        self.last = (instance, path, solution.value(opti.lam_g))
+        self.last, self.has_solved = (instance, path, solution.value(opti.lam_g)), True
         return Answer(path, statistics["iter_count"], statistics["t_wall_total"])
 
     def _set_guess(self, instance: Instance) -> None:
