@@ -192,9 +192,9 @@ class NonlinearSystem(System):
         """Sample dx/dt = f(x, u) every `dt`, with the input held in between.
 
         `method` is ``"rk4"`` (`substeps` Runge-Kutta steps) or, for stiff models, one of CasADi's
-        integrators: ``"collocation"`` (`substeps` implicit Radau steps), ``"cvodes"`` or ``"idas"``.
+        integrators: ``"collocation"`` (`substeps` implicit Radau steps) or the much slower ``"cvodes"``.
         """
-        method = as_choice(method, "method", ("rk4", "collocation", "cvodes", "idas"))
+        method = as_choice(method, "method", ("rk4", "collocation", "cvodes"))
         substeps, dt = as_integer(substeps, "substeps", 1, 10_000), as_positive(dt, "dt")
         rate, values = _trace_dynamics(f, n_states, n_inputs, parameters)
         step = _runge_kutta(rate, dt, substeps) if method == "rk4" else _integrate(rate, dt, substeps, method)
@@ -249,19 +249,12 @@ def _trace_dynamics(f: Callable[..., Any], n: int, p: int, parameters: Any) -> t
     shapes = {"x": (n, 1), "u": (p, 1), "parameters": (values.size, 1)}
     if parameters is None and not (isinstance(f, ca.Function) and f.n_in() == 3 and not f.numel_in(2)):
         plain = trace(f, "f", {"x": (n, 1), "u": (p, 1)}, n)
-        function = trace(lambda x, u, _: _call(plain, x, u), "f", shapes, n)
+        function = trace(lambda x, u, _: plain(x, u), "f", shapes, n)
     else:
         function = trace(f, "f", shapes, n)
     fix = "shift x and u so that an equilibrium lies at x = 0, u = 0"
     require_zero_at_origin(function, "f(0, 0)", fix, [values])
     return function, values
-
-
-def _call(function: ca.Function, *arguments: Any) -> Any:
-    """Refuse to flatten an MX function into SX, which makes `trace` keep it as MX."""
-    if isinstance(arguments[0], ca.SX) and not function.is_a("SXFunction"):
-        raise TypeError("needs MX")
-    return function(*arguments)
 
 
 def _runge_kutta(rate: ca.Function, dt: float, substeps: int) -> ca.Function:
@@ -277,14 +270,20 @@ def _runge_kutta(rate: ca.Function, dt: float, substeps: int) -> ca.Function:
 
 
 def _integrate(rate: ca.Function, dt: float, substeps: int, method: str) -> ca.Function:
-    x, u, parameters = rate.mx_in()
+    x, u, parameters = rate.sx_in() if rate.is_a("SXFunction") else rate.mx_in()
     options: dict[str, Any] = {"show_eval_warnings": False}
     if method == "collocation":
         newton = {"abstol": 1e-300, "abstolStep": 1e-14, "max_iter": 50, "error_on_fail": False}
         options |= {"number_of_finite_elements": substeps, "rootfinder_options": newton}
     else:
-        options |= {"reltol": 1e-12, "abstol": 1e-16, "disable_internal_warnings": True}
-    held = ca.vertcat(u, parameters)
-    ode = {"x": x, "p": held, "ode": rate(x, u, parameters)}
+        # Forward sensitivities only: adjoint ones are many times slower at these tolerances.
+        options |= {
+            "reltol": 1e-11,
+            "abstol": 1e-16,
+            "disable_internal_warnings": True,
+            "enable_reverse": False,
+        }
+    ode = {"x": x, "p": ca.vertcat(u, parameters), "ode": rate(x, u, parameters)}
     integrator = ca.integrator("integrator", method, ode, 0.0, dt, options)
-    return ca.Function("sampled", [x, u, parameters], [integrator(x0=x, p=held)["xf"]])
+    x, u, parameters = rate.mx_in()
+    return ca.Function("sampled", [x, u, parameters], [integrator(x0=x, p=ca.vertcat(u, parameters))["xf"]])

@@ -25,9 +25,10 @@ def trace(function: Callable[..., Any], name: str, arguments: Shapes, size: int 
         raise TypeError(f"{name} must be a function of ({', '.join(arguments)}) or a casadi.Function")
     if isinstance(function, ca.Function):
         _check_signature(function, name, arguments)
-    only_mx = isinstance(function, ca.Function) and not function.is_a("SXFunction")
     try:
-        traced = _trace_with(ca.MX if only_mx else ca.SX, function, arguments)
+        traced = _trace_with(ca.SX, function, arguments)
+        if not is_plain(traced):
+            traced = _trace_with(ca.MX, function, arguments)
     except Exception as first_error:
         try:
             traced = _trace_with(ca.MX, function, arguments)
@@ -40,6 +41,11 @@ def trace(function: Callable[..., Any], name: str, arguments: Shapes, size: int 
     if not np.isfinite(_constants(traced)).all():
         raise ValueError(f"{name} contains a constant that is NaN or infinite. {_SYMBOL_ADVICE}")
     return traced
+
+
+def is_plain(function: ca.Function) -> bool:
+    """Whether the function is only expressions, with no integrator, solver or callback inside."""
+    return all(part.is_a("SXFunction") or part.is_a("MXFunction") for part in function.find_functions(-1))
 
 
 def value_at_origin(function: ca.Function, name: str, fixed: Sequence[Array] = ()) -> Array:

@@ -10,6 +10,7 @@ from typing import Any
 
 import casadi as ca
 
+from ...model.tracing import is_plain
 from ...native.cache import CompileUnavailableError, compiled_library
 from ..interface import Status
 from .transcription import Transcription
@@ -22,14 +23,17 @@ _COLD: dict[str, dict[str, Any]] = {
         "option_file_name": "",
         "tol": 1e-9,
         "constr_viol_tol": 1e-10,
-        "acceptable_tol": 1e-7,
+        "acceptable_tol": 1e-4,
+        "acceptable_iter": 3,
+        "acceptable_compl_inf_tol": 1e-8,
         "acceptable_constr_viol_tol": 1e-9,
         "bound_relax_factor": 0.0,
         "nlp_scaling_method": "none",
-        "max_iter": 500,
+        "max_iter": 300,
     },
     "fatrop": {"print_level": 0, "tol": 1e-9, "constr_viol_tol": 1e-10, "mu_init": 0.1, "max_iter": 500},
 }
+# A warm start that takes long is given up for a cold one.
 _WARM: dict[str, dict[str, Any]] = {
     "ipopt": {
         "warm_start_init_point": "yes",
@@ -37,8 +41,9 @@ _WARM: dict[str, dict[str, Any]] = {
         "warm_start_bound_push": 1e-4,
         "warm_start_slack_bound_push": 1e-4,
         "warm_start_mult_bound_push": 1e-4,
+        "max_iter": 50,
     },
-    "fatrop": {"mu_init": 1e-3},
+    "fatrop": {"mu_init": 1e-5, "max_iter": 50},
 }
 _IPOPT_LIMITS = {
     "Maximum_Iterations_Exceeded": Status.ITERATION_LIMIT,
@@ -116,9 +121,7 @@ class Backend:
         try:
             generator = ca.CodeGenerator("nlp")
             for function in functions.values():
-                if not all(
-                    part.is_a("SXFunction") or part.is_a("MXFunction") for part in function.find_functions(-1)
-                ):
+                if not is_plain(function):
                     raise CompileUnavailableError("the model calls an integrator or a callback")
                 generator.add(function)
             library = str(compiled_library(generator.dump(), ["-O1"]))

@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from ...model.constraints import LinearRows
+from ...model.tracing import is_plain
 from ...program.graph import by_stage
 from ...program.language import Layout
 from .. import stage
@@ -91,11 +92,8 @@ class Transcription:
         """The function in scalar expressions, where that is possible and pays."""
         problem = self.problem
         small = problem.length * (problem.n + problem.p) ** 2 <= _EXPANSION_LIMIT
-        plain = all(
-            part.is_a("SXFunction") or part.is_a("MXFunction") for part in function.find_functions(-1)
-        )
         try:
-            return function.expand() if small and plain else function
+            return function.expand() if small and is_plain(function) else function
         except RuntimeError:
             return function
 
