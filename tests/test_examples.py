@@ -1,0 +1,231 @@
+"""Each example runs once, as a script. Its results are checked against physics written out again in NumPy."""
+
+import importlib.util
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def run_example(tmp_path, monkeypatch, capfd):
+    def run(name):
+        picture = tmp_path / "plot.png"
+        monkeypatch.setattr(sys, "argv", [name, str(picture)])
+        spec = importlib.util.spec_from_file_location("__main__", EXAMPLES / f"{name}.py")
+        example = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(example)
+        printed = capfd.readouterr()
+        assert 1 <= len(printed.out.splitlines()) <= 10, "a few lines, and no solver log"
+        assert not printed.err
+        assert plt.imread(picture).std() > 0
+        return example
+
+    plt.switch_backend("Agg")
+    yield run
+    plt.close("all")
+
+
+def integrate(rate, x, u, dt):
+    return solve_ivp(lambda _, x: rate(x, u), (0, dt), x, "DOP853", rtol=1e-11, atol=1e-13).y[:, -1]
+
+
+def assert_follows(rate, states, inputs, dt, tolerance):
+    successors = [integrate(rate, x, u, dt) for x, u in zip(states[:-1], inputs, strict=True)]
+    assert_allclose(states[1:], successors, rtol=0, atol=tolerance)
+
+
+def quadratic(P, states):
+    return np.einsum("...i,ij,...j", states, P, states)
+
+
+def assert_descends(values, epsilon):
+    assert len(values) > 2
+    assert np.all(values[1:] <= (1 - epsilon) * values[:-1] * (1 + 1e-9))
+
+
+def test_readme_lists_every_example():
+    readme = (EXAMPLES / "README.md").read_text()
+    listed = {line[3 : line.index("]")] for line in readme.splitlines() if line.startswith("| [")}
+    assert listed == {path.name for path in EXAMPLES.glob("*.py")}
+
+
+def test_quadrotor_reaches_both_set_points_within_its_bounds(run_example):
+    example = run_example("quadrotor_set_point")
+    states, inputs, plans, decrease = map(example.results.get, ("states", "inputs", "plans", "decrease"))
+
+    def rate(x, thrusts):
+        front, left, back, right = thrusts
+        linear = [example.GRAVITY * x[4], -example.GRAVITY * x[3], thrusts.sum() / example.MASS]
+        yaw_torque = example.DRAG_TORQUE_PER_THRUST * (front - left + back - right)
+        torques = [example.ARM * (left - right), example.ARM * (back - front), yaw_torque]
+        return np.r_[x[6:], linear, torques / example.INERTIA]
+
+    assert_follows(rate, states, inputs, example.DT, 1e-9)
+    assert np.abs(inputs).max() == pytest.approx(example.MAX_THRUST_CHANGE, abs=1e-6)
+    assert np.abs(states[:, 3:5]).max() == pytest.approx(example.MAX_TILT, abs=1e-6)
+
+    change = np.flatnonzero(np.diff(example.SET_POINTS[:, 0])).item() + 1
+    for start, end in ((0, change), (change, len(inputs))):
+        errors = states - np.r_[example.SET_POINTS[start], np.zeros(9)]
+        assert np.linalg.norm(errors[end]) < 0.01
+        instants = [k for k in plans if start <= k < end]
+        assert instants == [start] + [k + plans[k].steps for k in instants[:-1]]
+        assert_descends(quadratic(decrease.P, errors[instants]), decrease.epsilon)
+    assert len({plan.steps for plan in plans.values()}) >= 3
+
+
+def test_network_loop_keeps_the_promise_of_its_certificate(run_example):
+    example = run_example("network_dropouts")
+    run, mpc = example.results["run"], example.results["mpc"]
+    decrease, certificate = mpc.decrease, mpc.decrease.certificate
+
+    def rate(x, torque):
+        inertia = example.MASS * example.LENGTH**2
+        return [x[1], example.GRAVITY / example.LENGTH * x[0] + torque / inertia]
+
+    delivered = np.resize(example.SCHEDULE, run.steps) == example.DELIVERED
+    assert_follows(rate, run.states, run.inputs[:, 0] * delivered, example.DT, 1e-9)
+    assert mpc.certified
+    assert certificate.sequences == len(example.SCHEDULE)
+
+    values = quadratic(decrease.P, run.states)
+    assert_descends(values[run.solve_instants], decrease.epsilon)
+    assert np.all(values[run.solve_instants] <= certificate.decay**run.solve_instants * values[0])
+    assert np.any(values[1:] > 1.1 * values[:-1]), "V rises during dropouts"
+    assert np.linalg.norm(run.states[-1]) < 0.02 * np.linalg.norm(example.START)
+    assert np.linalg.norm(example.results["lqr_states"][-1]) > 10 * np.linalg.norm(example.START)
+
+
+def test_nonholonomic_integrator_needs_flexible_steps(run_example):
+    *flexible, standard = run_example("nonholonomic").results.values()
+
+    assert_allclose(standard.states, np.tile([0, 0, 1], (301, 1)), atol=1e-9)
+    for run, start in zip(flexible, ([0, 0, 1], [1, 2, 3]), strict=True):
+        x = np.array(start, dtype=float)
+        states = [x]
+        for u1, u2 in run.inputs:
+            x = x + 0.1 * np.array([u1, u2, x[0] * u2 - x[1] * u1])
+            states.append(x)
+        assert run.steps == 300
+        assert np.linalg.norm(x) < 1e-3
+        assert_allclose(run.states, states, atol=1e-12)
+        assert_descends(quadratic(np.eye(3), run.states[run.solve_instants]), 0.5)
+
+
+def test_pendulum_rises_with_bounded_torque_and_the_check_is_right(run_example):
+    example = run_example("pendulum_from_ode")
+    run, decrease, check = map(example.results.get, ("run", "decrease", "check"))
+
+    def rate(x, torque):
+        friction_and_motor = (torque - example.FRICTION * x[1]) / (example.MASS * example.LENGTH**2)
+        return np.array([x[1], example.GRAVITY / example.LENGTH * np.sin(x[0]) + friction_and_motor])
+
+    assert_follows(rate, run.states, run.inputs[:, 0], example.DT, 1e-4)
+    assert np.abs(run.inputs).max() == pytest.approx(example.MAX_TORQUE, abs=1e-6)
+    assert np.linalg.norm(run.states[-1]) < 0.01
+    assert_descends(quadratic(decrease.P, run.states[run.solve_instants]), decrease.epsilon)
+    assert decrease.certificate.holds
+    assert decrease.certificate.local
+
+    # Brute force: from every sampled state, try each sequence of full, zero and opposite torque.
+    sequences = example.MAX_TORQUE * (np.indices([3] * decrease.order).reshape(decrease.order, -1) - 1)
+    x, average = np.repeat(check.states.T[:, :, None], sequences.shape[1], axis=2), 0
+    for weight, torques in zip(decrease.weights, sequences, strict=True):
+        x = runge_kutta(rate, x, torques, example.DT)
+        average += weight * quadratic(decrease.P, np.moveaxis(x, 0, -1))
+    can_decrease = average.min(axis=1) <= (1 - decrease.epsilon) * quadratic(decrease.P, check.states)
+    assert 0 < can_decrease.sum() < len(can_decrease)
+    assert np.array_equal(check.met, can_decrease)
+
+
+def runge_kutta(rate, x, u, dt):
+    slopes = [rate(x, u)]
+    for share in (0.5, 0.5, 1):
+        slopes.append(rate(x + share * dt * slopes[-1], u))
+    return x + dt * np.average(slopes, axis=0, weights=[1, 2, 2, 1])
+
+
+def test_input_dependent_lyapunov_function_falls_at_every_solve(run_example):
+    example = run_example("input_dependent_lyapunov")
+    q, m = example.WINDOW, example.ORDER
+
+    def rate(x, force):
+        restoring = example.STIFFNESS * x[0] + example.HARDENING * x[0] ** 3
+        return np.array([x[1], (force - restoring) / example.MASS])
+
+    def roll_out(x, forces):
+        states = [x]
+        for force in forces:
+            states.append(runge_kutta(rate, states[-1], force, example.DT))
+        return np.array(states)
+
+    def V(x, forces):
+        return np.sum(roll_out(x, forces) ** 2) + example.EFFORT_WEIGHT * forces @ forces
+
+    x, carried = np.array(example.START), np.zeros(q)
+    for plan, shown in zip(example.results["plans"], example.results["values"], strict=True):
+        alpha = example.DECREASE_SHARE * (x @ x + example.EFFORT_WEIGHT * carried @ carried)
+        allowed = (V(x, carried) - alpha) * (1 + 1e-9)
+        forces = plan.inputs[:, 0]
+        states = roll_out(x, forces)
+        ahead = np.array([V(states[j], forces[j : j + q]) for j in range(1, m + 1)])
+        assert len(forces) == q + m
+        assert shown == pytest.approx(V(x, carried), rel=1e-9)
+        assert ahead[plan.steps - 1] <= allowed
+        assert example.WEIGHTS @ ahead <= allowed
+        assert example.WEIGHTS @ ahead > 0.999 * allowed, "no more force is spent than the decrease needs"
+        x, carried = states[plan.steps], forces[plan.steps : plan.steps + q]
+    assert np.linalg.norm(x) < 0.05
+
+
+def test_tuned_weight_matches_a_grid_of_simulations(run_example):
+    example = run_example("tune_weight")
+    results, mpc = example.results, example.controller(example.FIRST_WEIGHT)
+
+    def simulated_score(weight):
+        mpc.update(R=weight)
+        run = mpc.simulate(example.START, example.STEPS)
+        return example.DT * (np.sum(run.states[:-1, 0] ** 2) + example.HEAT_PRICE * np.sum(run.inputs**2))
+
+    grid = np.geomspace(example.LOWEST_WEIGHT, example.HIGHEST_WEIGHT, 101)
+    scores = np.array([simulated_score(weight) for weight in grid])
+    assert results["ok"]
+    assert results["score"] == pytest.approx(simulated_score(results["weight"]), rel=1e-6)
+    assert results["score"] <= scores.min() * (1 + 1e-4)
+    assert results["weight"] == pytest.approx(grid[scores.argmin()], rel=0.05)
+    assert results["score"] < 0.7 * simulated_score(example.FIRST_WEIGHT)
+
+
+def test_observer_graph_matches_the_same_loop_in_python(run_example):
+    example = run_example("observer_loop")
+    results = example.results
+    mpc, gain = results["mpc"], results["observer_gain"]
+
+    def rate(x, force):
+        """Lagrange's equations, with the mass matrix left to the linear solver."""
+        load, cable, sine, cosine = example.LOAD_MASS, example.CABLE, np.sin(x[1]), np.cos(x[1])
+        masses = [[example.TROLLEY_MASS + load, load * cable * cosine], [cosine, cable]]
+        forces = [force[0] + load * cable * sine * x[3] ** 2, -example.GRAVITY * sine]
+        return np.r_[x[2:], np.linalg.solve(masses, forces)]
+
+    states, estimates, forces = [np.array(example.START)], [np.array(example.FIRST_ESTIMATE)], []
+    for _ in range(example.STEPS):
+        forces.append(mpc.step(estimates[-1]))
+        states.append(integrate(rate, states[-1], forces[-1], example.DT))
+        predicted = mpc.system.A @ estimates[-1] + mpc.system.B @ forces[-1]
+        estimates.append(predicted + gain @ (states[-1] - predicted)[:2])
+
+    assert results["ok"]
+    assert_allclose(results["states"], states, rtol=0, atol=1e-6)
+    assert_allclose(results["estimates"], estimates, rtol=0, atol=1e-6)
+    assert_allclose(results["forces"], forces, rtol=0, atol=1e-4)
+    assert np.abs(forces).max() == pytest.approx(example.MAX_FORCE, abs=1e-6)
+    assert np.linalg.norm(states[-1]) < 0.01
+    assert np.linalg.norm(states[-1] - estimates[-1]) < 1e-6
