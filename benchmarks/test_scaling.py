@@ -38,6 +38,12 @@ def test_first_use(results, case):
         results.at_most(name, footprint.peak_memory / 1e6, 1000, "MB", "Python plus the compiler")
 
 
+def test_horizon_build_time(results):
+    short, long = (our_footprint(case, "auto").build_time for case in HORIZONS.values())
+    name = "Quadrotor: first use at N = 200 over N = 20"
+    results.at_most(name, long / short, 1.5, detail=f"{duration(long)} against {duration(short)}")
+
+
 def test_horizon_time_per_iteration(benchmark, results):
     controllers = {horizon: case.controller() for horizon, case in HORIZONS.items()}
     times = {horizon: [] for horizon in HORIZONS}
@@ -55,12 +61,6 @@ def test_horizon_time_per_iteration(benchmark, results):
     short, long = np.median(times[20]), np.median(times[200])
     name = "Quadrotor: time per iteration at N = 200 over N = 20"
     results.at_most(name, long / short, 12, detail=f"{duration(long)} against {duration(short)}")
-
-
-def test_horizon_build_time(results):
-    short, long = (our_footprint(case, "auto").build_time for case in HORIZONS.values())
-    name = "Quadrotor: first use at N = 200 over N = 20"
-    results.at_most(name, long / short, 1.5, detail=f"{duration(long)} against {duration(short)}")
 
 
 def test_horizon_memory(results):
@@ -83,7 +83,7 @@ def test_choice_of_solver(results, case):
     def replay(solver):
         mpc = shared_controller(case, solver)
         replay_ours(case, mpc, workload[:1])
-        return replay_ours(case, mpc, workload)
+        return list(replay_ours(case, mpc, workload))
 
     chosen = replay("auto")
     used = {sample.solver for sample in chosen}

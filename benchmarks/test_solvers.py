@@ -35,7 +35,7 @@ def contests():
 def test_solve(benchmark, results, case, workload_name, solver):
     workload = WORKLOADS[workload_name](case)
     results.add_workload(case, workload_name, workload)
-    benchmark.group = f"{case.name}-{workload_name}: whole passes, with the checks of the answers"
+    benchmark.group = f"{case.name}-{workload_name}: wall time of a pass over all instances"
     if solver in OUR_TITLES:
         measured = measure_ours(benchmark, case, workload, solver)
     else:

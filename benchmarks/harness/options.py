@@ -16,4 +16,4 @@ def plant_file() -> Path | None:
 
 def build_limit() -> float:
     """The seconds of processor time after which the build of one generated peer is given up."""
-    return float(os.environ.get("BENCH_BUILD_LIMIT", 600))
+    return float(os.environ.get("BENCH_BUILD_LIMIT", 900))

@@ -14,15 +14,17 @@ from .targets import WORKLOAD_TITLES
 _DEFAULT_COLOUR, _OURS_COLOUR, _PEER_COLOUR = "#0b5cad", "#8fbce6", "#b5b5b5"
 
 
-def plot_solve_times(results: Results) -> Figure:
-    """Shows the closed loops of flexible-step MPC; any other workloads only if those were not run."""
-    measured = [key for key in results.workloads if results.rows_of(*key)]
-    shown = [(case, workload) for case, workload in measured if workload == "loop" and case != "standard"]
-    shown = shown or measured
+def plot_solve_times(results: Results, workload: str) -> Figure | None:
+    """The suite's own flexible-step cases, or any others if those were not run."""
+    measured = [case for case in results.titles if results.rows_of(case, workload)]
+    shown = [case for case in measured if case not in ("standard", "plantfile")] or measured
+    if not shown:
+        return None
     columns = min(2, len(shown))
     lines = math.ceil(len(shown) / columns)
-    figure = Figure(figsize=(max(5.5 * columns, 8), 2.7 * lines + 0.7), layout="constrained")
-    for index, (case, workload) in enumerate(shown, start=1):
+    figure = Figure(figsize=(max(5.5 * columns, 8), 2.8 * lines + 0.9), layout="constrained")
+    figure.get_layout_engine().set(h_pad=0.1)
+    for index, case in enumerate(shown, start=1):
         axes = figure.add_subplot(lines, columns, index)
         axes.set_title(f"{results.titles[case]}, {WORKLOAD_TITLES[workload]}", loc="left", fontsize=11)
         _draw_panel(axes, results.rows_of(case, workload))

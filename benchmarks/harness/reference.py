@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import clarabel
 import numpy as np
@@ -78,10 +78,10 @@ def cost_error(case: Case, instance: Instance, path: np.ndarray, optimum: Optimu
     return error if np.isfinite(error) else np.inf
 
 
-def require_correct(case: Case, instance: Instance, inputs: np.ndarray, optimum: Optimum) -> None:
+def require_correct(case: Case, instance: Instance, plan: Any, optimum: Optimum) -> None:
     """Our plans must pass more than the peers': cost, ADC and bounds on a rollout of the inputs alone."""
-    path = join_path(case.roll_out(instance.x, instance.k, inputs), inputs) / instance.size
-    where = f"{case.name} at x = {instance.x.tolist()}, k = {instance.k}"
+    path = join_path(case.roll_out(instance.x, instance.k, plan.inputs), plan.inputs) / instance.size
+    where = f"{case.name} ({plan.solver}: {plan.status}) at x = {instance.x.tolist()}, k = {instance.k}"
     error = cost_error(case, instance, path, optimum)
     assert error <= TOLERANCE, f"the cost is off by {error:.1e} on {where}"
     excess = violation(case, instance, path)

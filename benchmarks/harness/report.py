@@ -12,20 +12,17 @@ from .plot import plot_solve_times
 from .results import Results, Row, Times, duration, three_digits
 from .targets import WORKLOAD_TITLES
 
-_PLOT = "solve_times.png"
-
 
 def write_report(results: Results, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    (folder / _PLOT).unlink(missing_ok=True)  # one from an earlier run would not match the tables
     sections = ["# Benchmark results", _machine(results)]
     sections += _list("Failed", results.failures)
     if results.targets:
         sections += ["## Targets", target_table(results)]
     sections += _list("Left out", results.left_out)
+    pictures = _write_plots(results, folder)
     if results.rows:
-        plot_solve_times(results).savefig(folder / _PLOT, dpi=150)
-        sections += ["## Time per solve", f"![Time per solve]({_PLOT})"]
+        sections += ["## Time per solve", *pictures]
         sections.append("Times are median / 99th percentile / worst. The one in bold is compared.")
     for case, workload in results.workloads:
         sections += _workload_section(results, case, workload)
@@ -53,6 +50,17 @@ def target_table(results: Results) -> str:
         for target in results.targets
     ]
     return _table(rows)
+
+
+def _write_plots(results: Results, folder: Path) -> list[str]:
+    links = []
+    for workload, title in WORKLOAD_TITLES.items():
+        file = folder / f"solve_times_{workload}.png"
+        file.unlink(missing_ok=True)  # one from an earlier run would not match the tables
+        if figure := plot_solve_times(results, workload):
+            figure.savefig(file, dpi=150)
+            links.append(f"![Time per solve, {title}]({file.name})")
+    return links
 
 
 def _machine(results: Results) -> str:

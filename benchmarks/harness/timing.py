@@ -28,8 +28,8 @@ class Sample(NamedTuple):
     solver: str
 
 
-def replay_ours(case: Case, mpc: Any, workload: Workload) -> list[Sample]:
-    """Fails on any wrong answer."""
+def replay_ours(case: Case, mpc: Any, workload: Workload) -> Iterator[Sample]:
+    """Solves everything at once. Each answer is checked when its sample is taken; a wrong one fails."""
     solve, clock, timed = mpc.solve, time.perf_counter, []
     for instance, _ in workload:
         if not instance.continues:
@@ -38,25 +38,31 @@ def replay_ours(case: Case, mpc: Any, workload: Workload) -> list[Sample]:
         start = clock()
         plan = solve(x, k)
         timed.append((clock() - start, plan))
-    for (instance, optimum), (_, plan) in zip(workload, timed, strict=True):
-        require_correct(case, instance, plan.inputs, optimum)
-    return [Sample(seconds, plan.solve_time, plan.iterations, True, plan.solver) for seconds, plan in timed]
+
+    def samples() -> Iterator[Sample]:
+        for (instance, optimum), (seconds, plan) in zip(workload, timed, strict=True):
+            require_correct(case, instance, plan, optimum)
+            yield Sample(seconds, plan.solve_time, plan.iterations, True, plan.solver)
+
+    return samples()
 
 
-def replay_peer(case: Case, peer: Peer, workload: Workload, batch: int | None = None) -> Iterator[Sample]:
-    """Answers are checked after every `batch` solves; by default at the end, which keeps caches warm."""
-    batch = batch or len(workload)
-    for first in range(0, len(workload), batch):
-        timed = []
-        for instance, optimum in workload[first : first + batch]:
-            if not instance.continues:
-                peer.reset()
-            start = time.perf_counter()
-            answer = peer.solve(instance)
-            timed.append((time.perf_counter() - start, answer, instance, optimum))
-        for seconds, answer, instance, optimum in timed:
+def replay_peer(case: Case, peer: Peer, workload: Workload) -> Iterator[Sample]:
+    """Like `replay_ours`, but a wrong answer is only marked."""
+    timed = []
+    for instance, _ in workload:
+        if not instance.continues:
+            peer.reset()
+        start = time.perf_counter()
+        answer = peer.solve(instance)
+        timed.append((time.perf_counter() - start, answer))
+
+    def samples() -> Iterator[Sample]:
+        for (instance, optimum), (seconds, answer) in zip(workload, timed, strict=True):
             is_right = cost_error(case, instance, answer.path, optimum) <= TOLERANCE
             yield Sample(seconds, answer.own_time, answer.iterations, is_right, peer.key)
+
+    return samples()
 
 
 def sample_passes(
@@ -67,9 +73,9 @@ def sample_passes(
     gc.freeze()  # or the worst time would be that of the garbage collector on pytest's own objects
     seconds_per_pass = len(workload) * median_wall_time(replay(first_few(workload)))
     passes = int(np.clip(_SECONDS_PER_SOLVER / seconds_per_pass, 1, _MOST_PASSES))
-    samples: list[Sample] = []
-    benchmark.pedantic(lambda: samples.extend(replay(workload)), rounds=passes)
-    return samples
+    unchecked: list[Iterable[Sample]] = []
+    benchmark.pedantic(lambda: unchecked.append(replay(workload)), rounds=passes)
+    return [sample for one_pass in unchecked for sample in one_pass]
 
 
 def first_few(workload: Workload) -> Workload:

@@ -72,10 +72,10 @@ def _built(kind: type[Peer], case: Case, formulation: str) -> Peer:
 
 
 def _samples_if_right(peer: Peer, case: Case, workload: Workload, wrong_share: float) -> list[Sample] | None:
-    samples, wrong = [], 0
-    for sample in replay_peer(case, peer, workload, batch=max(1, len(workload) // 10)):
-        samples.append(sample)
-        wrong += not sample.is_right
-        if wrong > wrong_share * len(workload):
+    samples: list[Sample] = []
+    piece = len(first_few(workload))  # so that a wrong setup is dropped early
+    for first in range(0, len(workload), piece):
+        samples += replay_peer(case, peer, workload[first : first + piece])
+        if sum(not sample.is_right for sample in samples) > wrong_share * len(workload):
             return None
     return samples

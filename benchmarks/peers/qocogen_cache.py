@@ -43,11 +43,12 @@ def build_once(program: ConeProgram) -> tuple[str, float]:
         return name, json.loads(built_file.read_text())["seconds"]
 
     work, limit = factorisation_work(program), build_limit()
+    _require_prospect(work, limit)
     given_up = json.loads(given_up_file.read_text()) if given_up_file.exists() else []
     attempt = next((old for old in given_up if old["work"] <= work and old["limit"] >= limit), None)
     if attempt is None:
         if (seconds := _build(name, problem, limit)) is not None:
-            built_file.write_text(json.dumps({"seconds": seconds}))
+            built_file.write_text(json.dumps({"seconds": seconds, "work": work}))
             return name, seconds
         attempt = {"work": work, "limit": limit}
         given_up_file.write_text(json.dumps([*given_up, attempt]))
@@ -67,6 +68,17 @@ def factorisation_work(program: ConeProgram) -> int:
     dominant = sparse.triu(abs(pattern)) + 1e6 * sparse.identity(pattern.shape[0])
     factor = qdldl.Solver(dominant.tocsc(), upper=True).factors()[0]
     return int(np.sum(np.diff(factor.tocsc().indptr).astype(np.int64) ** 2))
+
+
+def _require_prospect(work: int, limit: float) -> None:
+    """Do not start a build that, in proportion to the largest so far, would take ten times the limit."""
+    built = [json.loads(file.read_text()) for file in CACHE.glob("solver*.json")]
+    largest = max(built, key=lambda record: record["work"], default=None)
+    if largest and largest["seconds"] * work / largest["work"] > 10 * limit:
+        raise UnavailableError(
+            f"was not built: it needs {work:,} unrolled multiplications per factorisation, "
+            f"and a build with {largest['work']:,} took {largest['seconds']:.0f} s"
+        )
 
 
 def _fingerprint(problem: dict[str, Any]) -> str:
