@@ -33,7 +33,7 @@ class PaperProblem:
         """The paper's controller. `options` go to FlexMPC and override the paper's choices."""
         from .control.controllers import FlexMPC
 
-        printed = {"decrease": self.decrease, "horizon": self.horizon, "rule": self.rule}
+        printed: dict[str, Any] = {"decrease": self.decrease, "horizon": self.horizon, "rule": self.rule}
         return FlexMPC(self.system, self.cost, **(printed | options))
 
 

@@ -10,16 +10,15 @@ import numpy as np
 from ..model.constraints import Constraints
 from ..model.cost import Cost
 from ..model.systems import System
-from ..model.validation import Array, as_integer, as_rows, as_vector
+from ..model.validation import Array, as_integer, as_vector
 from ..solvers.problem import Problem
-from .announcements import apply_feeds
+from .arguments import ArgumentWriter
 from .plan import Plan
 from .runner import Runner
 from .settings import Settings
 from .updates import updated
 
 _FLOAT = np.dtype(float)
-_LONGEST_TABULATED_SCHEDULE = 1000
 _PICKLE_VERSION = 1
 
 
@@ -106,7 +105,7 @@ class ControllerBase:
             if self._period > 1:
                 self._mode[...] = self._mode_windows[k % self._period]
         else:
-            self._announce(k, modes, x_ref, u_ref, u_prev, guess)
+            self._plain = self._arguments.write(k, modes, x_ref, u_ref, u_prev, guess)
         self._solve_and_apply()
         registers = self._registers
         if registers[self._settled]:
@@ -133,7 +132,7 @@ class ControllerBase:
         if modes is x_ref is u_ref is None and self._plain:
             self._mode[...] = self._mode_windows[k % self._period]
         else:
-            self._announce(k, modes, x_ref, u_ref)
+            self._plain = self._arguments.write(k, modes, x_ref, u_ref)
         self._review()
         if self._registers[self._due]:
             self._plan = self._runner.solve(k)
@@ -141,9 +140,14 @@ class ControllerBase:
         self._k = k + 1
         return self._input.copy()
 
-    def reset(self) -> None:
-        """Forget the plan, the warm start, the previous input and the step count. Updates stay."""
-        self._runner.restore({})
+    def reset(self, *, u_prev: Any = None) -> None:
+        """Forget the plan, the warm start and the step count. Updates stay.
+
+        `u_prev` is the input before the first step, for rate terms; by default 0.
+        """
+        self._runner.restore(
+            {} if u_prev is None else {"u_prev": as_vector(u_prev, "u_prev", len(self._input))}
+        )
         self._k = 0
         self._plan: Plan | None = None
 
@@ -197,31 +201,11 @@ class ControllerBase:
         )
         self._plan_values, self._context = runner.plan_values, runner.context
 
-        problem, schedule = runner.problem, runner.problem.switched.schedule
-        is_periodic = isinstance(schedule, tuple) and not problem.varies_by_function
-        self._period = len(schedule) if is_periodic and len(schedule) <= _LONGEST_TABULATED_SCHEDULE else 0  # type: ignore[arg-type]
-        self._mode_windows = []
-        if self._period:
-            self._mode_windows = list(
-                runner.announcer.feeds(0, self._period, None, None, None)["mode"][:, :, 0]
-            )
+        self._arguments = ArgumentWriter(runner)
+        self._mode_windows, self._period = self._arguments.mode_windows, len(self._arguments.mode_windows)
         # Whether the registers hold no reference, guess or modes from an earlier call.
-        self._plain = False
+        self._plain = bool(self._period) and self._arguments.write(0, None, None, None)
 
-    def _announce(
-        self, k: Any, modes: Any, x_ref: Any, u_ref: Any, u_prev: Any = None, guess: Any = None
-    ) -> None:
-        runner, memory, problem = self._runner, self._runner.memory, self._runner.problem
-        k, announcer = as_integer(k, "k", 0), runner.announcer
-        given = None if modes is None else announcer.given_modes(modes, problem.length)
-        feeds = announcer.feeds(k, 1, given, *announcer.one_reference(x_ref, u_ref))
-        if guess is not None:
-            guess = as_rows(guess, "guess", problem.p)
-            if len(guess) != problem.length:
-                raise ValueError(f"guess must have shape ({problem.length}, {problem.p}), got {guess.shape}")
-            memory["guess"][:-1] = guess
-        if u_prev is not None:
-            memory["u_prev"] = as_vector(u_prev, "u_prev", problem.p)
-        apply_feeds(memory, feeds, 0)
-        memory["guess_given"] = guess is not None
-        self._plain = bool(self._period) and modes is x_ref is guess is None
+    def _registers_overwritten(self) -> None:
+        self._plain = False
+        self._arguments.forget()

@@ -61,7 +61,7 @@ class Controller(ControllerBase):
         from ..simulation.scenario import Scenario
 
         scenario = Scenario(self._runner, x0, steps, x_ref, u_ref, modes, plant, disturbance, noise)
-        self._plain = False
+        self._registers_overwritten()
         return simulate(self._runner, scenario, progress)
 
     def to_function(

@@ -18,9 +18,13 @@ def failure(problem: Problem, memory: Memory, solver: str, k: int) -> Exception:
     """The exception for the solve whose outcome is in `memory`."""
     status = Status(int(memory.scalar("status")))
     place = f"at k = {k}, x = {np.array2string(memory['state'], precision=4, threshold=12)}"
+    if memory.scalar("tracking"):
+        place += f", x_ref = {np.array2string(memory['x_ref'][0], precision=4, threshold=12)}"
     if status == Status.BAD_STATE:
         return ValueError(f"x contains NaN or inf ({place}); every entry must be finite")
     if status == Status.BAD_REFERENCE:
+        if not np.isfinite(memory["x_ref"]).all():
+            return ValueError("x_ref contains NaN or inf; every entry must be finite")
         how = "with the given input" if memory.scalar("u_ref_given") else "with any input"
         if (memory["x_ref"] == memory["x_ref"][0]).all():
             return ValueError(
@@ -38,6 +42,10 @@ def failure(problem: Problem, memory: Memory, solver: str, k: int) -> Exception:
         )
         return SolverError(message, status.name.lower())
 
+    if problem.alpha is not None and memory.scalar("bound") <= 0:
+        return ValueError(
+            f"alpha is not below V {place}, so no plan can meet the decrease; make alpha smaller"
+        )
     if status == Status.DECREASE_INFEASIBLE:
         cause = "decrease"
         excess = memory.scalar("average"), memory.scalar("bound")
@@ -45,7 +53,7 @@ def failure(problem: Problem, memory: Memory, solver: str, k: int) -> Exception:
             "the average decrease constraint (ADC): the lowest average of V is {:.6g} V(x), above {:.6g} V(x)"
         )
         finding = finding.format(*excess)
-        advice = "Use a higher order, weights from design_weights, or on_failure='relax'."
+        advice = "The state may be too far out for the bounds: use a higher order, a smaller epsilon, a nearer set-point, or on_failure='relax'."
     elif status == Status.CONSTRAINTS_INFEASIBLE:
         cause, finding = "constraints", "the constraints on states and inputs, whatever V does"
         advice = "Widen them, or make the state constraints soft with Constraints(soft=...)."

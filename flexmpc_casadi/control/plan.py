@@ -73,7 +73,7 @@ class Plan:
 
     @property
     def solver(self) -> str:
-        """Who found the plan: ``"ipopt"`` also where the Riccati solver handed the problem over."""
+        """Who found the plan: ``"ipopt"`` also where another solver handed the problem over."""
         return self._context.solver
 
     @property

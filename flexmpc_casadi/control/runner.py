@@ -22,23 +22,14 @@ from .settings import Settings
 from .solving import OUTCOME, PLAN_ARRAYS, PLAN_SCALARS
 
 _ARGUMENTS = (
-    "state",
-    "mode",
-    "x_ref",
-    "u_ref",
-    "u_ref_drop",
-    "tracking",
-    "u_ref_given",
-    "u_prev",
-    "A",
-    "B",
-    "steady_gain",
+    *("state", "mode", "A", "B", "steady_gain", "u_prev", "carried", "guess", "guess_given"),
+    *("x_ref", "u_ref", "u_ref_drop", "tracking", "u_ref_given"),
 )
 _UNDECIDED = (Status.FAILED, Status.FEASIBLE)
 
 
 class Runner:
-    """Owns the engine, and IPOPT as the fallback of the Riccati solver.
+    """Owns the engine, and IPOPT as the fallback of the other solvers.
 
     Attributes
     ----------
@@ -57,7 +48,9 @@ class Runner:
             self._fallback = previous._fallback
         else:
             self.engine = Engine(problem, self.solver, settings.for_nlp(), settings.compile is not False)
-        if self.solver == "riccati" and (settings.time_limit or settings.solver_options):
+        if (self.solver != "ipopt" and settings.time_limit) or (
+            self.solver == "riccati" and settings.solver_options
+        ):
             # Building it within a solve would break the time limit, or report a bad option late.
             self._fallback_engine()
         for engine in filter(None, (self.engine, self._fallback)):
@@ -85,7 +78,7 @@ class Runner:
         """After the entry point ``solve``: hand over or raise if need be, and apply the user's rule."""
         memory, context = self.memory, self.context
         if not memory.scalar("settled"):
-            if self.solver == "riccati" and memory.scalar("status") in _UNDECIDED and self._hand_over():
+            if self.solver != "ipopt" and memory.scalar("status") in _UNDECIDED and self._hand_over():
                 context = replace(context, solver="ipopt")
             if not memory.scalar("ok"):
                 raise failure(self.problem, memory, context.solver, k)
@@ -105,9 +98,10 @@ class Runner:
 
     def _fallback_engine(self) -> Engine:
         if self._fallback is None:
-            self._fallback = Engine(
-                self.problem, "ipopt", replace(self.settings.for_nlp(), compile=False), False
-            )
+            settings = replace(self.settings.for_nlp(), compile=False)
+            if self.solver == "fatrop":
+                settings = replace(settings, options={})
+            self._fallback = Engine(self.problem, "ipopt", settings, compile=False)
             self._fallback.load(self.values)
         return self._fallback
 

@@ -11,18 +11,18 @@ from __future__ import annotations
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from ..control.assembly import Assembly
 from ..program.graph import frozen
 from ..program.language import Statement, When
 from ..solvers.nlp.transcription import Transcription, indices
 from ..solvers.problem import Problem
-from ..solvers.stage import is_finite
 
 # A constraint this close to its bound, on the scale of the problem, is active.
 _ACTIVE = 1e-6
 # Keeps K regular where active constraints repeat each other; the second step removes its error.
-_REGULARISATION = 1e-9
+_REGULARISATION = 1e-10
 
 
 class _Overridden:
@@ -41,6 +41,14 @@ def derivatives(problem: Problem, assembly: Assembly) -> list[Statement]:
     nlp = assembly.nlp.nlp if assembly.nlp else Transcription(problem, layout)
     conditions, matrix, activity = _optimality_conditions(nlp)
 
+    # Sorted by stage, K is banded but for the ADC.
+    blocks = [*nlp.variables, *nlp.variables, *nlp.constraints]
+    stages = np.repeat(
+        [np.inf if b.kind == "decrease" else b.stage for b in blocks], [b.size for b in blocks]
+    )
+    order = np.argsort(stages, kind="stable").tolist()
+    original_order = np.argsort(order).tolist()
+
     def differentiate(s: Any) -> None:
         gain = 1 / ca.fmax(ca.fabs(s.scaled_cost), 1e-8)
         target = s.bound * (1 - s.tightening)
@@ -54,13 +62,12 @@ def derivatives(problem: Problem, assembly: Assembly) -> list[Statement]:
             duals[indices(nlp.constraints, "decrease").tolist()] = s.multiplier
         solution = frozen(ca.vertcat(w, ca.DM.zeros(w.shape), gain * duals))
         sides = frozen(activity(w, frozen(p)))
-        K = frozen(matrix(solution, frozen(p), sides))
+        K = frozen(matrix(solution, frozen(p), sides))[order, order]
         at_solution = frozen(conditions(solution, frozen(p), sides))
 
         z = solution
         for _ in range(2):
-            step = ca.solve(K, conditions(z, p, sides) - at_solution, "ldl")
-            z -= ca.if_else(is_finite(frozen(step)), step, 0)
+            z -= ca.solve(K, (conditions(z, p, sides) - at_solution)[order], "csparse")[original_order]
         x, u = nlp.trajectory(z[: w.numel()])
         s.inputs += _variation(s.u_ref + s.scale * u * s.input_unit)
         s.states += _variation(s.x_ref + s.scale * x * s.state_unit)

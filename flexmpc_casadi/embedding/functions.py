@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from ..control.engine import Engine
 from ..control.runner import Runner
@@ -16,6 +17,7 @@ from ..program.graph import evaluate, frozen
 from ..program.language import Statement, When
 from ..program.machine import BUILD_LOCK
 from ..solvers.interface import Status
+from ..solvers.stage import every
 from .derivatives import derivatives
 
 _OPTIONAL = ("x_ref", "u_ref", "modes", "parameters", *WEIGHTS)
@@ -139,6 +141,9 @@ class Graph:
             value = self.argument(name, *register.shape)
             symmetric = (value + value.T) / 2 if name in ("Q", "R", "input_rate", "terminal") else value
             self.values[name] = ca.repmat(symmetric, 1, register.count)
+            if name in WEIGHTS:
+                # A graph cannot raise, so a bad weight is turned into a bad state, which gives ok = 0.
+                self.values["state"] += ca.if_else(_is_weight(frozen(symmetric)), 0, ca.DM.nan())
         self.values |= {"tracking": float("x_ref" in names), "u_ref_given": float("u_ref" in names)}
 
     def solve(self, differentiable: bool) -> list[Statement]:
@@ -178,9 +183,21 @@ class Graph:
 
     def function(self, name: str, results: dict[str, Any]) -> ca.Function:
         symbols = list(self.arguments.values())
+        # CasADi fills an omitted argument with a number. For these, 0 would pass unnoticed.
+        omitted = [np.nan if key in (*WEIGHTS, "parameters") else 0.0 for key in self.arguments]
+        options = {"never_inline": True, "default_in": omitted}
         return ca.Function(
-            name, symbols, list(results.values()), list(self.arguments), list(results), {"never_inline": True}
+            name, symbols, list(results.values()), list(self.arguments), list(results), options
         )
+
+
+def _is_weight(weight: Any) -> Any:
+    """Whether a vector is not negative, or a symmetric matrix positive semidefinite."""
+    if weight.is_column():
+        return every(weight >= 0)
+    matrix = ca.SX.sym("matrix", weight.sparsity())
+    pivots = ca.ldl(matrix + ca.diag(1e-10 * ca.fabs(ca.diag(matrix)) + 1e-300), False)[0]
+    return every(ca.Function("pivots", [matrix], [pivots])(weight) > 0)
 
 
 def _names(inputs: Sequence[str]) -> list[str]:

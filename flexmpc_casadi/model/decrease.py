@@ -134,8 +134,9 @@ class AverageDecrease(Frozen):
         return self._level(x, window) - (self.alpha(x, window) if self.q else self.alpha(x))
 
     def __repr__(self) -> str:
-        weights = np.array2string(self.weights, precision=4, separator=", ", threshold=20)
-        return f"AverageDecrease(weights={weights}, epsilon={self.epsilon})"
+        weights = np.array2string(self.weights, precision=4, separator=", ", threshold=20, max_line_width=999)
+        own = "".join(f", {name}=..." for name in ("P", "V", "alpha") if getattr(self, name) is not None)
+        return f"AverageDecrease(weights={weights}, epsilon={self.epsilon}{own}{f', q={self.q}' if self.q else ''})"
 
 
 def lyapunov_matrix(decrease: AverageDecrease, n: int) -> Array:
@@ -151,7 +152,18 @@ def traced_decrease(decrease: AverageDecrease, n: int, p: int) -> AverageDecreas
         if (function := getattr(decrease, name)) is not None:
             traced[name] = trace(function, name, shapes, 1)
             require_zero_at_origin(traced[name], name, "subtract its value there")
+            _require_positive(traced[name], name)
     return decrease._replaced(**traced) if traced else decrease
+
+
+def _require_positive(function: ca.Function, name: str) -> None:
+    """A probe along each axis, which catches a wrong sign or a forgotten state."""
+    n = function.numel_in(0)
+    for x in 0.1 * np.vstack([np.eye(n), -np.eye(n)]):
+        if not (value := float(function(x, *[0] * (function.n_in() - 1)))) > 0:
+            raise ValueError(
+                f"{name} must be positive away from the origin, got {value:g} at x = {x}; add a term in that state"
+            )
 
 
 def _as_weights(weights: Any, sigma: Any) -> Array:

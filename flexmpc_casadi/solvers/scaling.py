@@ -18,7 +18,7 @@ RESOLUTION = 1e-14
 # Smaller states count as zero. The user's functions get unscaled arguments and underflow sooner.
 _REST, _REST_OF_OWN_FUNCTIONS = 1e-250, 1e-60
 # Multiples of the dynamics' rounding noise: a smaller state counts as zero; the least scale.
-_REST_IN_NOISE, _SCALE_IN_NOISE = 1e8, 1e11
+_REST_IN_NOISE, _SCALE_IN_NOISE = 1e7, 1e11
 
 
 def scaling(problem: Problem, layout: Layout) -> list[Statement]:

@@ -31,7 +31,7 @@ _COLD: dict[str, dict[str, Any]] = {
         "nlp_scaling_method": "none",
         "max_iter": 300,
     },
-    "fatrop": {"print_level": 0, "tol": 1e-9, "constr_viol_tol": 1e-10, "mu_init": 0.1, "max_iter": 500},
+    "fatrop": {"print_level": 0, "tol": 1e-9, "constr_viol_tol": 1e-10, "mu_init": 0.1, "max_iter": 150},
 }
 # A warm start that takes long is given up for a cold one.
 _WARM: dict[str, dict[str, Any]] = {
@@ -49,7 +49,7 @@ _IPOPT_LIMITS = {
     "Maximum_Iterations_Exceeded": Status.ITERATION_LIMIT,
     "Maximum_WallTime_Exceeded": Status.TIME_LIMIT,
 }
-_FATROP_MOST_ITERATIONS, _FATROP_WIDENING = 1000, 1e-8
+_FATROP_MOST_ITERATIONS, _FATROP_WIDENING, _FATROP_AT_LIMIT = 1000, 1e-8, 1
 
 
 @dataclass(frozen=True)
@@ -92,9 +92,13 @@ class Backend:
     def report(self, stats: dict[str, Any], memory: Any) -> None:
         """Copy what only the solver's statistics tell into the registers."""
         status = stats["return_status"]
-        memory["spent"] += (
-            stats["iter_count"] if self.name == "ipopt" else stats["fatrop"]["iterations_count"]
-        )
+        if self.name == "ipopt":
+            memory["spent"] += stats["iter_count"]
+        else:
+            # At its limit Fatrop also counts the iteration that it does not start.
+            memory["spent"] += stats["fatrop"]["iterations_count"] - (
+                stats["fatrop"]["return_flag"] == _FATROP_AT_LIMIT
+            )
         memory["refuted"] = status == "Infeasible_Problem_Detected"
         limit = _IPOPT_LIMITS.get(status, 0)
         # Our own iteration cap is no limit of the user's: other starts are still worth trying.
