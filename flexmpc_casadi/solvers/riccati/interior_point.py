@@ -10,7 +10,6 @@ one more pair, (room, multiplier), and one dense row, which costs one more backw
 
 from __future__ import annotations
 
-import os
 from typing import Any
 
 import casadi as ca
@@ -20,16 +19,17 @@ from ..interface import READ_CLOCK_IF_TIMED, limit_reached
 from ..stage import every, row_tolerance, total
 from .recursion import Recursion
 
-
-def T(name, default):
-    return float(os.environ.get(name, default))
-
-
 _MOST_ITERATIONS = 64
 # The duality gap at which to stop, relative to the objective.
 _GAP = 1e-9
 # An objective below this share of the cost's scale counts as zero.
 _ZERO_OBJECTIVE = 1e-9
+# The rest only affects the number of iterations, and is tuned on random problems and the paper's.
+# The start: weights of the rows' stand-ins, the ADC's part in the first gap, and the first slacks.
+_HARD_PULL, _SOFT_PULL, _ADC_IN_GAP = 0.3, 4, 10
+_FIRST_ROOM, _LEAST_SLACK, _SLACK_OF_VIOLATION = 0.3, 0.05, 0.2
+# Each step: a factor on Mehrotra's centring, and by what share it stays off the boundary.
+_CENTRING, _CLOSEST, _FARTHEST = 0.3, 1e-6, 5e-3
 
 
 class InteriorPoint:
@@ -79,7 +79,7 @@ class InteriorPoint:
         return [*start, *measure, When("iterating", [While("iterating", _MOST_ITERATIONS, iteration)])]
 
     def begin(self, s: Any) -> None:
-        s.multiplier = ca.if_else(s.constrained, ca.fmax(s.multiplier, T("MU0", 1)), s.multiplier)
+        s.multiplier = ca.if_else(s.constrained, ca.fmax(s.multiplier, 1), s.multiplier)
         self.recursion.reset(s)
         s.z, s.objective, s.ipm_average, s.ipm_rounds = s.first_z, 0, 0, 0
 
@@ -89,7 +89,7 @@ class InteriorPoint:
         if form.rows:
             reach = ca.fmax(ca.fabs(s.row_limit), s.row_unit)
             pull = ca.fmin(s.penalty * s.row_unit[form.hard :], 1)
-            s.barrier = T("D0", 1) * ca.vertcat(ca.DM.ones(form.hard), pull) / reach**2
+            s.barrier = ca.vertcat(_HARD_PULL * ca.DM.ones(form.hard), _SOFT_PULL * pull) / reach**2
         self.recursion.factor(s)
 
     def roll_out_start(self, s: Any) -> None:
@@ -98,9 +98,9 @@ class InteriorPoint:
         self._add_objective(s, violation[self.form.hard :])
 
     def centre_adc(self, s: Any) -> None:
-        scale = s.objective + s.multiplier * s.ipm_average
-        s.mean_centre = T("K0", 1) * ca.fmax(scale, 1e-6) / (self.pair_count + 1)
-        s.room = ca.fmax(ca.fabs(s.target - s.ipm_average), T("ROOM", 0.3) * s.target)
+        scale = s.objective + _ADC_IN_GAP * s.multiplier * s.ipm_average
+        s.mean_centre = ca.fmax(scale, 1e-6) / (self.pair_count + 1)
+        s.room = ca.fmax(ca.fabs(s.target - s.ipm_average), _FIRST_ROOM * s.target)
         s.multiplier = ca.if_else(s.constrained, ca.fmax(s.multiplier, s.mean_centre / s.room), s.multiplier)
         s.step, s.first_gap, s.dual_error = 0, ca.fmax(scale, 1e-6), ca.fmax(scale, 1e-6)
         self._reset_measures(s)
@@ -112,7 +112,8 @@ class InteriorPoint:
         if not form.rows:
             return
         room = s.row_limit - form.apply(s, s.v)
-        hard = ca.fmax(ca.fabs(room[: form.hard]), T("S0", 0.3) * s.row_unit[: form.hard])
+        hard = ca.fmax(room[: form.hard], -_SLACK_OF_VIOLATION * room[: form.hard])
+        hard = ca.fmax(hard, _LEAST_SLACK * s.row_unit[: form.hard])
         # slack - t = room and centre / slack + centre / t = penalty, solved without cancellation.
         room, width = room[form.hard :], centre / s.penalty
         smaller = width + width**2 / (ca.sqrt(width**2 + room**2 / 4) + ca.fabs(room) / 2)
@@ -190,14 +191,12 @@ class InteriorPoint:
         """Mehrotra's rule: centre the more, the less the predictor could gain."""
         step = 1 / ca.fmax(s.reach, 1)
         shrink = ca.fmin(1 - step + step**2 * s.cross / s.gap, 1)
-        s.mean_centre = ca.fmax(shrink * shrink**2, T("SIG", 1e-6)) * s.gap / (self.pair_count + 1)
+        s.mean_centre = ca.fmax(_CENTRING * shrink * shrink**2, 1e-6) * s.gap / (self.pair_count + 1)
         # After a short predictor its second-order terms are too large to be believed.
-        s.trust = ca.fmin(T("TRUST", 3) * step, 1)
+        s.trust = ca.fmin(3 * step, 1)
         s.adc_centre = s.mean_centre - s.trust * s.d_room * s.d_multiplier
-        s.curvature *= (
-            T("CURV", 1) * s.trust * step ** int(T("CP", 1)) if int(T("CP", 1)) else T("CURV", 1) * s.trust
-        )
-        s.d_multiplier *= T("BIL", 1) * s.trust * step
+        s.curvature *= s.trust * step
+        s.d_multiplier *= s.trust * step
         s.to_go, s.adc_slope = 0, 0
 
     def solve_corrector(self, s: Any) -> None:
@@ -213,9 +212,7 @@ class InteriorPoint:
         self._solve_backward(s, excess, gradient)
 
     def choose_step(self, s: Any) -> None:
-        closeness = ca.fmin(
-            ca.fmax(s.mean_centre * (self.pair_count + 1) / s.gap, T("TAU0", 1e-4)), T("TAU1", 0.01)
-        )
+        closeness = ca.fmin(ca.fmax(s.mean_centre * (self.pair_count + 1) / s.gap, _CLOSEST), _FARTHEST)
         s.step = 1 / ca.fmax(s.reach / (1 - closeness), 1)
         # Stationarity is linear but for multiplier * normal, whose error this bounds in terms of cost.
         bilinear = 2 * s.step**2 * ca.fabs(s.d_multiplier) * ca.sqrt(ca.fabs(s.curvature) * s.target)
