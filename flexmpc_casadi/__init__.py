@@ -12,9 +12,10 @@ from .errors import DesignError, FlexMPCError, InfeasibleError, SolverError
 from .model.constraints import Constraints
 from .model.cost import Cost
 from .model.decrease import AverageDecrease
+from .model.nonlinear import NonlinearSystem
 from .model.reference import Trajectory
 from .model.switched import SwitchedSystem
-from .model.systems import LinearSystem, NonlinearSystem, TimeVaryingSystem
+from .model.systems import LinearSystem, TimeVaryingSystem
 from .simulation.batch import simulate_batch
 from .simulation.plots import plot_runs
 from .simulation.run import Run

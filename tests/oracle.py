@@ -119,7 +119,7 @@ def _root(weight, size):
 
 
 def optimum(case, least_average=False):
-    """(value, inputs), or (inf, None) if infeasible. With `least_average`, the lowest average of V / V(x_0)."""
+    """(value, inputs), or (inf, None) if infeasible. `least_average` minimises the average of V / V(x_0)."""
     (n, p), N = case.B[0].shape, case.horizon
     x, u = cp.Variable((N + 1, n)), cp.Variable((N, p))
     x_ref, u_ref = case.references()

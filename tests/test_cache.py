@@ -44,7 +44,10 @@ def test_damaged_entry_is_compiled_again(damage, cache):
 
 
 def test_concurrent_first_uses_share_one_entry_and_write_nowhere_else(cache, tmp_path):
-    script = "from flexmpc_casadi import paper; m = paper.problem2().controller(); print(m.backend, m.solve([4, 5]).cost)"
+    script = (
+        "from flexmpc_casadi import paper; m = paper.problem2().controller(); "
+        "print(m.backend, m.solve([4, 5]).cost)"
+    )
     processes = [
         subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, text=True, cwd=tmp_path)
         for _ in range(3)

@@ -46,11 +46,8 @@ def test_function_gives_the_plan_of_solve(name, any_solver, capfd):
             plan.steps,
             pytest.approx(plan.cost),
         )
-    failing = [{"x": np.nan}, {"x": np.inf}] + {
-        "bounded": [{"x": [0, 2]}],
-        "problem2": [{"x": 1, "k": -1}],
-    }.get(name, [])
-    for arguments in failing:
+    failing = {"bounded": [{"x": [0, 2]}], "problem2": [{"x": 1, "k": -1}]}.get(name, [])
+    for arguments in [{"x": np.nan}, {"x": np.inf}, *failing]:
         result = function(**arguments)
         assert (result["ok"], result["steps"]) == (0, 0)
         assert np.isnan(result["inputs"].full()).all()

@@ -23,7 +23,8 @@ TWO_CONTROLLERS = r"""
 static second_controller second;
 static bounded_controller bounded;
 int main(void) {
-  const double x[] = {3, 0}, target[] = {1, 0}, moving[] = {1, 1}, too_fast[] = {0, 2}, not_a_number[] = {NAN, 0};
+  const double x[] = {3, 0}, target[] = {1, 0}, moving[] = {1, 1};
+  const double too_fast[] = {0, 2}, not_a_number[] = {NAN, 0};
   const int unknown[10] = {0, 1, 99};
   second_plan switched;
   bounded_plan plan;

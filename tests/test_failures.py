@@ -45,7 +45,7 @@ def test_verdict_is_right_just_either_side_of_feasibility(seed, solver):
     case = random_case("bounds", seed)
     case = replace(case, weights=np.full(3, 1 / 3))
     least = optimum(case, least_average=True)[0]
-    assert 1e-4 < least
+    assert least > 1e-4
     if least < 0.99:
         loose = replace(case, epsilon=1 - least * 1.001)
         assert_sound(loose, loose.plan(loose.controller(solver=solver)))

@@ -73,7 +73,8 @@ class Announcer:
         if problem.varies_by_function:
             system: Any = problem.system
             pairs = [system.matrices(step) for step in range(k, k + steps + problem.length - 1)]
-            tables = dynamics_values(*(np.array(part) for part in zip(*pairs, strict=True)), self._state_unit)
+            A, B = (np.array(part) for part in zip(*pairs, strict=True))
+            tables = dynamics_values(A, B, self._state_unit)
             feeds |= {name: windows(by_columns(table), problem.length) for name, table in tables.items()}
             feeds["mode"] = np.broadcast_to(np.arange(float(stages))[:, None], (steps, stages, 1))
         else:
@@ -103,6 +104,7 @@ class Announcer:
             zero = {"x_ref": problem.n, "u_ref": problem.p, "u_ref_drop": problem.p * problem.has_rate}
             cleared = {name: constant(np.zeros(size), steps, stages) for name, size in zero.items() if size}
             return cleared | {"tracking": constant(0, steps), "u_ref_given": constant(0, steps)}
+        x_feed: Any
         if isinstance(x_ref, Trajectory):
             states, inputs = self._trajectory(x_ref, k, steps + problem.length, modes)
             x_feed, u_feed = windows(states, stages), None if inputs is None else windows(inputs, stages)
@@ -173,5 +175,5 @@ class Announcer:
         ).x
 
 
-def _least_input(system: LinearSystem, x: Array, successor: Array) -> Array:
+def _least_input(system: LinearSystem, x: Array, successor: Array) -> Any:
     return np.linalg.lstsq(system.B, successor - system.A @ x, rcond=None)[0]

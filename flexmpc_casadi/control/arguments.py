@@ -15,7 +15,7 @@ _LONGEST_TABULATED_SCHEDULE = 1000
 
 
 class ArgumentWriter:
-    """Modes and set-points are written directly where that is safe: laying out feeds takes longer than a solve.
+    """Writes modes and set-points directly where that is safe: laying out feeds takes longer than a solve.
 
     Attributes
     ----------

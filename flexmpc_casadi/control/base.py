@@ -25,6 +25,11 @@ _PICKLE_VERSION = 1
 class ControllerBase:
     """A controller is for one thread at a time; separate controllers are independent."""
 
+    _plain: bool
+    _k: int
+    _plan: Plan | None
+    _registers: Any
+
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self._adopt(Runner(problem, settings))
         self.reset()
@@ -149,7 +154,7 @@ class ControllerBase:
             {} if u_prev is None else {"u_prev": as_vector(u_prev, "u_prev", len(self._input))}
         )
         self._k = 0
-        self._plan: Plan | None = None
+        self._plan = None
 
     def update(self, **changes: Any) -> None:
         """Change the problem between solves. If a change is refused, nothing changes.

@@ -186,7 +186,10 @@ class FlexMPC(Controller):
             isinstance(runner.problem.switched.schedule, tuple),
         )
         if certificate and not is_known_ahead and not covers_any_modes(certificate):
-            return "The certificate covers only some switching, and the modes arrive at run time; see plan.certified."
+            return (
+                "The certificate covers only some switching, "
+                "and modes arrive at run time; see plan.certified."
+            )
         return runner.objection
 
 

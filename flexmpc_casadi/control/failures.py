@@ -53,7 +53,10 @@ def failure(problem: Problem, memory: Memory, solver: str, k: int) -> Exception:
             "the average decrease constraint (ADC): the lowest average of V is {:.6g} V(x), above {:.6g} V(x)"
         )
         finding = finding.format(*excess)
-        advice = "The state may be too far out for the bounds: use a higher order, a smaller epsilon, a nearer set-point, or on_failure='relax'."
+        advice = (
+            "The state may be too far out for the bounds: use a higher order, a smaller epsilon, "
+            "a nearer set-point, or on_failure='relax'."
+        )
     elif status == Status.CONSTRAINTS_INFEASIBLE:
         cause, finding = "constraints", "the constraints on states and inputs, whatever V does"
         advice = "Widen them, or make the state constraints soft with Constraints(soft=...)."

@@ -9,8 +9,9 @@ from typing import Any
 from ..model.constraints import Constraints
 from ..model.cost import Cost
 from ..model.decrease import AverageDecrease
+from ..model.nonlinear import NonlinearSystem
 from ..model.switched import SwitchedSystem
-from ..model.systems import LinearSystem, NonlinearSystem, System, TimeVaryingSystem
+from ..model.systems import LinearSystem, System, TimeVaryingSystem
 from ..model.tracing import require_zero_at_origin
 from ..model.validation import as_vector
 from ..solvers.problem import Problem
@@ -63,7 +64,7 @@ def _system(system: Any, changes: dict[str, Any]) -> System:
         ]
         return SwitchedSystem(modes, system.schedule, **names)
     if isinstance(system, LinearSystem | TimeVaryingSystem) and "parameters" not in changes:
-        return type(system)(**({"A": system.A, "B": system.B} | changes), dt=system.dt, **names)
+        return type(system)(changes.get("A", system.A), changes.get("B", system.B), system.dt, **names)
     if isinstance(system, NonlinearSystem) and list(changes) == ["parameters"]:
         values = as_vector(changes["parameters"], "parameters", system.parameters.size)
         require_zero_at_origin(system.f, "f(0, 0)", "choose parameters that keep the equilibrium", [values])

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..model.constraints import Constraints, linear_rows
+from ..model.nonlinear import NonlinearSystem
 from ..model.switched import as_switched
-from ..model.systems import NonlinearSystem, TimeVaryingSystem
+from ..model.systems import TimeVaryingSystem
 from ..model.validation import Array, as_array
 from .switching import ModeGraph, mode_graph
 

@@ -13,7 +13,7 @@ from ..model.validation import Array
 
 
 def io_system(controller: ControllerBase, reference: bool, name: str | None) -> Any:
-    """See ``to_iosystem``. Its state is the controller's memory, so python-control may call it in any order."""
+    """See ``to_iosystem``. Its state is the controller's memory, so calls may come in any order."""
     try:
         import control
     except ImportError as error:

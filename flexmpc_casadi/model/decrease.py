@@ -136,7 +136,8 @@ class AverageDecrease(Frozen):
     def __repr__(self) -> str:
         weights = np.array2string(self.weights, precision=4, separator=", ", threshold=20, max_line_width=999)
         own = "".join(f", {name}=..." for name in ("P", "V", "alpha") if getattr(self, name) is not None)
-        return f"AverageDecrease(weights={weights}, epsilon={self.epsilon}{own}{f', q={self.q}' if self.q else ''})"
+        own += f", q={self.q}" if self.q else ""
+        return f"AverageDecrease(weights={weights}, epsilon={self.epsilon}{own})"
 
 
 def lyapunov_matrix(decrease: AverageDecrease, n: int) -> Array:
@@ -162,7 +163,8 @@ def _require_positive(function: ca.Function, name: str) -> None:
     for x in 0.1 * np.vstack([np.eye(n), -np.eye(n)]):
         if not (value := float(function(x, *[0] * (function.n_in() - 1)))) > 0:
             raise ValueError(
-                f"{name} must be positive away from the origin, got {value:g} at x = {x}; add a term in that state"
+                f"{name} must be positive away from the origin, got {value:g} at x = {x}; "
+                "add a term in that state"
             )
 
 

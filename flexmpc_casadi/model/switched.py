@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .systems import LinearSystem, Names, NonlinearSystem, System, TimeVaryingSystem
+from .nonlinear import NonlinearSystem
+from .systems import LinearSystem, Names, System, TimeVaryingSystem
 from .validation import as_modes
 
 Mode = LinearSystem | NonlinearSystem

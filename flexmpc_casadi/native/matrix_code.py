@@ -153,9 +153,12 @@ class MatrixWriter:
         if operation == ca.OP_PROJECT and node.is_dense():
             dense, places = self._copy(Value(shape, lambda i, j: "0.")), node.dep(0).sparsity().find()
             if places:
-                table, source = self._table("int", list(map(str, places))), self._packed(arguments[0]).address
+                table, nonzeros = (
+                    self._table("int", list(map(str, places))),
+                    self._packed(arguments[0]).address,
+                )
                 self.lines.append(
-                    f"for (int i = 0; i < {len(places)}; ++i) {dense.address}[{table}[i]] = {source}[i];"
+                    f"for (int i = 0; i < {len(places)}; ++i) {dense.address}[{table}[i]] = {nonzeros}[i];"
                 )
             return dense
         raise NotImplementedError(f"no C for the CasADi operation {operation} in {str(node)[-200:]}")

@@ -94,7 +94,8 @@ class _ProgramWriter:
         stage = f"(int)smaller(stage + w->{statement.offset}[0], {source.count - 1})"
         return [
             f"for (int stage = 0; stage < {target.count}; ++stage)",
-            f"  for (int i = 0; i < {target.size}; ++i) {_address(target)}[i] = w->{source.name}[{stage}][i];",
+            f"  for (int i = 0; i < {target.size}; ++i)",
+            f"    {_address(target)}[i] = w->{source.name}[{stage}][i];",
         ]
 
     def _name(self, key: object, stem: str) -> str:

@@ -134,8 +134,12 @@ class Kernel:
     writes: tuple[Register, ...]
 
 
+class Statement:
+    """One of the kinds below."""
+
+
 @dataclass(frozen=True, eq=False)
-class Once:
+class Once(Statement):
     """One call of a kernel. The virtual machine, and only it, then calls after(statistics, memory)."""
 
     kernel: Kernel
@@ -143,7 +147,7 @@ class Once:
 
 
 @dataclass(frozen=True, eq=False)
-class Sweep:
+class Sweep(Statement):
     """A kernel on every stage. What it assigns to a register without stages, the next stage reads."""
 
     kernel: Kernel
@@ -151,7 +155,7 @@ class Sweep:
 
 
 @dataclass(frozen=True, eq=False)
-class Pick:
+class Pick(Statement):
     """target[j] = source[min(j + offset, last)]; j is 0 for a target without stages."""
 
     target: str
@@ -160,12 +164,12 @@ class Pick:
 
 
 @dataclass(frozen=True, eq=False)
-class ReadClock:
+class ReadClock(Statement):
     """Set the register `clock` to the time in seconds. It stays 0 where there is no clock."""
 
 
 @dataclass(frozen=True, eq=False)
-class When:
+class When(Statement):
     """Run `body` if the register `flag` is not 0."""
 
     flag: str
@@ -173,7 +177,7 @@ class When:
 
 
 @dataclass(frozen=True, eq=False)
-class While:
+class While(Statement):
     """Run `body` while the register `flag` is not 0. The body clears it within `most` rounds."""
 
     flag: str
@@ -182,13 +186,10 @@ class While:
 
 
 @dataclass(frozen=True, eq=False)
-class Opaque:
+class Opaque(Statement):
     """Run `body`. In a graph, no derivative passes through what it assigns."""
 
     body: Sequence[Statement]
-
-
-Statement = Once | Sweep | Pick | ReadClock | When | While | Opaque
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..model.constraints import LinearRows
-from ..model.systems import LinearSystem, NonlinearSystem
+from ..model.nonlinear import NonlinearSystem
+from ..model.systems import LinearSystem
 from ..model.validation import Array
 from ..program.language import Layout
 from .problem import Problem

@@ -12,8 +12,9 @@ import numpy as np
 from ..model.constraints import Constraints, LinearRows, linear_rows, traced_constraints
 from ..model.cost import Cost, cost_weights, traced_cost
 from ..model.decrease import AverageDecrease, lyapunov_matrix, traced_decrease
+from ..model.nonlinear import NonlinearSystem
 from ..model.switched import SwitchedSystem, as_switched
-from ..model.systems import LinearSystem, NonlinearSystem, System, TimeVaryingSystem
+from ..model.systems import LinearSystem, System, TimeVaryingSystem
 from ..model.validation import MAX_HORIZON, as_integer
 
 # horizon * (states + inputs + constraint rows)**2; the solvers' memory is a few doubles for each.
@@ -123,7 +124,7 @@ class Problem:
         return (1, self.length) if rows.signal == "x" else (0, self.length - 1)
 
     def _function_texts(self) -> tuple[Any, ...]:
-        functions = [self.V, self.alpha, self.constraints.path, self.constraints.terminal_set]
+        functions: list[Any] = [self.V, self.alpha, self.constraints.path, self.constraints.terminal_set]
         functions += [term for cost in self.costs for term in (cost.stage, cost.terminal)]
         functions += [mode.f if isinstance(mode, NonlinearSystem) else None for mode in self.modes]
         return tuple(_fingerprint(f) if isinstance(f, ca.Function) else None for f in functions)

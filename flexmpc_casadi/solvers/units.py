@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ..model.systems import LinearSystem, NonlinearSystem
+from ..model.nonlinear import NonlinearSystem
+from ..model.systems import LinearSystem
 from ..model.validation import Array
 from .problem import Problem
 

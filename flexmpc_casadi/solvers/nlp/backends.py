@@ -106,7 +106,8 @@ class Backend:
         memory["limit"] = 0 if limit == Status.ITERATION_LIMIT and is_own_cap else limit
 
     def _options(self, nlp: Transcription) -> Any:
-        settings, own = self.settings, {}
+        settings = self.settings
+        own: dict[str, Any] = {}
         shared: dict[str, Any] = {"print_time": False, "error_on_fail": False, "show_eval_warnings": False}
         shared |= {"calc_lam_p": False}
         if settings.max_iterations is not None:

@@ -42,6 +42,7 @@ class NlpSolver:
             "last_cost_scale",
             "dual_gain",
             "continues",
+            "adc_gain",
             "last_gain",
             "nlp_objective",
             "shift",
@@ -84,7 +85,10 @@ class NlpSolver:
         s.starts_cold, s.shift = 1 - s.starts_warm, s.continues * s.applied
         s.from_solution = ca.logic_or(s.starts_warm, s.resumes)
         s.attempt = ca.if_else(s.from_solution, _FROM_SOLUTION, _COLD)
-        s.objective_gain = ca.if_else(s.warm, s.last_gain, _first_gain(s))
+        s.objective_gain = ca.if_else(s.starts_warm, s.last_gain, _first_gain(s))
+        # Fatrop takes no duals and starts each at 1, so the ADC is scaled to make that the last value.
+        last_dual = ca.fmin(ca.fmax(s.multiplier * s.objective_gain, 1), 1e3)
+        s.adc_gain = ca.if_else(s.starts_warm, last_dual, 1) if self.nlp.stagewise else 1
         s.attempting, s.rescaled, s.guessed_x, s.refuted, s.limit = 1, 0, s.start, 0, 0
 
     def make_guess(self, s: Any) -> None:
@@ -138,7 +142,7 @@ class NlpSolver:
                 self._bound_duals.staged(found["lam_x"]),
                 self._row_duals.staged(found["lam_g"]),
             )
-            s.multiplier = found["lam_g"][adc] / s.objective_gain if adc else 0
+            s.multiplier = found["lam_g"][adc] * s.adc_gain / s.objective_gain if adc else 0
             error, s.nlp_objective = self._optimality_error(
                 found["x"], p, found["lam_x"], found["lam_g"], *bounds
             )
@@ -173,7 +177,7 @@ def _first_gain(s: Any) -> Any:
 
 
 def _guess_size(s: Any) -> Any:
-    """Some systems need inputs of the order of |x|, others of its root. Restarts try both, in several sizes."""
+    """Some systems need inputs of the order of |x|, others of its root. Restarts try both."""
     restart = s.attempt - _COLD
     size = ca.if_else(ca.fmod(restart, 2), ca.sqrt(s.inverse_scale), 1) * 3 ** -ca.fmod(restart, 3)
     return ca.if_else(restart > 0, size, 1)
@@ -200,7 +204,7 @@ class _ByStage:
 
 
 def _optimality_error(nlp: Transcription) -> ca.Function:
-    """The relative error in the optimality conditions, and the objective. A graph has no status flag to read."""
+    """The relative error in the optimality conditions, and the objective. A graph has no status flag."""
     w, p = nlp.nlp.mx_in()
     objective, g = nlp.nlp(w, p)
     bound_duals, row_duals = ca.MX.sym("bound_duals", w.numel()), ca.MX.sym("row_duals", g.numel())

@@ -93,7 +93,9 @@ class Transcription:
         problem = self.problem
         small = problem.length * (problem.n + problem.p) ** 2 <= _EXPANSION_LIMIT
         try:
-            return function.expand() if small and is_plain(function) else function
+            return (
+                function.expand(function.name(), {"cse": True}) if small and is_plain(function) else function
+            )
         except RuntimeError:
             return function
 
@@ -173,8 +175,12 @@ class Transcription:
                 previous = self._arrive(views[j + 1], successor, handed_on, previous[1] + share)
                 self.constraints += own
             elif problem.decrease:
-                average = previous[1] + share if self.stagewise else self._average
-                self._require("decrease", j, average - s.target, upper=ca.if_else(s.wants_cost, 0, ca.inf))
+                excess = (
+                    s.adc_gain * (previous[1] + share - s.target)
+                    if self.stagewise
+                    else self._average - s.target
+                )
+                self._require("decrease", j, excess, upper=ca.if_else(s.wants_cost, 0, ca.inf))
         order = ["states", "previous_input", "running_average"]
         self.variables.sort(key=lambda b: (b.stage, order.index(b.kind) if b.kind in order else len(order)))
         self.constraints[:] = (

@@ -61,6 +61,7 @@ class InteriorPoint:
         ]
         direction = [layout.once(self.solve_adc_row), layout.forward(self.find_direction)]
         iteration = [
+            self.recursion.factorisation,
             layout.backward(self.solve_predictor),
             *direction,
             layout.once(self.choose_centre),
@@ -71,7 +72,8 @@ class InteriorPoint:
         ]
         start = [
             layout.once(self.begin),
-            layout.backward(self.factor_start),
+            layout.forward(self.weigh_start),
+            self.recursion.factorisation,
             layout.forward(self.roll_out_start),
             layout.once(self.centre_adc),
             layout.forward(self.centre_rows),
@@ -83,14 +85,13 @@ class InteriorPoint:
         self.recursion.reset(s)
         s.z, s.objective, s.ipm_average, s.ipm_rounds = s.first_z, 0, 0, 0
 
-    def factor_start(self, s: Any) -> None:
+    def weigh_start(self, s: Any) -> None:
         """The start is an LQ solution with quadratic stand-ins for the rows, so it stays bounded."""
         form = self.form
         if form.rows:
             reach = ca.fmax(ca.fabs(s.row_limit), s.row_unit)
             pull = ca.fmin(s.penalty * s.row_unit[form.hard :], 1)
             s.barrier = ca.vertcat(_HARD_PULL * ca.DM.ones(form.hard), _SOFT_PULL * pull) / reach**2
-        self.recursion.factor(s)
 
     def roll_out_start(self, s: Any) -> None:
         s.v = self.recursion.roll_forward(s)
@@ -153,7 +154,6 @@ class InteriorPoint:
         s.to_go, s.adc_to_go, s.adc_slope, s.adc_self, s.adc_centre, s.curvature = 0, 0, 0, 0, 0, 0
 
     def solve_predictor(self, s: Any) -> None:
-        self.recursion.factor(s)
         if self.has_adc:
             s.adc_feedforward, q = self.recursion.solve_backward(s, self.form.pad(s.normal), "adc_to_go")
             s.adc_self += ca.dot(s.adc_feedforward, q)
@@ -161,7 +161,7 @@ class InteriorPoint:
         self._solve_backward(s, s.excess, s.gradient)
 
     def solve_adc_row(self, s: Any) -> None:
-        """normal' dv - (room / multiplier) d_multiplier = target - average - curvature - centre / multiplier."""
+        """With mu the multiplier:  normal' dv - (room / mu) d_mu = target - average - curvature - centre / mu."""
         if self.has_adc:
             residual = s.ipm_average + s.curvature - s.target + s.adc_centre / s.multiplier
             change = (residual + s.adc_slope) / (s.room / s.multiplier - s.adc_self)

@@ -29,6 +29,8 @@ class Recursion:
         form.layout.declare("once", cost_to_go=(nz, nz), pivot_floor=p, z=nz)
         form.layout.declare("stage", K=(p, nz), K_transposed=(nz, p), L_inverse=(p, p), pivot_inverse=p)
         form.layout.declare("stage", v=nv, dv=nv, normal=nz)
+        # One statement for all uses: it is the bulk of the code.
+        self.factorisation = form.layout.backward(self.factor)
 
     def reset(self, s: Any) -> None:
         """Prepare `factor`."""

@@ -1,4 +1,4 @@
-"""The Riccati solver: the root search first, then the interior-point method if rows are in the way."""
+"""The Riccati solver: the active-set method first, then the interior-point method if that does not end."""
 
 from __future__ import annotations
 
@@ -9,10 +9,10 @@ import casadi as ca
 from ...program.language import Layout, When
 from ..interface import READ_CLOCK_IF_TIMED, Solver, limit_reached
 from ..problem import Problem
+from .active_set import ActiveSet
 from .form import Form
 from .interior_point import InteriorPoint
 from .recursion import Recursion
-from .root_search import root_search
 
 
 def riccati_solver(problem: Problem, layout: Layout) -> Solver:
@@ -35,11 +35,11 @@ def riccati_solver(problem: Problem, layout: Layout) -> Solver:
 
     review = [READ_CLOCK_IF_TIMED, layout.once(review_riccati)]
     interior_point = [*InteriorPoint(recursion).statements(), *review]
-    # The rows of an l1 term always matter, so there the root search has nothing to find.
+    # Half the rows of an l1 term are active, too many to guess.
     method = (
         interior_point
         if form.has_l1
-        else [*root_search(recursion), *review, When("unsolved", interior_point)]
+        else [*ActiveSet(recursion).statements(), *review, When("unsolved", interior_point)]
     )
     optimise = [layout.once(begin_riccati), *form.lowering(), *method, layout.forward(extract_solution)]
     return Solver(optimise, remembered=("multiplier",))
