@@ -148,7 +148,7 @@ def _random_limits(rng, case, x, u, features):
     for name, values in (("state_polytope", x[1:]), ("input_polytope", u), ("terminal_set", x[-1:])):
         if name in features:
             F = rng.normal(size=(4, values.shape[1]))
-            limits[name] = (F, above(values @ F.T, margin))
+            limits[name] = (F, above(values @ F.T, margin if name == "state_polytope" else abs(margin)))
     if "soft" in features:
         limits["soft"] = 10 ** rng.uniform(-1, 4)
     return limits | (limits_outputs if "y" in features else {})

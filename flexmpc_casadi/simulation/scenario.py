@@ -90,9 +90,7 @@ class Scenario:
         self._own_schedule, self.is_linear = False, isinstance(plant, TimeVaryingSystem)
         if not isinstance(plant, System):
             if not callable(plant) or hasattr(plant, "A"):
-                raise TypeError(
-                    f"plant must be a LinearSystem or the like, or a function (x, u), got {type(plant).__name__}"
-                )
+                raise TypeError(f"plant must be a system or a function of (x, u), got {type(plant).__name__}")
             return
         if (plant.n_states, plant.n_inputs) != (model.n_states, model.n_inputs):
             raise ValueError(

@@ -98,7 +98,7 @@ class ActiveSet:
             s.changes += total(ca.ne(s.wanted, held))
             s.rows_met *= every(ca.if_else(held, ca.fabs(excess), excess) <= tolerance)
             if form.soft:
-                s.rows_met *= every(s.held_dual[form.hard :] <= s.penalty)
+                s.rows_met *= every(form.of_soft(s.held_dual) <= s.penalty)
         else:
             s.v = self.recursion.roll_forward(s)
         if form.problem.decrease:

@@ -94,6 +94,14 @@ class Form:
             gram += s.general_transposed @ (ca.repmat(general, 1, self.nv) * s.general)
         return gram
 
+    def of_hard(self, per_row: Any) -> Any:
+        """The entries of the hard rows."""
+        return per_row[: self.hard] if self.hard else ca.MX(0, 1)
+
+    def of_soft(self, per_row: Any) -> Any:
+        """The entries of the soft rows. An empty slice of a scalar would be a row, not a column."""
+        return per_row[self.hard : self.rows] if self.soft else ca.MX(0, 1)
+
     def pad(self, z_part: Any) -> Any:
         """A vector over z as one over v."""
         return ca.vertcat(z_part, ca.DM.zeros(self.p))

@@ -90,13 +90,13 @@ class InteriorPoint:
         form = self.form
         if form.rows:
             reach = ca.fmax(ca.fabs(s.row_limit), s.row_unit)
-            pull = ca.fmin(s.penalty * s.row_unit[form.hard :], 1)
+            pull = ca.fmin(s.penalty * form.of_soft(s.row_unit), 1)
             s.barrier = ca.vertcat(_HARD_PULL * ca.DM.ones(form.hard), _SOFT_PULL * pull) / reach**2
 
     def roll_out_start(self, s: Any) -> None:
         s.v = self.recursion.roll_forward(s)
         violation = ca.fmax(self.form.apply(s, s.v) - s.row_limit, 0) if self.form.rows else ca.MX(0, 1)
-        self._add_objective(s, violation[self.form.hard :])
+        self._add_objective(s, self.form.of_soft(violation))
 
     def centre_adc(self, s: Any) -> None:
         scale = s.objective + _ADC_IN_GAP * s.multiplier * s.ipm_average
@@ -113,10 +113,10 @@ class InteriorPoint:
         if not form.rows:
             return
         room = s.row_limit - form.apply(s, s.v)
-        hard = ca.fmax(room[: form.hard], -_SLACK_OF_VIOLATION * room[: form.hard])
-        hard = ca.fmax(hard, _LEAST_SLACK * s.row_unit[: form.hard])
+        hard = ca.fmax(form.of_hard(room), -_SLACK_OF_VIOLATION * form.of_hard(room))
+        hard = ca.fmax(hard, _LEAST_SLACK * form.of_hard(s.row_unit))
         # slack - t = room and centre / slack + centre / t = penalty, solved without cancellation.
-        room, width = room[form.hard :], centre / s.penalty
+        room, width = form.of_soft(room), centre / s.penalty
         smaller = width + width**2 / (ca.sqrt(width**2 + room**2 / 4) + ca.fabs(room) / 2)
         s.slack = ca.vertcat(hard, smaller + ca.fmax(room, 0), smaller + ca.fmax(-room, 0))
         s.dual = centre / s.slack
@@ -130,11 +130,14 @@ class InteriorPoint:
             s.gap += ca.dot(s.slack, s.dual)
             s.slack_inverse, s.dual_inverse = 1 / s.slack, 1 / s.dual
             s.excess = form.apply(s, s.v) - s.row_limit
-            hard, ratio = slice(0, form.hard), s.slack * s.dual_inverse
-            soft = 1 / (ratio[form.hard : form.rows] + ratio[form.rows :]) if form.soft else ca.MX(0, 1)
-            s.barrier = ca.vertcat(s.dual[hard] * s.slack_inverse[hard], soft)
+            ratio = s.slack * s.dual_inverse
+            soft = 1 / (form.of_soft(ratio) + ratio[form.rows :]) if form.soft else ca.MX(0, 1)
+            s.barrier = ca.vertcat(form.of_hard(s.dual) * form.of_hard(s.slack_inverse), soft)
             if form.hard:
-                s.inside *= every(s.excess[hard] <= 0.1 * row_tolerance(s.row_limit[hard], s.row_unit[hard]))
+                s.inside *= every(
+                    form.of_hard(s.excess)
+                    <= 0.1 * row_tolerance(form.of_hard(s.row_limit), form.of_hard(s.row_unit))
+                )
         s.gradient = self._add_objective(s, s.slack[form.rows :] if form.soft else ca.MX(0, 1))
 
     def judge_iterate(self, s: Any) -> None:
@@ -161,7 +164,7 @@ class InteriorPoint:
         self._solve_backward(s, s.excess, s.gradient)
 
     def solve_adc_row(self, s: Any) -> None:
-        """With mu the multiplier:  normal' dv - (room / mu) d_mu = target - average - curvature - centre / mu."""
+        """normal' dv - (room / mu) d_mu = target - average - curvature - centre / mu."""
         if self.has_adc:
             residual = s.ipm_average + s.curvature - s.target + s.adc_centre / s.multiplier
             change = (residual + s.adc_slope) / (s.room / s.multiplier - s.adc_self)
@@ -180,7 +183,7 @@ class InteriorPoint:
             s.curvature += self.recursion.average_term(s, s.dv)[0]
         if form.rows:
             d_dual = s.barrier * form.apply(s, s.dv) + s.push
-            s.d_dual = ca.vertcat(d_dual, -d_dual[form.hard :]) if form.soft else d_dual
+            s.d_dual = ca.vertcat(d_dual, -form.of_soft(d_dual))
             s.d_slack = (s.centre - s.slack * s.d_dual) * s.dual_inverse - s.slack
             s.reach = ca.fmax(
                 s.reach, ca.mmax(-ca.fmin(s.d_slack * s.slack_inverse, s.d_dual * s.dual_inverse))
@@ -230,7 +233,7 @@ class InteriorPoint:
         gradient = s.H @ s.v
         s.objective += ca.dot(s.v, gradient) / 2
         if self.form.soft:
-            s.objective += total(s.mask[self.form.hard :] * s.penalty * violation)
+            s.objective += total(self.form.of_soft(s.mask) * s.penalty * violation)
         if self.form.has_l1:
             s.objective += ca.dot(s.c, s.v)
             gradient += s.c
