@@ -65,13 +65,11 @@ def test_horizon_time_per_iteration(benchmark, results):
 
 def test_horizon_memory(results):
     """Differences leave out the fixed part, which would hide quadratic growth in a plain ratio."""
-    cases = {**HORIZONS, 1000: replace(QUADROTOR, horizon=1000)}
+    # Short horizons fit into memory that the process has freed before, and so seem to cost nothing.
+    cases = {horizon: replace(QUADROTOR, horizon=horizon) for horizon in (200, 1000, 2000)}
     memory = {horizon: our_footprint(case, "auto").memory / 1e6 for horizon, case in cases.items()}
-    # The allocator hands out memory in pieces, so smaller differences than this mean nothing.
-    resolution = 1.0
-    early = max(memory[200] - memory[20], resolution) / 180
-    late = (memory[1000] - memory[200]) / 800
-    name = "Quadrotor: memory per added step, N = 200 to 1000 over N = 20 to 200"
+    early, late = (memory[1000] - memory[200]) / 800, (memory[2000] - memory[1000]) / 1000
+    name = "Quadrotor: memory per added step, N = 1000 to 2000 over N = 200 to 1000"
     detail = ", ".join(f"{size:.1f} MB at N = {horizon}" for horizon, size in memory.items())
     results.at_most(name, late / early, 1.5, detail=detail)
 

@@ -148,7 +148,10 @@ def optimum(case, least_average=False):
     problem = cp.Problem(cp.Minimize(objective), constraints)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-10, tol_feas=1e-11)
+        try:
+            problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-10, tol_feas=1e-11)
+        except cp.SolverError:
+            problem.solve(cp.CLARABEL, warm_start=False, tol_gap_abs=1e-9, tol_gap_rel=1e-8, tol_feas=1e-9)
     return problem.value, u.value
 
 

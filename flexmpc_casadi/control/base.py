@@ -140,7 +140,13 @@ class ControllerBase:
             self._plain = self._arguments.write(k, modes, x_ref, u_ref)
         self._review()
         if self._registers[self._due]:
-            self._plan = self._runner.solve(k)
+            start = perf_counter()
+            self._solve()
+            if self._registers[self._settled]:
+                self._registers[self._solve_time] = perf_counter() - start
+                self._plan = Plan(self._plan_values.copy(), self._context)
+            else:
+                self._plan = self._runner.conclude(k, start)
         self._advance()
         self._k = k + 1
         return self._input.copy()
@@ -201,9 +207,8 @@ class ControllerBase:
         self._settled, self._due, self._solve_time = (
             engine.layout[n].offset for n in ("settled", "due", "solve_time")
         )
-        self._solve_and_apply, self._review, self._advance = map(
-            engine.entry, ("solve_and_apply", "review", "advance")
-        )
+        self._solve, self._solve_and_apply = engine.entry("solve"), engine.entry("solve_and_apply")
+        self._review, self._advance = engine.entry("review"), engine.entry("advance")
         self._plan_values, self._context = runner.plan_values, runner.context
 
         self._arguments = ArgumentWriter(runner)

@@ -67,13 +67,6 @@ class Runner:
         has_modes = len(problem.modes) > 1
         self.context = PlanContext(problem.n, problem.p, problem.length, self.solver, certificate, has_modes)
 
-    def solve(self, k: int) -> Plan:
-        """Solve for the arguments in memory."""
-        entry = self.engine.entry("solve")
-        start = perf_counter()
-        entry()
-        return self.conclude(k, start)
-
     def conclude(self, k: int, start: float) -> Plan:
         """After the entry point ``solve``: hand over or raise if need be, and apply the user's rule."""
         memory, context = self.memory, self.context

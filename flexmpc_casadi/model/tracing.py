@@ -13,6 +13,8 @@ from .validation import Array
 
 Shapes = Mapping[str, tuple[int, int]]
 
+# Tracing twice must change nothing, or an update of numbers would rebuild the solver.
+_TRACED = "flexmpc_traced"
 _SYMBOL_ADVICE = (
     "It is called with CasADi symbols: use casadi.sin, casadi.vertcat and the like in place of NumPy "
     "or math, and casadi.if_else, fmin or fmax in place of a Python if, min or max."
@@ -25,6 +27,8 @@ def trace(function: Callable[..., Any], name: str, arguments: Shapes, size: int 
         raise TypeError(f"{name} must be a function of ({', '.join(arguments)}) or a casadi.Function")
     if isinstance(function, ca.Function):
         _check_signature(function, name, arguments)
+        if function.name() == _TRACED and size in (None, function.numel_out(0)):
+            return function
     try:
         traced = _trace_with(ca.SX, function, arguments)
         if not is_plain(traced):
@@ -108,7 +112,7 @@ def _trace_with(kind: Any, function: Callable[..., Any], arguments: Shapes) -> c
         result = list(result.reshape(-1))
     if isinstance(result, list | tuple):
         result = ca.vertcat(*result)
-    return ca.Function("user_function", symbols, [ca.densify(ca.vec(kind(result)))])
+    return ca.Function(_TRACED, symbols, [ca.densify(ca.vec(kind(result)))])
 
 
 def _constants(function: ca.Function) -> list[float]:

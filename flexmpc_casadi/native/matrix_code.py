@@ -178,12 +178,9 @@ class MatrixWriter:
         return Value(product.shape, lambda i, j: f"({addend.entry(i, j)} + {product.entry(i, j)})")
 
     def _reduction(self, operation: int, arguments: list[Value]) -> Value:
-        is_dot = operation == ca.OP_DOT
-        result = self._copy(Value((1, 1), lambda i, j: "0." if is_dot else "-HUGE_VAL"))
-        total, term = result.entry("0", "0"), " * ".join(value.entry("i", "j") for value in arguments)
-        update = f"{total} += {term};" if is_dot else f"{total} = larger({term}, {total});"
-        self.lines.append(_loop(arguments[0].shape, update))
-        return result
+        terms = Value(arguments[0].shape, lambda i, j: " * ".join(value.entry(i, j) for value in arguments))
+        name, address = "sum_of" if operation == ca.OP_DOT else "largest_of", self._copy(terms).address
+        return self._copy(Value((1, 1), lambda i, j: f"{name}({terms.size}, {address})"))
 
     def _selection(self, source: Value, places: np.ndarray, shape: tuple[int, int]) -> Value:
         grid = places.reshape(shape, order="F")

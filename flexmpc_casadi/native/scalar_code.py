@@ -32,7 +32,7 @@ OPERATIONS = {
     ca.OP_NOT: "({0} == 0 ? 1. : 0.)",
     ca.OP_AND: "(({0} != 0) & ({1} != 0) ? 1. : 0.)",
     ca.OP_OR: "(({0} != 0) | ({1} != 0) ? 1. : 0.)",
-    ca.OP_IF_ELSE_ZERO: "({0} != 0 ? {1} : 0.)",
+    ca.OP_IF_ELSE_ZERO: "only_if({0}, {1})",
 }
 
 

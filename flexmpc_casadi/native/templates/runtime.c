@@ -1,6 +1,8 @@
 /* Unlike fmin and fmax these are single instructions. If either argument is NaN they return b. */
 static inline double smaller(double a, double b) { return a < b ? a : b; }
 static inline double larger(double a, double b) { return a > b ? a : b; }
+/* As a function it reads its value in either case, which leaves the compiler no reason to branch. */
+static inline double only_if(double condition, double value) { return condition != 0 ? value : 0.; }
 static inline double square(double a) { return a * a; }
 
 #if defined(__GNUC__) && (defined(__x86_64__) || defined(__aarch64__))
@@ -27,7 +29,7 @@ static inline __attribute__((always_inline)) void tile(int high, int wide, int r
 /* `wide` columns of the product. The last vector overlaps the one before if rows are left over. */
 static inline __attribute__((always_inline)) void strip(int wide, int rows, int inner,
     const double *a, const double *b, int b_row, int b_column, double *c) {
-  const int high = wide > 2 ? 2 : 3, whole = rows / (high * LANES) * (high * LANES);
+  const int high = rows % (2 * LANES) == 0 && rows % (3 * LANES) && wide > 2 ? 2 : 3, whole = rows / (high * LANES) * (high * LANES);
   const int rest = (rows - whole + LANES - 1) / LANES;
   for (int i = 0; i < whole; i += high * LANES) tile(high, wide, rows, inner, a + i, b, b_row, b_column, c + i);
   if (rest && rest * LANES <= rows) {
@@ -38,13 +40,13 @@ static inline __attribute__((always_inline)) void strip(int wide, int rows, int 
     tile(1, wide, rows, inner, a + rows - LANES, b, b_row, b_column, c + rows - LANES);
   }
 }
-#define PRODUCT static inline __attribute__((always_inline))
+#define INLINED static inline __attribute__((always_inline))
 #else
-#define PRODUCT static inline
+#define INLINED static inline
 #endif
 
 /* c = a b. a and c are stored column by column; b(k, j) is b[k * b_row + j * b_column]. */
-PRODUCT void multiply(int rows, int inner, int columns,
+INLINED void multiply(int rows, int inner, int columns,
     const double *a, const double *b, int b_row, int b_column, double *c) {
 #ifdef LANES
   if (rows >= LANES) {
@@ -60,4 +62,21 @@ PRODUCT void multiply(int rows, int inner, int columns,
       for (int k = 0; k < inner; ++k) sum += a[i + k * rows] * b[k * b_row + j * b_column];
       c[i + j * rows] = sum;
     }
+}
+
+/* Four partial results each, so that no operation waits for the one before. */
+INLINED double sum_of(int count, const double *a) {
+  double part[4] = {0, 0, 0, 0};
+  for (int i = 0; i + 4 <= count; i += 4)
+    for (int j = 0; j < 4; ++j) part[j] += a[i + j];
+  for (int i = count / 4 * 4; i < count; ++i) part[0] += a[i];
+  return (part[0] + part[2]) + (part[1] + part[3]);
+}
+
+INLINED double largest_of(int count, const double *a) {
+  double part[4] = {-HUGE_VAL, -HUGE_VAL, -HUGE_VAL, -HUGE_VAL};
+  for (int i = 0; i + 4 <= count; i += 4)
+    for (int j = 0; j < 4; ++j) part[j] = larger(a[i + j], part[j]);
+  for (int i = count / 4 * 4; i < count; ++i) part[0] = larger(a[i], part[0]);
+  return larger(larger(part[0], part[2]), larger(part[1], part[3]));
 }
