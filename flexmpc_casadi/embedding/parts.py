@@ -11,7 +11,8 @@ import numpy as np
 from ..control.runner import Runner
 from ..model.validation import Array
 from ..program.machine import BUILD_LOCK
-from ..solvers.nlp.transcription import Block, Transcription, indices
+from ..solvers.nlp.shooting import Block
+from ..solvers.nlp.transcription import Transcription, indices
 from .functions import Graph
 
 _ONES = (

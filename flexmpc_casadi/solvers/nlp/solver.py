@@ -13,7 +13,8 @@ from .. import stage
 from ..interface import READ_CLOCK_IF_TIMED, Solver, limit_reached
 from ..problem import Problem
 from .backends import Backend, NlpSettings
-from .transcription import Block, Transcription, indices
+from .shooting import Block
+from .transcription import Transcription, indices
 
 _FROM_SOLUTION, _COLD = 0, 1
 # The solvers' tolerances are absolute, so the objective gets a gain: the one to start with, the size
