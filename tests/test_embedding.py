@@ -105,7 +105,7 @@ def test_relaxed_plans_are_marked_and_modes_can_be_announced():
     assert float(function([4, 5], modes)[2]) == pytest.approx(
         optimum(paper_case(2, modes=modes))[0], rel=1e-6
     )
-    assert function([4, 5], [7] * 10)[3] == 0
+    assert function([4, 5], [7] * 10)[3] == function(x=[4, 5])["ok"] == 0
 
 
 def test_omitted_or_indefinite_weights_are_not_ok():
@@ -166,6 +166,12 @@ def test_derivatives_by_state_and_use_in_opti(name, solver):
         opti.solver("ipopt", {"print_time": False}, {"print_level": 0, "sb": "yes"})
         best, mpc = opti.solve().value(free), case.controller()
         assert mpc.solve([4, best]).cost < min(mpc.solve([4, best + d]).cost for d in (-0.01, 0.01))
+
+
+def test_standard_mpc_has_its_gain_at_the_origin(solver):
+    x = ca.MX.sym("x", 2)
+    inputs = cart(weights=None).controller(solver=solver).to_function()(x)[0]
+    assert_derivatives_match(x, inputs[:, :3].T, np.zeros(2))
 
 
 def test_derivatives_of_a_nonlinear_controller_by_its_parameters():

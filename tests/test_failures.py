@@ -7,7 +7,7 @@ from plants import assert_same_plan, cart, paper_case
 from random_cases import random_case
 
 import flexmpc_casadi as fm
-from flexmpc_casadi.solvers.riccati import interior_point
+from flexmpc_casadi.solvers.riccati import active_set, interior_point
 
 FAR = np.array([9.0, 1.0])
 TOO_FAST = np.array([0.0, 2.0])
@@ -89,16 +89,17 @@ def test_limit_without_a_checked_plan_raises(option, status, solver):
 
 
 def test_limit_with_a_checked_plan_says_so(any_solver):
-    case = cart()
-    full = case.plan(case.controller(solver=any_solver))
-    plan = case.plan(case.controller(solver=any_solver, max_iterations=full.iterations - 4))
-    assert (plan.status, plan.iterations) == ("iteration_limit", full.iterations - 4)
-    assert plan.cost > full.cost
+    # With the ADC slack and no bounds, early iterates are already feasible.
+    case = cart(costs=[{"Q": 1, "R": 1, "input_l1": 1}], limits={})
+    plan = case.plan(case.controller(solver=any_solver, max_iterations=3))
+    assert (plan.status, plan.iterations) == ("iteration_limit", 3)
+    assert plan.cost > optimum(case)[0] * (1 + 1e-6)
     assert_sound(case, plan)
 
 
 def test_ipopt_decides_what_the_riccati_solver_cannot(monkeypatch):
-    monkeypatch.setattr(interior_point, "_MOST_ITERATIONS", 2)
+    monkeypatch.setattr(interior_point, "_MOST_ITERATIONS", 1)
+    monkeypatch.setattr(active_set, "_MOST_GUESSES", 0)
     # A horizon that no other test uses, so that the crippled program is not shared.
     case = cart(horizon=13, modes=[0] * 13)
     mpc = case.controller()
@@ -122,3 +123,34 @@ def test_diverging_plant_ends_with_an_error_and_the_run():
     with pytest.raises(fm.SolverError, match="k = ") as caught:
         mpc.simulate([1, 1], 1000, plant=fm.LinearSystem(1e5 * np.eye(2), [0, 0]))
     assert 50 < len(caught.value.run.inputs) < 70
+
+
+RATES = {"u_min": -1, "u_max": 1, "du_min": -0.05, "du_max": 0.05}
+
+
+@pytest.mark.parametrize("x", [0, 1e-9, 1e-4])
+def test_motion_forced_at_the_reference(x, any_solver):
+    case = cart(limits=RATES, u_prev=np.array([0.5]), x0=np.array([x, 0]))
+    with pytest.raises(fm.InfeasibleError, match="ADC"):
+        case.plan(case.controller(solver=any_solver))
+    plan = case.plan(case.controller(solver=any_solver, on_failure="relax"))
+    assert plan.status == "relaxed"
+    np.testing.assert_allclose(plan.inputs[:, 0], np.linspace(0.45, 0, 10), atol=1e-3)
+
+
+@pytest.mark.parametrize("u_prev", [1.2, 3])
+def test_contradictory_constraints_are_found_from_every_state(u_prev, solver):
+    mpc = cart(limits=RATES).controller(solver=solver)
+    for x in (0, 1e-3, 0.1, 1):
+        with pytest.raises(fm.InfeasibleError) as caught:
+            mpc.solve([x, 0], u_prev=u_prev)
+        assert caught.value.cause == "constraints"
+    assert_same_plan(mpc.solve([0.1, 0]), cart(limits=RATES).controller(solver=solver).solve([0.1, 0]))
+
+
+def test_schedule_moves_on_after_a_failed_step():
+    mpc = paper_case(2, limits={"u_min": -9, "u_max": 9}).controller()
+    with pytest.raises(fm.InfeasibleError):
+        mpc.step([400, 500])
+    assert mpc.plan is None
+    assert mpc.step([1, 1]) == pytest.approx(mpc.solve([1, 1], k=1).inputs[0])

@@ -65,6 +65,14 @@ def test_own_cost_constraints_and_lyapunov_function_equal_the_built_in_ones(nlp_
     assert mpc.solve(case.x0).cost == pytest.approx(optimum(case)[0], rel=1e-6)
 
 
+@pytest.mark.parametrize("size", [1, 1e-6])
+def test_own_alpha_with_the_built_in_lyapunov_function(size):
+    case = cart(costs=[{"R": 1}], limits={})
+    decrease = fm.AverageDecrease(weights=LAST_STEP, alpha=lambda x: ca.sumsqr(x) / 2)
+    plan = fm.FlexMPC(**case.parts() | {"decrease": decrease}).solve(size * case.x0)
+    assert plan.cost == pytest.approx(size**2 * optimum(case)[0], rel=1e-6, abs=0)
+
+
 def test_pendulum_against_single_shooting(nlp_solver):
     x0, mpc = (
         [0.5, 0],

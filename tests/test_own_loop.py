@@ -109,8 +109,8 @@ def test_rate_bound_holds_across_plans(solver):
         ),
         ({"Q": [5, 1], "R": 0.1}, {"costs": [{"Q": [5, 1], "R": 0.1}]}),
         (
-            {"weights": [0.1] * 5 + [0.5], "epsilon": 0.72},
-            {"weights": np.array([0.1] * 5 + [0.5]), "epsilon": 0.72},
+            {"weights": [0.1] * 5 + [0.5], "epsilon": 0.67},
+            {"weights": np.array([0.1] * 5 + [0.5]), "epsilon": 0.67},
         ),
         (
             {"A": [[1, 0.4], [0.1, 0.9]], "B": [0, 1]},

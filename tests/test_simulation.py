@@ -190,3 +190,14 @@ def test_controller_in_a_python_control_interconnection(reference):
         loop, np.arange(25), signal_in, [x0, np.zeros(controller.nstates)]
     )
     np.testing.assert_allclose(response.outputs.T, mpc.simulate(x0, 24, x_ref=x_ref).states, atol=1e-9)
+
+
+def test_plant_keeps_its_schedule_when_other_modes_are_announced():
+    run = PROBLEM.controller().simulate(PROBLEM.x0, 4, modes=[0] * 4, plant=PROBLEM.system)
+    for k, mode in enumerate(PROBLEM.system.modes * 2):
+        np.testing.assert_allclose(run.states[k + 1], mode.A @ run.states[k] + mode.B @ run.inputs[k])
+
+
+def test_simulation_from_a_running_plant():
+    run = cart(limits={"du_min": -0.2, "du_max": 0.2}).controller().simulate(CASE.x0, 1, u_prev=0.5)
+    assert run.inputs[0] == pytest.approx(0.3, abs=1e-6)

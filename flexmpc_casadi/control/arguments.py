@@ -66,8 +66,12 @@ class ArgumentWriter:
             self._x_ref[...] = x_ref if is_clean else self._announcer.one_reference(x_ref, None)[0]
         self._held = kind
         if u_prev is not None:
-            memory["u_prev"] = u_prev
+            self._replaced_u_prev, memory["u_prev"] = memory["u_prev"].copy(), u_prev
         return kind == "origin" and modes is None and bool(self.mode_windows)
+
+    def take_back_u_prev(self) -> None:
+        """After a call with `u_prev` has failed."""
+        self._memory["u_prev"] = self._replaced_u_prev
 
     def _write_modes(self, k: int, modes: Any) -> bool:
         if modes is None:

@@ -62,8 +62,8 @@ class ControllerBase:
 
     @property
     def plan(self) -> Plan | None:
-        """The plan that `step` last made."""
-        return self._plan
+        """The plan that `step` last made; None after a reset, an update or a failure."""
+        return self._plan if self._runner.memory.scalar("has_plan") else None
 
     def solve(
         self,
@@ -116,7 +116,12 @@ class ControllerBase:
         if registers[self._settled]:
             registers[self._solve_time] = perf_counter() - start
             return Plan(self._plan_values.copy(), self._context)
-        plan = self._runner.conclude(k, start)
+        try:
+            plan = self._runner.conclude(k, start)
+        except Exception:
+            if u_prev is not None:
+                self._arguments.take_back_u_prev()
+            raise
         self._runner.engine.entry("apply_plan")()
         return plan
 
@@ -138,6 +143,8 @@ class ControllerBase:
             self._mode[...] = self._mode_windows[k % self._period]
         else:
             self._plain = self._arguments.write(k, modes, x_ref, u_ref)
+        # A sample without an input is a sample all the same: the schedule moves on.
+        self._k = k + 1
         self._review()
         if self._registers[self._due]:
             start = perf_counter()
@@ -148,7 +155,6 @@ class ControllerBase:
             else:
                 self._plan = self._runner.conclude(k, start)
         self._advance()
-        self._k = k + 1
         return self._input.copy()
 
     def reset(self, *, u_prev: Any = None) -> None:

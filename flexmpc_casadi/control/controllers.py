@@ -38,6 +38,7 @@ class Controller(ControllerBase):
         plant: Any = None,
         disturbance: Any = None,
         noise: Any = None,
+        u_prev: Any = None,
         progress: bool = False,
     ) -> Run:
         """The closed loop from k = 0, as `step` would run it after `reset`. The controller is left as it was.
@@ -49,9 +50,12 @@ class Controller(ControllerBase):
         modes
             The mode of each step, in place of the schedule. The last is assumed to last.
         plant
-            The true system, or a function (x, u) -> next x. By default the model.
+            The true system, or a function (x, u) -> next x. By default the model. A switched one
+            follows its own schedule, or without one the modes that the controller is told.
         disturbance, noise
             Added to the next state, and to the measured one: a vector, one row per step, or a function of k.
+        u_prev
+            The input before the first step, for rate terms; by default 0.
         progress
             Show a progress bar.
 
@@ -60,7 +64,7 @@ class Controller(ControllerBase):
         from ..simulation.closed_loop import simulate
         from ..simulation.scenario import Scenario
 
-        scenario = Scenario(self._runner, x0, steps, x_ref, u_ref, modes, plant, disturbance, noise)
+        scenario = Scenario(self._runner, x0, steps, x_ref, u_ref, modes, plant, disturbance, noise, u_prev)
         self._registers_overwritten()
         return simulate(self._runner, scenario, progress)
 

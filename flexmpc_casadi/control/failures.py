@@ -25,14 +25,15 @@ def failure(problem: Problem, memory: Memory, solver: str, k: int) -> Exception:
     if status == Status.BAD_REFERENCE:
         if not np.isfinite(memory["x_ref"]).all():
             return ValueError("x_ref contains NaN or inf; every entry must be finite")
-        how = "with the given input" if memory.scalar("u_ref_given") else "with any input"
+        is_given = memory.scalar("u_ref_given")
+        how = f"with u_ref = {memory['u_ref'][0]}" if is_given else "with any input"
         if (memory["x_ref"] == memory["x_ref"][0]).all():
             return ValueError(
                 f"x_ref = {memory['x_ref'][0]} is no equilibrium {how} (at k = {k}); choose a state with "
                 "x_ref = f(x_ref, u_ref) in every mode, or pass a Trajectory for a moving reference"
             )
         return ValueError(
-            f"x_ref is a trajectory that the system cannot follow {how}, within the horizon from k = {k}; "
+            f"x_ref is a trajectory that the system cannot follow, within the horizon from k = {k}; "
             "make it by simulating the model, and let it end at rest or one horizon past the last step"
         )
     if status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT):

@@ -12,6 +12,7 @@ import numpy as np
 from ..design.certificate import Certificate, objection
 from ..model.validation import Array
 from ..solvers.interface import Status
+from ..solvers.nlp.feasibility import constraints_contradict
 from ..solvers.parameters import problem_values
 from ..solvers.problem import Problem
 from .announcements import Announcer
@@ -73,6 +74,11 @@ class Runner:
         if not memory.scalar("settled"):
             if self.solver != "ipopt" and memory.scalar("status") in _UNDECIDED and self._hand_over():
                 context = replace(context, solver="ipopt")
+            if memory.scalar("status") == Status.FAILED and self.problem.is_convex:
+                engine = self._fallback or self.engine
+                assert engine.assembly.nlp is not None
+                if constraints_contradict(engine.assembly.nlp.nlp, engine.memory):
+                    memory["status"] = Status.CONSTRAINTS_INFEASIBLE
             if not memory.scalar("ok"):
                 raise failure(self.problem, memory, context.solver, k)
             if callable(self.settings.rule):

@@ -49,12 +49,16 @@ def solving(problem: Problem, layout: Layout, scale: Sequence[Statement], solver
     layout.declare("stage", inputs=problem.p, states=problem.n, planned_mode=1)
     layout.declare("stage", planned_x_ref=problem.n, planned_u_ref=problem.p)
     layout.declare("stage", "planned_level", "planned_descent")
-    layout.declare("once", "relax", "own_rule", "settled", "position", "has_plan", "has_solution")
+    layout.declare(
+        "once", "relax", "own_rule", "settled", "position", "has_plan", "has_solution", "differentiable"
+    )
 
     def finish(s: Any) -> None:
         s.iterations, s.regulating = s.spent, 1 - s.tracking
         s.start_level = stage.quadratic(s.P, s.state)
         s.has_solution, s.has_plan, s.position = ca.eq(s.status, int(Status.OPTIMAL)) * s.moving, s.ok, 0
+        # At the reference the ADC leaves no room to move in.
+        s.differentiable = s.has_solution if problem.decrease else ca.eq(s.status, int(Status.OPTIMAL))
         # Python takes over where another solver, or the user's rule, has a say.
         s.settled = s.ok * ca.ne(s.status, int(Status.FEASIBLE)) * (1 - s.own_rule)
 
@@ -139,7 +143,7 @@ def _search(problem: Problem, layout: Layout, solver: Solver) -> list[Statement]
             last
             * s.feasible
             * s.converged
-            * ca.logic_or(good, s.relax * (s.average <= s.target * (1 + _RELAXATION)))
+            * ca.logic_or(good, s.relax * (s.adc_scale * s.average <= s.target * (1 + _RELAXATION)))
         )
         s.keep = ca.if_else(last, improved, ca.logic_or(good, too_high * s.relax))
         found = ca.if_else(least * good * ca.logic_not(s.limit), int(Status.FEASIBLE), _status(s, good))
@@ -148,7 +152,9 @@ def _search(problem: Problem, layout: Layout, solver: Solver) -> list[Statement]
         s.status = ca.if_else(last * (1 - improved), s.status, found)
         s.ok, s.chosen_steps = ca.logic_or(s.ok, s.keep), ca.fmax(s.chosen, 1)
         s.searching = ca.logic_not(s.limit) * (first * (1 - good) + least * s.keep)
-        s.target = ca.if_else(too_high, s.average * (1 + _RELAXATION), s.target)
+        # The least average can be as large as V at the problem's scale, however small V(x_0) is.
+        s.adc_scale = ca.if_else(too_high, 1 / s.average, ca.if_else(first * s.searching, s.level_share, 1))
+        s.target = ca.if_else(too_high, 1 + _RELAXATION, s.adc_scale * s.bound * (1 - s.tightening))
         s.wants_cost, s.phase = 1 - first * s.searching, s.phase + 1
         s.warm, s.resumes = 0, least
 

@@ -16,6 +16,12 @@ from ..model.tracing import require_zero_at_origin
 from ..model.validation import as_vector
 from ..solvers.problem import Problem
 
+_KINDS: dict[str, Any] = {
+    "system": System,
+    "cost": Cost | list | tuple,
+    "constraints": Constraints | None,
+    "decrease": AverageDecrease,
+}
 _FIELDS = {
     "system": ("A", "B", "parameters"),
     "cost": tuple(inspect.signature(Cost).parameters),
@@ -32,8 +38,11 @@ def updated(problem: Problem, changes: Mapping[str, Any]) -> Problem:
             choices = ", ".join(name for part, fields in known.items() for name in (part, *fields))
             raise TypeError(f"update() cannot change {key!r}; it takes {choices}")
     parts = problem.parts | {name: changes[name] for name in known if name in changes}
-    if problem.decrease and not isinstance(parts["decrease"], AverageDecrease):
-        raise TypeError(f"decrease must be an AverageDecrease, got {type(parts['decrease']).__name__}")
+    for name, kinds in _KINDS.items():
+        if name in changes and not isinstance(changes[name], kinds):
+            raise TypeError(
+                f"{name} must be as in the controller's constructor, got {type(changes[name]).__name__}"
+            )
     rebuilders = {"system": _system, "cost": _cost, "constraints": _constraints, "decrease": _decrease}
     for name, fields in known.items():
         if own := {key: changes[key] for key in fields if key in changes}:
@@ -64,7 +73,10 @@ def _system(system: Any, changes: dict[str, Any]) -> System:
         ]
         return SwitchedSystem(modes, system.schedule, **names)
     if isinstance(system, LinearSystem | TimeVaryingSystem) and "parameters" not in changes:
-        return type(system)(changes.get("A", system.A), changes.get("B", system.B), system.dt, **names)
+        changed = type(system)(changes.get("A", system.A), changes.get("B", system.B), system.dt)
+        if (changed.n_states, changed.n_inputs) != (system.n_states, system.n_inputs):
+            raise ValueError(f"A and B must keep {system.n_states} states and {system.n_inputs} inputs")
+        return changed._replaced(**names)
     if isinstance(system, NonlinearSystem) and list(changes) == ["parameters"]:
         values = as_vector(changes["parameters"], "parameters", system.parameters.size)
         require_zero_at_origin(system.f, "f(0, 0)", "choose parameters that keep the equilibrium", [values])

@@ -50,12 +50,19 @@ def derivatives(problem: Problem, assembly: Assembly) -> list[Statement]:
     original_order = np.argsort(order).tolist()
 
     def differentiate(s: Any) -> None:
-        gain = 1 / ca.fmax(ca.fabs(s.scaled_cost), 1e-8)
+        gain = 1 / ca.fmax(ca.fabs(s.scaled_cost), 1e-3)
         target = s.bound * (1 - s.tightening)
-        p = nlp.parameters(_Overridden(s, objective_gain=gain, wants_cost=1, target=target))
+        # At rest the solve has set these to zero.
+        start = s.start + (1 - s.moving) * _variation(s.state - s.first_x_ref)
+        start_input = s.start_input + (1 - s.moving) * _variation(s.u_prev - s.first_u_ref)
+        p = nlp.parameters(
+            _Overridden(
+                s, wants_cost=1, target=target, start=start, start_input=start_input, objective_gain=gain
+            )
+        )
         w = frozen(nlp.point(s.checked_x / s.state_unit, s.checked_u / s.input_unit, frozen(p)))
         if assembly.nlp:
-            duals = assembly.nlp.row_duals(s)
+            duals = ca.if_else(s.moving, assembly.nlp.row_duals(s), 0)
         else:
             # Of a linear problem's multipliers only the ADC's enters the Hessian.
             duals = ca.MX.zeros(nlp.nlp.size1_out(1))
@@ -73,7 +80,7 @@ def derivatives(problem: Problem, assembly: Assembly) -> list[Statement]:
         s.states += _variation(s.x_ref + s.scale * x * s.state_unit)
         s.cost += _variation(nlp.cost(z[: w.numel()], p)) * s.cost_scale * s.scale
 
-    return [When("has_solution", [layout.once(differentiate)])]
+    return [When("differentiable", [layout.once(differentiate)])]
 
 
 def _variation(value: Any) -> Any:

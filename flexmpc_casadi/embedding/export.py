@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import os
 import re
 import textwrap
 from collections.abc import Iterable
@@ -35,6 +36,8 @@ def export_c(runner: Runner, directory: PathLike, prefix: str) -> Path:
         or _C_KEYWORDS.fullmatch(prefix)
     ):
         raise ValueError(f"prefix must be a C identifier of up to 64 letters, digits and _, got {prefix!r}")
+    if not isinstance(directory, str | os.PathLike):
+        raise TypeError(f"directory must be a string or a Path, got {type(directory).__name__}")
     _require_exportable(runner)
     folder = Path(directory).expanduser()
     fields = _fields(runner, prefix)

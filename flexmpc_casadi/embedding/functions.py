@@ -184,7 +184,7 @@ class Graph:
     def function(self, name: str, results: dict[str, Any]) -> ca.Function:
         symbols = list(self.arguments.values())
         # CasADi fills an omitted argument with a number. For these, 0 would pass unnoticed.
-        omitted = [np.nan if key in (*WEIGHTS, "parameters") else 0.0 for key in self.arguments]
+        omitted = [np.nan if key in (*WEIGHTS, "parameters", "modes") else 0.0 for key in self.arguments]
         options = {"never_inline": True, "default_in": omitted}
         return ca.Function(
             name, symbols, list(results.values()), list(self.arguments), list(results), options
@@ -201,5 +201,5 @@ def _is_weight(weight: Any) -> Any:
 
 
 def _names(inputs: Sequence[str]) -> list[str]:
-    listed = [inputs] if isinstance(inputs, str) else inputs
+    listed = inputs if isinstance(inputs, list | tuple | set) else [] if inputs is None else [inputs]
     return list(dict.fromkeys(as_choice(name, "inputs", _OPTIONAL) for name in listed))

@@ -19,6 +19,8 @@ def io_system(controller: ControllerBase, reference: bool, name: str | None) -> 
     except ImportError as error:
         raise ImportError("to_iosystem needs python-control: install flexmpc_casadi[control]") from error
 
+    if not isinstance(name, str | None):
+        raise TypeError(f"name must be a string, got {type(name).__name__}")
     mpc, system = copy.copy(controller), controller.system
     runner = mpc._runner
     spans = [runner.engine.layout[register].span for register in runner.engine.assembly.carried_over]

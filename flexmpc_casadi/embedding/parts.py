@@ -21,6 +21,7 @@ _ONES = (
     "quadratic_gain",
     "linear_gain",
     "level_gain",
+    "adc_scale",
     "objective_gain",
     "wants_cost",
 )

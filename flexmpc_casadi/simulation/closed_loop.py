@@ -25,7 +25,7 @@ def simulate(runner: Runner, scenario: Scenario, progress: bool = False) -> Run:
     before, recording = runner.snapshot(), Recording(runner.problem, scenario.x0, scenario.steps)
     problem, bar = runner.problem, _progress_bar(scenario.steps) if progress else None
     stretch = max(1, min(_STRETCH, _STRETCH_NUMBERS // (problem.n * (problem.n + problem.p))))
-    runner.restore({})
+    runner.restore({"u_prev": scenario.u_prev})
     runner.engine.load({"plant_state": scenario.x0, "guess_given": 0})
     try:
         for k in range(0, scenario.steps, stretch):

@@ -34,10 +34,12 @@ class Scenario:
         plant: Any = None,
         disturbance: Any = None,
         noise: Any = None,
+        u_prev: Any = None,
     ) -> None:
         problem, self._announcer = runner.problem, runner.announcer
         n, p, self._preview = problem.n, problem.p, problem.length - 1
         self.x0 = as_vector(x0, "x0", n)
+        self.u_prev = np.zeros(p) if u_prev is None else as_vector(u_prev, "u_prev", p)
         self.steps = steps = as_integer(steps, "steps", 0, _MOST_NUMBERS // (2 * n + p + 10))
         self._trajectory = x_ref if isinstance(x_ref, Trajectory) else None
         self._x_ref = _signal(None if self._trajectory else x_ref, "x_ref", n, steps)
@@ -51,7 +53,7 @@ class Scenario:
             self._modes = self._announcer.given_modes(
                 modes, max(steps, min(np.size(modes), steps + self._preview), 1)
             )
-        self._set_plant(problem.system if plant is None else plant, problem.system)
+        self._set_plant(problem.system if plant is None else plant, problem.system, plant is None)
 
     def feeds(self, k: int, count: int) -> Feeds:
         """The registers' contents for `count` steps from k on."""
@@ -85,7 +87,7 @@ class Scenario:
             return mode.A @ x + mode.B @ u
         return mode.f(x, u, mode.parameters).full().ravel()
 
-    def _set_plant(self, plant: Any, model: System) -> None:
+    def _set_plant(self, plant: Any, model: System, is_model: bool) -> None:
         self._plant: Any = plant
         self._own_schedule, self.is_linear = False, isinstance(plant, TimeVaryingSystem)
         if not isinstance(plant, System):
@@ -102,8 +104,7 @@ class Scenario:
         self._plant = as_switched(plant)
         self.is_linear = all(isinstance(mode, LinearSystem) for mode in self._plant.modes)
         matches = isinstance(model, SwitchedSystem) and len(model.modes) == len(self._plant.modes)
-        follows_model = matches and (self._plant.schedule is None or self._plant.schedule == model.schedule)  # type: ignore[attr-defined]
-        self._own_schedule = not follows_model
+        self._own_schedule = not (matches and (is_model or self._plant.schedule is None))
         if self._own_schedule and self._plant.schedule is None:
             raise ValueError("plant needs a schedule, or as many modes as the model")
 

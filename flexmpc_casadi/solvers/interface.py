@@ -35,8 +35,8 @@ class Solver:
     Attributes
     ----------
     optimise
-        If `wants_cost`, minimises the cost subject to average <= `target`; if not, minimises the
-        average itself. Sets `solution_x` and `solution_u`, adds its iterations to `spent`, and
+        If `wants_cost`, minimises the cost subject to `adc_scale` * average <= `target`; if not,
+        minimises that product. Sets `solution_x` and `solution_u`, adds its iterations to `spent`, and
         reports `converged`, `refuted` (it found the constraints infeasible), `limit` (a Status or 0)
         and `multiplier` (the ADC's). If `warm`, it may start from its last solution, of which
         `applied` steps have been used. If `resumes`, its last solution is feasible for this very problem.

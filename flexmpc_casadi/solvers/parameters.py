@@ -40,7 +40,17 @@ def problem_layout(problem: Problem) -> Layout:
     layout.declare("stage", x_ref_successor=n * (not problem.has_linear_dynamics))
 
     layout.declare("once", "scale", "inverse_scale", "moving", "cost_scale", "quadratic_gain", "linear_gain")
-    layout.declare("once", "level_gain", "bound", "target", "wants_cost", start=n, start_input=p)
+    layout.declare(
+        "once",
+        "level_gain",
+        "level_share",
+        "adc_scale",
+        "bound",
+        "target",
+        "wants_cost",
+        start=n,
+        start_input=p,
+    )
     layout.declare("once", "warm", "applied", "warm_start", "max_iterations", "time_limit", "timed")
     layout.declare("once", "clock", "deadline", "spent", "limit", "converged", "refuted", "multiplier")
     layout.declare("once", "resumes", "guess_given", "objective_gain")

@@ -65,6 +65,7 @@ def scaling(problem: Problem, layout: Layout) -> list[Statement]:
                 problem, problem.V, s.scale * s.state_unit, ca.DM.zeros(problem.p, problem.q)
             )
         s.level_gain = 1 / ca.fmax(ca.fmax(now, RESOLUTION * probe), 1e-300)
+        s.level_share = share**2
 
     def probe_own_cost(s: Any) -> None:
         x, u = s.scale * s.state_unit, s.scale * s.input_unit
@@ -90,10 +91,10 @@ def scaling(problem: Problem, layout: Layout) -> list[Statement]:
             if problem.alpha is None:
                 s.bound = (1 - s.epsilon) * level
             else:
-                s.bound = level - s.level_gain * own_function(
-                    problem, problem.alpha, s.scale * s.start, s.scale * window
-                )
-        s.target, s.wants_cost = s.bound * (1 - s.tightening), 1
+                alpha = own_function(problem, problem.alpha, s.scale * s.start, s.scale * window)
+                # The built-in V is taken of the scaled state, the user's of the state itself.
+                s.bound = level - s.level_gain * alpha * (s.inverse_scale**2 if problem.V is None else 1)
+        s.target, s.adc_scale, s.wants_cost = s.bound * (1 - s.tightening), 1, 1
 
     scales = [
         layout.once(measure_state),

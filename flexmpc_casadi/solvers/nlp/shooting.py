@@ -66,7 +66,9 @@ class Shooting:
         self.symbols: dict[tuple[str, int], ca.MX] = {}
         self.cost: Any = 0
         self.average: Any = 0
-        self.stages = [_StageParameters(layout, self.symbols, j) for j in range(problem.length + 1)]
+        self.stages: list[Any] = [
+            _StageParameters(layout, self.symbols, j) for j in range(problem.length + 1)
+        ]
         self._x = [self._boxed("states", "x_box", s, problem.n) for s in self.stages]
         self._add_stages()
         self.variables.sort(key=_place_of_variable if stagewise else lambda block: block.kind)
@@ -85,7 +87,11 @@ class Shooting:
                     self._require(rows.name, j, stage.function_values(rows, s, x, u))
             # With the built-in V every stage has a weight, so that the order can change without a rebuild.
             if problem.decrease and 1 <= j <= (problem.length if problem.is_convex else problem.order):
-                share = s.weight * stage.lyapunov(problem, s, x, ca.horzcat(*inputs[j : j + problem.q]))
+                share = (
+                    s.adc_scale
+                    * s.weight
+                    * stage.lyapunov(problem, s, x, ca.horzcat(*inputs[j : j + problem.q]))
+                )
                 self.average, so_far = self.average + share, so_far + share
             if j < problem.length:
                 handed_on = u + s.u_ref_drop * s.inverse_scale if problem.has_rate else None

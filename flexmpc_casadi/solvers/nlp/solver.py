@@ -25,7 +25,7 @@ _OPTIMALITY = 1e-6
 # Once most of a plan has been applied, or the state has changed this much in size, what is left of
 # it is a worse start than none.
 _LARGEST_JUMP = 10.0
-_FARTHEST_LEVEL = 1.0
+_FARTHEST_LEVEL, _FINEST_FOR_FATROP = 1.0, 1e-6
 
 
 class NlpSolver:
@@ -90,7 +90,9 @@ class NlpSolver:
         # Fatrop takes no duals and starts each at 1, so the ADC is scaled to make that the last value.
         last_dual = ca.fmin(ca.fmax(s.multiplier * s.objective_gain, 1), 1e3)
         s.adc_gain = ca.if_else(s.starts_warm, last_dual, 1) if self.nlp.stagewise else 1
-        s.attempting, s.rescaled, s.guessed_x, s.refuted, s.limit = 1, 0, s.start, 0, 0
+        s.rescaled, s.guessed_x, s.refuted, s.limit, s.converged = 0, s.start, 0, 0, 0
+        # Fatrop may never return from an ADC that is this much finer than the motion; IPOPT takes over.
+        s.attempting = s.level_share > _FINEST_FOR_FATROP if self.nlp.stagewise else 1
 
     def make_guess(self, s: Any) -> None:
         """The last solution; or the user's or seeded inputs with their rollout; or zeros."""
@@ -116,7 +118,7 @@ class NlpSolver:
         s.objective_gain *= ca.if_else(objective > _FIRST_GAIN, ca.fmax(_FIRST_GAIN / objective, 1e-30), 1)
 
     def _level(self, s: Any, x: Any) -> Any:
-        return stage.lyapunov(self.problem, s, x, ca.DM.zeros(self.problem.p, self.problem.q))
+        return s.adc_scale * stage.lyapunov(self.problem, s, x, ca.DM.zeros(self.problem.p, self.problem.q))
 
     def _call(self, solver: ca.Function) -> Callable[[Any], None]:
         def call_solver(s: Any) -> None:
@@ -162,9 +164,11 @@ class NlpSolver:
         s.last_gain = ca.fmin(s.objective_gain * _OBJECTIVE / ca.fmax(size, 1e-8), 1e12)
         s.limit = ca.if_else(s.converged, 0, ca.if_else(s.limit, s.limit, limit_reached(s)))
         too_large = (size > _LARGEST_OBJECTIVE) * (size < ca.inf) * (s.attempt <= _COLD)
-        s.rescaled = (
-            s.wants_cost * (1 - s.rescaled) * ca.if_else(s.converged, size < _SMALLEST_OBJECTIVE, too_large)
+        # An average below the target has told what it had to, however inexact.
+        too_small = (size < _SMALLEST_OBJECTIVE) * ca.logic_or(
+            s.wants_cost, size > s.objective_gain * s.target
         )
+        s.rescaled = (1 - s.rescaled) * ca.if_else(s.converged, too_small, too_large)
         s.attempt = ca.if_else(s.rescaled, ca.fmax(s.attempt, (1 - s.converged) * _COLD), s.attempt + 1)
         untried = (1 - s.converged) * (s.attempt <= self.last_attempt)
         s.attempting = ca.logic_not(s.limit) * ca.logic_or(s.rescaled, untried)

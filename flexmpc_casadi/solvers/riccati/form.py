@@ -139,7 +139,7 @@ class Form:
         n, identity = self.n, ca.densify(ca.DM.eye(self.p))
         extra = self.nz - n
         s.first_z = ca.vertcat(s.start, s.start_input, 1) if extra else s.start
-        W = 2 * s.level_gain * s.P
+        W = 2 * s.adc_scale * s.level_gain * s.P
         s.W = ca.vertcat(ca.horzcat(W, ca.DM.zeros(n, extra)), ca.DM.zeros(extra, self.nz)) if extra else W
         matrices = []
         for rows in self._general:

@@ -142,7 +142,7 @@ class InteriorPoint:
 
     def judge_iterate(self, s: Any) -> None:
         objective = ca.if_else(
-            s.wants_cost, ca.fmax(ca.fabs(s.objective), _ZERO_OBJECTIVE), ca.fmax(s.ipm_average, 1)
+            s.wants_cost, ca.fmax(ca.fabs(s.objective), _ZERO_OBJECTIVE), ca.fmax(s.ipm_average, s.target)
         )
         s.gap += s.constrained * s.room * s.multiplier
         adc_gap = s.constrained * s.multiplier * ca.fabs(s.ipm_average + s.room - s.target)
