@@ -81,7 +81,7 @@ def test_batch_on_two_cores(benchmark, results):
             seconds, batches[workers] = timed(fm.simulate_batch, mpc, initial_states, STEPS, workers=workers)
             durations[workers].append(seconds)
 
-    benchmark.pedantic(both_in_turn, rounds=3)
+    benchmark.pedantic(both_in_turn, rounds=15)
     for x0, alone, shared in zip(initial_states, batches[1], batches[2], strict=True):
         np.testing.assert_array_equal(shared.states, alone.states)
         np.testing.assert_array_equal(shared.states[0], x0)
@@ -100,6 +100,22 @@ def test_warm_start_iterations(results, case, goal):
     warm, cold = mean_iterations(True), mean_iterations(False)
     name = f"{case.title}: IPOPT iterations saved by warm starts"
     results.at_least(name, 100 * (1 - warm / cold), goal, "%", f"{warm:.1f} against {cold:.1f} per solve")
+
+
+@pytest.mark.parametrize("case", PAPER_CASES, ids=["problem1", "problem2"])
+def test_fatrop_against_ipopt(benchmark, results, case):
+    """The two take turns, since a shared machine's speed drifts by more than the margin."""
+    workload, times = closed_loops(case), {"fatrop": [], "ipopt": []}
+    controllers = {name: case.controller(solver=name) for name in times}
+
+    def both_in_turn():
+        for name, mpc in controllers.items():
+            times[name] += [sample.wall_time for sample in replay_ours(case, mpc, workload)]
+
+    benchmark.pedantic(both_in_turn, rounds=10)
+    fatrop, ipopt = np.median(times["fatrop"]), np.median(times["ipopt"])
+    name = f"{case.title}, closed loop: speed-up of our Fatrop over our IPOPT"
+    results.at_least(name, ipopt / fatrop, 3, detail=f"{duration(fatrop)} against {duration(ipopt)}")
 
 
 def test_memory_over_a_million_steps(results):

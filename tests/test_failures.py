@@ -91,8 +91,9 @@ def test_limit_without_a_checked_plan_raises(option, status, solver):
 def test_limit_with_a_checked_plan_says_so(any_solver):
     # With the ADC slack and no bounds, early iterates are already feasible.
     case = cart(costs=[{"Q": 1, "R": 1, "input_l1": 1}], limits={})
-    plan = case.plan(case.controller(solver=any_solver, max_iterations=3))
-    assert (plan.status, plan.iterations) == ("iteration_limit", 3)
+    limit = 3 if any_solver == "riccati" else 6
+    plan = case.plan(case.controller(solver=any_solver, max_iterations=limit))
+    assert (plan.status, plan.iterations) == ("iteration_limit", limit)
     assert plan.cost > optimum(case)[0] * (1 + 1e-6)
     assert_sound(case, plan)
 

@@ -152,12 +152,12 @@ def test_failed_run_does_not_lose_the_others():
 
 def test_lost_worker_fails_only_its_runs():
     class OnceBroken(Executor):
-        def submit(self, function, mpc, jobs, *rest):
+        def submit(self, function, jobs, *rest):
             future = Future()
             if jobs[0]["x0"][0] == 2:
                 future.set_exception(OSError("the worker was lost"))
             else:
-                future.set_result(function(mpc, jobs, *rest))
+                future.set_result(function(jobs, *rest))
             return future
 
     with OnceBroken() as pool:

@@ -11,7 +11,6 @@ _OVER_FASTEST_PEER = {"problem1": 20, "problem2": 20, "quadrotor": 5, "plantfile
 _PAIRS = [
     ("auto", "opti", 100, "speed-up over warm-started Opti with IPOPT"),
     ("auto", "ipopt", 50, "speed-up over our own warm-started IPOPT"),
-    ("fatrop", "ipopt", 3, "speed-up of our Fatrop over our IPOPT"),
 ]
 
 

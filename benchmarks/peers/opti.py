@@ -93,7 +93,9 @@ class Opti(Peer):
         opti.set_value(self.phase, instance.k % len(self.case.modes))
         opti.set_value(self.cost_weights, [instance.quadratic_weight, instance.l1_weight])
         if self.bounded.size:
-            opti.set_value(self.limits, np.column_stack([instance.lower, instance.upper])[self.bounded])
+            # A parameter cannot be infinite, as the other side of a one-sided bound is. IPOPT reads 1e20 so.
+            limits = np.column_stack([instance.lower, instance.upper])[self.bounded]
+            opti.set_value(self.limits, limits.clip(-1e20, 1e20))
         self._set_guess(instance)
         try:
             solution = opti.solve()

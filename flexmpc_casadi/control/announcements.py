@@ -7,7 +7,6 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from ..model.reference import Trajectory, held_rows
 from ..model.systems import LinearSystem
@@ -28,13 +27,16 @@ def apply_feeds(memory: Memory, feeds: Feeds, step: int) -> None:
 
 def windows(rows: Array, width: int) -> Array:
     """Row k of the result holds rows k .. k + width - 1, without copying."""
-    return sliding_window_view(np.ascontiguousarray(rows, dtype=float), width, axis=0).transpose(0, 2, 1)
+    rows = np.ascontiguousarray(rows, dtype=float)
+    count, size = rows.shape
+    # NumPy's own helpers for such views take longer than many solves.
+    return np.ndarray((count - width + 1, width, size), float, rows, strides=(8 * size, 8 * size, 8))
 
 
 def constant(value: Any, steps: int, pieces: int = 1) -> Array:
     """The same vector at all steps, repeated `pieces` times."""
     vector = np.array(value, dtype=float).reshape(-1)
-    return np.broadcast_to(vector, (steps, pieces, vector.size))
+    return np.ndarray((steps, pieces, vector.size), float, vector, strides=(0, 0, 8))
 
 
 def by_columns(matrices: Array) -> Array:

@@ -58,6 +58,9 @@ class Runner:
             engine.load(self.values)
 
         self.memory, layout = self.engine.memory, self.engine.layout
+        spans = [layout[name].span for name in self.engine.assembly.carried_over]
+        # Where all that outlasts a sample lies in memory.
+        self.carried_places = np.concatenate([np.arange(span.start, span.stop) for span in spans])
         self.announcer = Announcer(problem, self.values["state_unit"])
         self.plan_values = self.memory.flat[
             layout[PLAN_SCALARS[0]].offset : layout[PLAN_ARRAYS[-1]].span.stop
@@ -92,8 +95,8 @@ class Runner:
 
     def restore(self, snapshot: dict[str, Array]) -> None:
         """Go back to a snapshot; to a fresh start for an empty one."""
-        for name in self.engine.assembly.carried_over:
-            self.memory[name] = snapshot.get(name, 0.0)
+        self.memory.flat[self.carried_places] = 0
+        self.engine.load(snapshot)
 
     def _fallback_engine(self) -> Engine:
         if self._fallback is None:

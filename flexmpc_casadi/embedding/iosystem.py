@@ -23,8 +23,7 @@ def io_system(controller: ControllerBase, reference: bool, name: str | None) -> 
         raise TypeError(f"name must be a string, got {type(name).__name__}")
     mpc, system = copy.copy(controller), controller.system
     runner = mpc._runner
-    spans = [runner.engine.layout[register].span for register in runner.engine.assembly.carried_over]
-    places = np.concatenate([np.arange(span.start, span.stop) for span in spans])
+    places = runner.carried_places
     last: dict[bytes, tuple[Array, Array]] = {}
 
     def sample(memory: Array, signals: Array) -> tuple[Array, Array]:

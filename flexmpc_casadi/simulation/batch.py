@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import copy
 import inspect
+import threading
 from collections.abc import Mapping, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +25,8 @@ _OPTIONS = [
 ]
 # Several tasks per worker even out runs of unequal length; each costs one copy of the controller.
 _TASKS_PER_WORKER = 4
+# A thread keeps its copy, so its tasks can be small: Ctrl-C waits for those that have begun.
+_TASKS_IN_THREADS = 128
 
 
 def simulate_batch(
@@ -67,24 +71,25 @@ def simulate_batch(
     executor = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"executor must be a concurrent.futures.Executor, got {type(executor).__name__}")
+    in_threads = executor is None and (count == 1 or _releases_interpreter(mpc, jobs))
     # An executor of unknown size may be a cluster.
     tasks = _TASKS_PER_WORKER * (count if executor is None or workers else max(count, 64))
-    parts = [part for part in np.array_split(np.arange(len(jobs)), tasks) if part.size]
+    parts = np.array_split(
+        np.arange(len(jobs)), min(len(jobs), _TASKS_IN_THREADS if in_threads else tasks) or 1
+    )
 
     results: dict[int, Run | Exception] = {}
     with ExitStack() as stack:
         bar = stack.enter_context(tqdm(total=len(jobs), unit="run")) if progress else None
-        pool: Executor
-        if executor is not None:
-            pool = executor
-        elif count == 1 or _releases_interpreter(mpc, jobs):
-            pool = stack.enter_context(ThreadPoolExecutor(count))
+        if in_threads:
+            own = threading.local()
+            executor = stack.enter_context(
+                ThreadPoolExecutor(count, initializer=_keep_copy, initargs=(own, mpc))
+            )
+            task = partial(_simulate_in_thread, own)
         else:
-            pool = loky.get_reusable_executor(count)
-        stop: list[bool] = []
-        futures = {
-            pool.submit(_simulate_all, mpc, [jobs[i] for i in part], steps, stop): part for part in parts
-        }
+            executor, task = executor or loky.get_reusable_executor(count), partial(_simulate_on_copy, mpc)
+        futures = {executor.submit(task, [jobs[i] for i in part], steps): part for part in parts}
         try:
             for future in as_completed(futures):
                 part = futures[future]
@@ -96,7 +101,6 @@ def simulate_batch(
                 if bar is not None:
                     bar.update(len(part))
         except BaseException:
-            stop.append(True)
             for future in futures:
                 future.cancel()
             raise
@@ -127,17 +131,23 @@ def _releases_interpreter(mpc: Controller, jobs: list[dict[str, Any]]) -> bool:
     return mpc._runner.engine.library is not None and all(isinstance(mode, LinearSystem) for mode in modes)
 
 
-def _simulate_all(
-    mpc: Controller, jobs: list[dict[str, Any]], steps: int, stop: list[bool]
+def _keep_copy(own: threading.local, mpc: Controller) -> None:
+    own.mpc = copy.copy(mpc)
+
+
+def _simulate_in_thread(
+    own: threading.local, jobs: list[dict[str, Any]], steps: int
 ) -> list[Run | Exception]:
-    """`stop` is filled on Ctrl-C; threads see that, and end after their current run."""
+    return [_outcome(own.mpc, job, steps) for job in jobs]
+
+
+def _simulate_on_copy(mpc: Controller, jobs: list[dict[str, Any]], steps: int) -> list[Run | Exception]:
     own = copy.copy(mpc)
-    outcomes: list[Run | Exception] = []
-    for job in jobs:
-        if stop:
-            break
-        try:
-            outcomes.append(own.simulate(steps=steps, **job))
-        except Exception as error:
-            outcomes.append(error)
-    return outcomes
+    return [_outcome(own, job, steps) for job in jobs]
+
+
+def _outcome(mpc: Controller, job: dict[str, Any], steps: int) -> Run | Exception:
+    try:
+        return mpc.simulate(steps=steps, **job)
+    except Exception as error:
+        return error

@@ -22,7 +22,8 @@ _STRETCH, _STRETCH_NUMBERS = 16_384, 2_000_000
 
 def simulate(runner: Runner, scenario: Scenario, progress: bool = False) -> Run:
     """Run the scenario from a fresh start, and put the runner back as it was."""
-    before, recording = runner.snapshot(), Recording(runner.problem, scenario.x0, scenario.steps)
+    before = runner.memory.flat[runner.carried_places]
+    recording = Recording(runner.problem, scenario.x0, scenario.steps)
     problem, bar = runner.problem, _progress_bar(scenario.steps) if progress else None
     stretch = max(1, min(_STRETCH, _STRETCH_NUMBERS // (problem.n * (problem.n + problem.p))))
     runner.restore({"u_prev": scenario.u_prev})
@@ -36,7 +37,7 @@ def simulate(runner: Runner, scenario: Scenario, progress: bool = False) -> Run:
             error.run = recording.as_run(runner.solver)  # type: ignore[attr-defined]
         raise
     finally:
-        runner.restore(before)
+        runner.memory.flat[runner.carried_places] = before
         if bar:
             bar.close()
     return recording.as_run(runner.solver)

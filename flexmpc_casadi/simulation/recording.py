@@ -51,8 +51,8 @@ class Recording:
         problem, system, done = self.problem, self.problem.system, self.done
         samples = self._tables["due"][:done, 0]
         instants = np.flatnonzero(samples[:, 0])
-        solves = dict(zip(_RECORDED, self._tables[_RECORDED[0]][instants, 0].T, strict=True))
-        solvers = np.full(len(instants), solver, dtype="U7")
+        solves = dict(zip(_RECORDED, self._tables[_RECORDED[0]][:, 0].take(instants, 0).T, strict=True))
+        solvers = np.array([solver], dtype="U7").repeat(len(instants))
         if self.handed_over:
             solvers[np.isin(instants, self.handed_over)] = "ipopt"
         states = np.concatenate([self.x0[None], samples[:, 1 + problem.p :]])
@@ -72,7 +72,7 @@ class Recording:
             solve_times=solves["solve_time"].copy(),
             iterations=solves["iterations"].astype(np.int64),
             costs=solves["cost"].copy(),
-            statuses=_STATUS_NAMES[solves["status"].astype(np.int64)],
+            statuses=_STATUS_NAMES.take(solves["status"].astype(np.int64)),
             solvers=solvers,
             lyapunov=self._lyapunov(states if references is None else states - references),
             references=references,

@@ -72,9 +72,9 @@ class Scenario:
             matrices = np.array([np.hstack(self._plant.matrices(step)) for step in range(k, k + count)])
             feeds["plant_matrix"] = by_columns(matrices)[:, None]
         elif self.is_linear:
-            table = by_columns(np.array([np.hstack([mode.A, mode.B]) for mode in self._plant.modes]))
+            table = np.array([np.concatenate([mode.A.T, mode.B.T]).ravel() for mode in self._plant.modes])
             feeds["plant_matrix"] = (
-                constant(table, count) if len(table) == 1 else table[self._plant_modes, None]
+                constant(table, count) if len(table) == 1 else table.take(self._plant_modes, 0)[:, None]
             )
         return feeds
 
