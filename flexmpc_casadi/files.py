@@ -1,4 +1,4 @@
-"""Writing files so that a failure leaves the old one whole."""
+"""Paths that users give, and writing files so that a failure leaves the old one whole."""
 
 from __future__ import annotations
 
@@ -13,12 +13,17 @@ from typing import BinaryIO
 PathLike = str | os.PathLike[str]
 
 
+def as_path(path: PathLike, name: str = "path") -> Path:
+    """The argument `name` as a Path, with ~ expanded."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"{name} must be a string or a Path, got {type(path).__name__}")
+    return Path(path).expanduser()
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
     """A binary file that takes the place of `path` only once it is written in full."""
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"path must be a string or a Path, got {type(path).__name__}")
-    target = Path(path).expanduser().resolve()
+    target = as_path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"path: the folder {target.parent} does not exist; create it first")
     if target.is_dir():

@@ -50,15 +50,12 @@ class ArgumentWriter:
             k = as_integer(k, "k", 0)
         u_prev = None if u_prev is None else as_vector(u_prev, "u_prev", problem.p)
         is_set_point = problem.has_linear_dynamics and not isinstance(x_ref, Trajectory)
-        kind = (
-            None
-            if u_ref is not None or guess is not None
-            else "origin"
-            if x_ref is None
-            else "set-point"
-            if is_set_point
-            else None
-        )
+        kind = None
+        if u_ref is None and guess is None:
+            if x_ref is None:
+                kind = "origin"
+            elif is_set_point:
+                kind = "set-point"
         if kind is None or kind != self._held or not self._write_modes(k, modes):
             self._write_all(k, modes, x_ref, u_ref, guess)
         elif x_ref is not None:

@@ -225,3 +225,9 @@ class StandardMPC(Controller):
             restarts=restarts,
         )
         super().__init__(Problem(system, cost, None, constraints, horizon), settings)
+
+
+def require_controller(mpc: Any) -> None:
+    """Refuse anything else as the argument `mpc`."""
+    if not isinstance(mpc, Controller):
+        raise TypeError(f"mpc must be a FlexMPC or a StandardMPC, got {type(mpc).__name__}")

@@ -31,7 +31,6 @@ class Engine:
     """
 
     def __init__(self, problem: Problem, solver: str, settings: NlpSettings, compile: bool) -> None:
-        self.solver = solver
         self.library: Library | None = None
         self.backend = "virtual machine"
         with BUILD_LOCK:

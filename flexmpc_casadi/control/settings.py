@@ -59,10 +59,8 @@ class Settings:
 
     def solver_for(self, problem: Problem) -> str:
         """The solver in use."""
-        if self.solver == "riccati" and not problem.is_convex:
-            raise ValueError(f"solver='riccati' does not cover {problem.general_part}; use 'auto' or 'ipopt'")
-        if self.solver == "fatrop" and problem.q:
-            raise ValueError("solver='fatrop' does not cover q > 0, where V couples stages; use 'ipopt'")
+        if refusal := why_not_covered(self.solver, problem):
+            raise ValueError(refusal)
         if self.solver != "auto":
             return self.solver
         return "riccati" if problem.is_convex else "ipopt"
@@ -82,3 +80,12 @@ class Settings:
             "time_limit": self.time_limit or 0.0,
             "timed": self.time_limit is not None,
         }
+
+
+def why_not_covered(solver: str, problem: Problem) -> str | None:
+    """Why the solver cannot take the problem, or None."""
+    if solver == "riccati" and not problem.is_convex:
+        return f"solver='riccati' does not cover {problem.general_part}; use 'auto' or 'ipopt'"
+    if solver == "fatrop" and problem.q:
+        return "solver='fatrop' does not cover q > 0, where V couples stages; use 'ipopt'"
+    return None

@@ -34,13 +34,10 @@ class Solving:
     """The parts of a solve, to which a graph adds its derivatives."""
 
     admit: Sequence[Statement]
-    prepare: Sequence[Statement]
-    search: Sequence[Statement]
-    finish: Sequence[Statement]
+    if_admitted: Sequence[Statement]
 
     def statements(self, derivatives: Sequence[Statement] = ()) -> list[Statement]:
-        admitted = [*self.prepare, Opaque(self.search), *self.finish, *derivatives]
-        return [*self.admit, When("admitted", admitted)]
+        return [*self.admit, When("admitted", [*self.if_admitted, *derivatives])]
 
 
 def solving(problem: Problem, layout: Layout, scale: Sequence[Statement], solver: Solver) -> Solving:
@@ -62,7 +59,8 @@ def solving(problem: Problem, layout: Layout, scale: Sequence[Statement], solver
         # Python takes over where another solver, or the user's rule, has a say.
         s.settled = s.ok * ca.ne(s.status, int(Status.FEASIBLE)) * (1 - s.own_rule)
 
-    return Solving(_admit(problem, layout), scale, _search(problem, layout, solver), [layout.once(finish)])
+    admit, search = _admit(problem, layout), _search(problem, layout, solver)
+    return Solving(admit, [*scale, Opaque(search), layout.once(finish)])
 
 
 def _admit(problem: Problem, layout: Layout) -> list[Statement]:

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import json
-import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..files import PathLike, replacing
+from ..files import PathLike, as_path, replacing
 from ..model.decrease import AverageDecrease, lyapunov_matrix
 from ..model.validation import Array, as_array, as_modes, as_positive, as_vector
 from .claim import Claim, Findings
@@ -49,11 +47,10 @@ def write(path: PathLike, claim: Claim, findings: Findings) -> None:
 
 
 def read(path: PathLike) -> tuple[Claim, Findings]:
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"path must be a string or a Path, got {type(path).__name__}")
+    file_path = as_path(path)
     try:
         # Given bytes, json detects UTF-16 and byte-order marks.
-        fields = json.loads(Path(path).expanduser().read_bytes())
+        fields = json.loads(file_path.read_bytes())
     except ValueError as error:
         raise ValueError(f"path: {path} is not valid JSON ({error}); save the certificate again") from None
     if not isinstance(fields, dict) or fields.get("format") != FORMAT:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import os
 import re
 import textwrap
 from collections.abc import Iterable
@@ -14,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..control.runner import Runner
-from ..files import PathLike, replacing
+from ..files import PathLike, as_path, replacing
 from ..native.scalar_code import literal
 from ..native.source import program_source, template
 from ..program.machine import BUILD_LOCK, Memory
@@ -36,10 +35,8 @@ def export_c(runner: Runner, directory: PathLike, prefix: str) -> Path:
         or _C_KEYWORDS.fullmatch(prefix)
     ):
         raise ValueError(f"prefix must be a C identifier of up to 64 letters, digits and _, got {prefix!r}")
-    if not isinstance(directory, str | os.PathLike):
-        raise TypeError(f"directory must be a string or a Path, got {type(directory).__name__}")
+    folder = as_path(directory, "directory")
     _require_exportable(runner)
-    folder = Path(directory).expanduser()
     fields = _fields(runner, prefix)
     names = {"export.h": f"{prefix}.h", "export.c": f"{prefix}.c", "example.c": f"{prefix}_example.c"}
     files = {folder / name: Template(template(source)).substitute(fields) for source, name in names.items()}

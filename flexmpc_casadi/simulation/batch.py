@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..control.controllers import Controller
+from ..control.controllers import Controller, require_controller
 from ..model.systems import LinearSystem
 from ..model.validation import as_integer, as_rows
 from .run import Run
@@ -63,8 +63,7 @@ def simulate_batch(
     import loky
     from tqdm.auto import tqdm
 
-    if not isinstance(mpc, Controller):
-        raise TypeError(f"mpc must be a FlexMPC or a StandardMPC, got {type(mpc).__name__}")
+    require_controller(mpc)
     jobs = _jobs(as_rows(initial_states, "initial_states", mpc.system.n_states), dict(each or {}), shared)
     steps = as_integer(steps, "steps", 0)
     count = loky.cpu_count() if workers is None else as_integer(workers, "workers", 1)

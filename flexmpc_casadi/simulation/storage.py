@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
-import os
-from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..files import PathLike, replacing
+from ..files import PathLike, as_path, replacing
 from .run import Run
 
 FORMAT = "flexmpc_casadi.Run"
@@ -65,9 +63,8 @@ def load_run(path: PathLike) -> Run:
     ValueError
         If the file is damaged, is not a saved run, or comes from a newer version of the package.
     """
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"path must be a string or a Path, got {type(path).__name__}")
-    with Path(path).expanduser().open("rb") as file:
+    file_path = as_path(path)
+    with file_path.open("rb") as file:
         try:
             entries = _read_entries(file)
         except Exception as error:

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..control.controllers import Controller
+from ..control.controllers import Controller, require_controller
+from ..control.settings import why_not_covered
 from ..errors import FlexMPCError
 from ..model.reference import held_rows
 from ..model.validation import Array, as_choice, as_integer, as_vector
@@ -78,11 +79,10 @@ def time_solvers(
 
     `x_ref` is a set-point or a Trajectory. By default all solvers that cover the problem take part.
     """
-    if not isinstance(mpc, Controller):
-        raise TypeError(f"mpc must be a FlexMPC or a StandardMPC, got {type(mpc).__name__}")
+    require_controller(mpc)
     problem, repeats = mpc._runner.problem, as_integer(repeats, "repeats", 1)
-    covers = {"riccati": problem.is_convex, "fatrop": not problem.q, "ipopt": True}
-    solvers = [name for name in _SOLVERS if covers[name]] if solvers is None else solvers
+    if solvers is None:
+        solvers = [name for name in _SOLVERS if not why_not_covered(name, problem)]
     names = [
         as_choice(name, "solvers", _SOLVERS) for name in ([solvers] if isinstance(solvers, str) else solvers)
     ]
