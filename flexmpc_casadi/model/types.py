@@ -1,0 +1,27 @@
+"""Names for what users may pass."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import SupportsFloat, TypeAlias
+
+import casadi as ca
+from numpy.typing import ArrayLike
+
+# A scalar, a vector or a matrix.
+Numbers: TypeAlias = ArrayLike | ca.DM
+# Numbers that may depend on the step k.
+Signal: TypeAlias = Numbers | Callable[[int], Numbers]
+# Numbers in which None stands for no bound.
+Bounds: TypeAlias = Numbers | Sequence[SupportsFloat | Sequence[SupportsFloat | None] | None]
+
+Symbolic: TypeAlias = ca.SX | ca.MX | ca.DM
+# What a user's function of symbols may return.
+Expression: TypeAlias = Symbolic | Numbers | Sequence[Symbolic | float]
+
+# A user's function is traced with SX or with MX, and may be annotated for either. A casadi.Function fits too.
+StateFunction: TypeAlias = Callable[[ca.SX], Expression] | Callable[[ca.MX], Expression]
+StateInputFunction: TypeAlias = Callable[[ca.SX, ca.SX], Expression] | Callable[[ca.MX, ca.MX], Expression]
+ParametricFunction: TypeAlias = (
+    Callable[[ca.SX, ca.SX, ca.SX], Expression] | Callable[[ca.MX, ca.MX, ca.MX], Expression]
+)
