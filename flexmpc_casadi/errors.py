@@ -2,7 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Literal
+
+if TYPE_CHECKING:
+    from .simulation.run import Run
+
+Cause = Literal["decrease", "constraints"]
+FailureStatus = Literal["iteration_limit", "time_limit", "locally_infeasible", "failed"]
 
 
 class FlexMPCError(Exception):
@@ -14,7 +20,7 @@ class FlexMPCError(Exception):
         The closed loop up to the failure if it happened inside ``simulate``, else None.
     """
 
-    run: Any = None
+    run: Run | None = None
 
 
 class InfeasibleError(FlexMPCError):
@@ -27,7 +33,7 @@ class InfeasibleError(FlexMPCError):
         decrease, ``"constraints"`` if they cannot be met at all.
     """
 
-    def __init__(self, message: str, cause: str = "constraints") -> None:
+    def __init__(self, message: str, cause: Cause = "constraints") -> None:
         super().__init__(message)
         self.cause = cause
 
@@ -41,7 +47,7 @@ class SolverError(FlexMPCError):
         ``"iteration_limit"``, ``"time_limit"``, ``"locally_infeasible"`` or ``"failed"``.
     """
 
-    def __init__(self, message: str, status: str = "failed") -> None:
+    def __init__(self, message: str, status: FailureStatus = "failed") -> None:
         super().__init__(message)
         self.status = status
 

@@ -3,11 +3,15 @@ Lyapunov Function" by Annika Fürnsinn, Christian Ebenbauer and Bahman Gharesifa
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal, TypedDict, Unpack
 
 import numpy as np
 
+from .control.controllers import FlexMPC
+from .control.settings import Rule
+from .model.constraints import Constraints
 from .model.cost import Cost
 from .model.decrease import AverageDecrease
 from .model.switched import SwitchedSystem
@@ -17,6 +21,24 @@ from .model.validation import Array, as_positive
 __all__ = ["PaperProblem", "problem1", "problem2"]
 
 
+class _Options(TypedDict, total=False):
+    """The arguments of FlexMPC after the system and the cost."""
+
+    decrease: AverageDecrease
+    horizon: int | None
+    constraints: Constraints | None
+    rule: Rule
+    solver: Literal["auto", "riccati", "ipopt", "fatrop"]
+    on_failure: Literal["raise", "relax"]
+    warm_start: bool
+    replan_tolerance: float
+    max_iterations: int | None
+    time_limit: float | None
+    solver_options: Mapping[str, object] | None
+    compile: bool | None
+    restarts: int
+
+
 @dataclass(frozen=True)
 class PaperProblem:
     """One problem as printed. `gains` is the paper's K, or its list of one K per mode."""
@@ -24,16 +46,14 @@ class PaperProblem:
     system: LinearSystem | SwitchedSystem
     cost: Cost
     decrease: AverageDecrease
-    gains: Any
+    gains: Array | list[Array]
     x0: Array
-    rule: str
+    rule: Rule
     horizon: int = 10
 
-    def controller(self, **options: Any) -> Any:
+    def controller(self, **options: Unpack[_Options]) -> FlexMPC:
         """The paper's controller. `options` go to FlexMPC and override the paper's choices."""
-        from .control.controllers import FlexMPC
-
-        printed: dict[str, Any] = {"decrease": self.decrease, "horizon": self.horizon, "rule": self.rule}
+        printed: _Options = {"decrease": self.decrease, "horizon": self.horizon, "rule": self.rule}
         return FlexMPC(self.system, self.cost, **(printed | options))
 
 

@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from ..model.constraints import Constraints
 from ..model.decrease import AverageDecrease, lyapunov_matrix
+from ..model.systems import System
+from ..model.types import Numbers
 from .certificate import Certificate
 from .claim import Claim, examine
 from .plant import as_plant, hard_limits
-from .switching import Switching
+from .switching import Switching, SwitchingName
 
 
 def certify(
-    system: Any,
+    system: System,
     decrease: AverageDecrease,
-    gains: Any = None,
-    switching: str | Switching = "arbitrary",
+    gains: Numbers | None = None,
+    switching: SwitchingName | Switching = "arbitrary",
     *,
     constraints: Constraints | None = None,
     progress: bool = False,
@@ -48,6 +48,6 @@ def certify(
     return Certificate(claim, examine(claim, progress))
 
 
-def require_decrease(decrease: Any) -> None:
+def require_decrease(decrease: object) -> None:
     if not isinstance(decrease, AverageDecrease):
         raise TypeError(f"decrease must be an AverageDecrease(weights=...), got {type(decrease).__name__}")

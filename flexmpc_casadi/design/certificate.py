@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,8 @@ from ..files import PathLike
 from ..model.constraints import Constraints
 from ..model.decrease import AverageDecrease, lyapunov_matrix
 from ..model.switched import as_switched
-from ..model.systems import LinearSystem, TimeVaryingSystem
+from ..model.systems import LinearSystem, System, TimeVaryingSystem
+from ..model.types import Numbers
 from ..model.validation import Array, Frozen, as_modes
 from . import storage
 from .claim import Claim, Findings, reexamine, witness
@@ -101,7 +101,7 @@ class Certificate(Frozen):
             assumed.append("no constraints")
         return tuple(assumed)
 
-    def gains(self, modes: Any = None) -> Array:
+    def gains(self, modes: Numbers | None = None) -> Array:
         """The feedback behind the proof, shape (m, p, n): u_j = gains[j] x_j for these next m modes.
 
         It meets the average decrease constraint and, from V(x_0) <= level, the constraints.
@@ -183,7 +183,7 @@ def why_no_level(certificate: Certificate) -> str | None:
 
 def objection(
     certificate: Certificate,
-    system: Any,
+    system: System,
     decrease: AverageDecrease,
     constraints: Constraints | None,
     horizon: int,
@@ -231,7 +231,7 @@ def covers_any_modes(certificate: Certificate) -> bool:
     return plant.graph.allows_everything(len(plant.A))
 
 
-def covers_modes(certificate: Certificate, modes: Any) -> bool:
+def covers_modes(certificate: Certificate, modes: Numbers) -> bool:
     """Whether this window of announced modes can occur under the certificate's switching."""
     graph = certificate._claim.plant.graph
     return bool(graph.after(graph.everywhere, np.ravel(modes).tolist()))

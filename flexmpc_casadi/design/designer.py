@@ -5,7 +5,6 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator, Sequence
 from itertools import tee
-from typing import Any
 
 import numpy as np
 
@@ -13,16 +12,18 @@ from ..errors import DesignError
 from ..model.constraints import Constraints
 from ..model.cost import Cost
 from ..model.decrease import AverageDecrease, lyapunov_matrix
+from ..model.systems import System
+from ..model.types import Numbers
 from ..model.validation import MAX_HORIZON, Array, as_choice, as_integer, as_positive
 from .certificate import Certificate, why_no_level
 from .claim import Claim, examine
 from .level import overshoot
-from .lmi import LmiSolver
+from .lmi import LmiSolver, LmiSolverName
 from .lyapunov import Candidate, common_matrix, mind_limits, riccati_candidates, stage_weights
 from .plant import Limits, as_plant, hard_limits
-from .search import MAX_SEARCH_ORDER, MAX_SEARCH_SEQUENCES, Search
+from .search import MAX_SEARCH_ORDER, MAX_SEARCH_SEQUENCES, Objective, Search
 from .stabilisability import require_stabilisable
-from .switching import Switching
+from .switching import Switching, SwitchingName
 
 # A P that needs a larger order or lets V overshoot more is used only if no other does better.
 _SHORT_ORDER = 7
@@ -32,18 +33,18 @@ Design = tuple[Array, float, Array]
 
 
 def design_weights(
-    system: Any,
+    system: System,
     order: int | None = None,
-    gains: Any = None,
+    gains: Numbers | None = None,
     epsilon: float | None = None,
-    P: Any = None,
+    P: Numbers | None = None,
     cost: Cost | Sequence[Cost] | None = None,
-    switching: str | Switching = "arbitrary",
+    switching: SwitchingName | Switching = "arbitrary",
     *,
     constraints: Constraints | None = None,
     decay: float | None = None,
-    objective: str = "spread",
-    solver: str = "clarabel",
+    objective: Objective = "spread",
+    solver: LmiSolverName = "clarabel",
     progress: bool = False,
 ) -> AverageDecrease:
     """Find an average decrease constraint that can always be met. Its `.certificate` is the proof.
@@ -125,14 +126,14 @@ def _candidates(
         yield Candidate(P)
 
 
-def _at(search: Search, candidates: Iterator[Candidate], order: int, objective: str) -> Design | None:
+def _at(search: Search, candidates: Iterator[Candidate], order: int, objective: Objective) -> Design | None:
     for candidate in candidates:
         if search.passes(trial := search.attempt(candidate, order)):
             return *search.finish(trial, objective), candidate.P
     return None
 
 
-def _search(search: Search, candidates: Iterator[Candidate], objective: str) -> Design | None:
+def _search(search: Search, candidates: Iterator[Candidate], objective: Objective) -> Design | None:
     """Try every P at short orders before any at long ones."""
     largest = search.plant.reachable_order(MAX_SEARCH_ORDER, MAX_SEARCH_SEQUENCES)
     short = min(_SHORT_ORDER, largest)
@@ -172,7 +173,7 @@ def _failure(search: Search, order: int | None) -> str:
     )
 
 
-def _as_fraction(value: Any, name: str) -> float | None:
+def _as_fraction(value: float | None, name: str) -> float | None:
     if value is None:
         return None
     if (number := as_positive(value, name)) >= 1:

@@ -5,15 +5,17 @@ All of it works in the coordinates z = L'x with P = LL', where V = |z|^2.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from ..model.validation import Array
 from .plant import Plant
 from .switching import Indices, WindowTree
+
+Item = TypeVar("Item")
 
 _ROUNDING = float(np.finfo(float).eps)
 # The exact test has no input cost. A trace of one keeps the gains finite after a deadbeat step.
@@ -175,7 +177,7 @@ def largest_eigenvalues(matrices: Array) -> Array:
     return np.where(np.ravel(finite), np.maximum(largest, 0.0), np.inf)
 
 
-def progress_bar(items: Any, label: str, shown: bool) -> Any:
+def progress_bar(items: Iterable[Item], label: str, shown: bool) -> Iterable[Item]:
     """`items`, behind a progress bar if one was asked for."""
     if not shown:
         return items

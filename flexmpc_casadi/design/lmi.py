@@ -4,18 +4,23 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from ..model.validation import Array, as_choice
 
+if TYPE_CHECKING:
+    from cvxpy import Problem
+
+LmiSolverName = Literal["clarabel", "mosek"]
+
 
 class LmiSolver:
     """Solves through cvxpy. Clarabel takes over, with one warning, where MOSEK cannot run."""
 
-    def __init__(self, name: str) -> None:
-        self.name = as_choice(name, "solver", ("clarabel", "mosek"))
+    def __init__(self, name: LmiSolverName) -> None:
+        self.name: LmiSolverName = as_choice(name, "solver", ("clarabel", "mosek"))
         if self.name == "mosek":
             import cvxpy as cp
 
@@ -63,7 +68,7 @@ class LmiSolver:
         solved = self._solve(cp.Problem(cp.Maximize(margin), inequalities))
         return X.value if solved and margin.value > 0 else None
 
-    def _solve(self, problem: Any) -> bool:
+    def _solve(self, problem: Problem) -> bool:
         import cvxpy as cp
 
         if self.name == "mosek":
@@ -81,7 +86,7 @@ class LmiSolver:
         self.name = "clarabel"
 
 
-def _run(problem: Any, solver: str, **options: float) -> bool:
+def _run(problem: Problem, solver: str, **options: float) -> bool:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Solution may be inaccurate")
         problem.solve(solver=solver, **options)

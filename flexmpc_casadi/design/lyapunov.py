@@ -5,14 +5,14 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..model.cost import Cost, cost_weights
+from ..model.systems import System
 from ..model.validation import Array, as_weight
 from .feedback import Windows, gram
-from .lmi import LmiSolver
+from .lmi import LmiSolver, LmiSolverName
 from .plant import Limits, Plant, as_plant
 from .stabilisability import slowest_fixed_eigenvalue
 
@@ -30,7 +30,7 @@ class Candidate:
     pace: float = BRISK_DECAY
 
 
-def common_lyapunov(system: Any, *, solver: str = "clarabel") -> Array | None:
+def common_lyapunov(system: System, *, solver: LmiSolverName = "clarabel") -> Array | None:
     """A common quadratic control Lyapunov function V = x'Px, or None if none is found.
 
     From every x other than 0, every mode has an input that makes V fall in one step. P is returned
@@ -56,7 +56,7 @@ def common_matrix(plant: Plant, solver: LmiSolver) -> Array | None:
     return None
 
 
-def stage_weights(cost: Any, plant: Plant) -> tuple[Array, Array]:
+def stage_weights(cost: Cost | Sequence[Cost] | None, plant: Plant) -> tuple[Array, Array]:
     """Positive definite Q and R, one per mode, in the units of `cost`. An l1 weight counts squared."""
     costs = [cost or Cost()] * len(plant.A) if cost is None or isinstance(cost, Cost) else cost
     if not isinstance(costs, Sequence) or not all(isinstance(entry, Cost) for entry in costs):

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
 from ..model.constraints import Constraints, linear_rows
 from ..model.nonlinear import NonlinearSystem
 from ..model.switched import as_switched
-from ..model.systems import TimeVaryingSystem
+from ..model.systems import System, TimeVaryingSystem
+from ..model.types import Numbers
 from ..model.validation import Array, as_array
-from .switching import ModeGraph, mode_graph
+from .switching import ModeGraph, Switching, SwitchingName, mode_graph
 
 MAX_SEQUENCES = 2**20
 # Bounds the gains and Riccati factors in memory to a few hundred megabytes.
@@ -77,7 +77,7 @@ class Limits:
         )
 
 
-def as_plant(system: Any, switching: Any, gains: Any = None) -> Plant:
+def as_plant(system: System, switching: SwitchingName | Switching, gains: Numbers | None = None) -> Plant:
     """Validate the three arguments and linearise nonlinear modes."""
     switched = as_switched(system)
     modes = [mode.linearize() if isinstance(mode, NonlinearSystem) else mode for mode in switched.modes]
@@ -87,7 +87,7 @@ def as_plant(system: Any, switching: Any, gains: Any = None) -> Plant:
     return Plant(A, B, graph, None if gains is None else as_gains(gains, *B.shape), local)
 
 
-def graph_of(system: Any, switching: Any) -> ModeGraph:
+def graph_of(system: System, switching: SwitchingName | Switching) -> ModeGraph:
     """The mode sequences that `switching` means for this system."""
     switched = as_switched(system)
     if isinstance(system, TimeVaryingSystem) and isinstance(switching, str) and switching == "arbitrary":
@@ -95,7 +95,7 @@ def graph_of(system: Any, switching: Any) -> ModeGraph:
     return mode_graph(switching, len(switched.modes), switched.schedule)
 
 
-def as_gains(gains: Any, n_modes: int, n: int, p: int) -> Array:
+def as_gains(gains: Numbers, n_modes: int, n: int, p: int) -> Array:
     """One K of shape (p, n) per mode. A single K serves all modes; with one input, K may be flat."""
     K = as_array(gains, "gains")
     shared = [(p, n), *([(n,), (n, 1)] if p == 1 else []), *([(), (p,)] if n == 1 else [])]
@@ -109,7 +109,7 @@ def as_gains(gains: Any, n_modes: int, n: int, p: int) -> Array:
     )
 
 
-def hard_limits(constraints: Any, n: int, p: int) -> Limits | None:
+def hard_limits(constraints: Constraints | None, n: int, p: int) -> Limits | None:
     """The constraints that can make a problem infeasible, or None if there are none."""
     if constraints is None:
         return None

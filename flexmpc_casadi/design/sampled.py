@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from ..model.constraints import Constraints, linear_rows, traced_constraints
 from ..model.decrease import AverageDecrease, lyapunov_matrix, traced_decrease
 from ..model.switched import SwitchedSystem, as_switched
-from ..model.systems import LinearSystem
+from ..model.systems import LinearSystem, System
+from ..model.types import Numbers
 from ..model.validation import Array, as_array, as_integer, as_positive, as_rows
 from .analysis import require_decrease
 from .feedback import progress_bar
 from .plant import graph_of, hard_limits
-from .switching import Indices, ModeGraph, Switching
+from .switching import Indices, ModeGraph, Switching, SwitchingName
 
 _GUESSES = 5
 _FEASIBILITY = 1e-8
@@ -45,7 +46,7 @@ class DecreaseCheck:
     states: Array
     modes: Indices
     ratios: Array
-    met: np.ndarray
+    met: NDArray[np.bool_]
 
     @property
     def passed(self) -> bool:
@@ -66,15 +67,15 @@ class DecreaseCheck:
 
 
 def check_decrease(
-    system: Any,
+    system: System,
     decrease: AverageDecrease,
-    states: Any = None,
+    states: Numbers | None = None,
     *,
     radius: float = 1.0,
     samples: int = 100,
-    switching: str | Switching = "arbitrary",
+    switching: SwitchingName | Switching = "arbitrary",
     constraints: Constraints | None = None,
-    inputs: Any = None,
+    inputs: Numbers | None = None,
     seed: int = 0,
     progress: bool = False,
 ) -> DecreaseCheck:
@@ -125,7 +126,9 @@ def check_decrease(
     return DecreaseCheck(states, modes, ratios, met)
 
 
-def _problem(system: SwitchedSystem, decrease: Any, constraints: Constraints | None) -> ca.Function:
+def _problem(
+    system: SwitchedSystem, decrease: AverageDecrease, constraints: Constraints | None
+) -> ca.Function:
     """(inputs / |x_0|, sample) -> (ratio, the ratio allowed, constraint values that must be <= 0)."""
     n, p, q, length = system.n_states, system.n_inputs, decrease.q, decrease.order + decrease.q
     scaled, sample = ca.MX.sym("inputs", p * length), ca.MX.sym("sample", n + length + p * q)
@@ -144,7 +147,7 @@ def _problem(system: SwitchedSystem, decrease: Any, constraints: Constraints | N
     initial = V(start, carried)
     average = sum(float(w) * V(states[j], U[:, j : j + q]) for j, w in enumerate(decrease.weights, start=1))
     if decrease.alpha is None:
-        allowed = ca.MX(1 - decrease.epsilon)
+        allowed = ca.MX(1 - (decrease.epsilon or 0))
     else:
         allowed = 1 - (decrease.alpha(start, carried) if q else decrease.alpha(start)) / initial
     violations = ca.MX(0, 1)
@@ -153,7 +156,7 @@ def _problem(system: SwitchedSystem, decrease: Any, constraints: Constraints | N
     return ca.Function("problem", [scaled, sample], [average / initial, allowed, ca.densify(violations)])
 
 
-def _violations(constraints: Any, X: ca.MX, U: ca.MX) -> ca.MX:
+def _violations(constraints: Constraints, X: ca.MX, U: ca.MX) -> ca.MX:
     """The hard constraints along a trajectory, as values that must not exceed 0."""
     n, (p, length) = X.size1(), U.shape
     signals = {"x": X[:, 1:], "u": U, "du": ca.diff(ca.horzcat(ca.MX(p, 1), U), 1, 1)}
@@ -185,7 +188,7 @@ def _dynamics(system: SwitchedSystem) -> ca.Function:
     return ca.Function.conditional("step", steps, steps[0])
 
 
-def _as_carried(inputs: Any, samples: int, q: int, p: int) -> Array:
+def _as_carried(inputs: Numbers | None, samples: int, q: int, p: int) -> Array:
     if (inputs is None) == bool(q):
         raise ValueError("inputs goes together with q > 0: it holds the U of V(x_0, U), (samples, q, p)")
     carried = np.zeros((samples, 0, p)) if inputs is None else as_array(inputs, "inputs")

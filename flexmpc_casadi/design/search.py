@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from typing import Literal
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from .lmi import LmiSolver
 from .lyapunov import Candidate
 from .plant import Plant
 from .weights import largest_margin, last_step, ratio_of, spread_out
+
+Objective = Literal["spread", "margin"]
 
 MAX_SEARCH_ORDER = 200
 MAX_SEARCH_SEQUENCES = 2**16
@@ -86,7 +89,7 @@ class Search:
             failed, order = (failed, middle) if self.passes(trial(middle)) else (middle, order)
         return self._past_thin_margins(trial, order, high)
 
-    def finish(self, trial: Trial, objective: str) -> tuple[Array, float]:
+    def finish(self, trial: Trial, objective: Objective) -> tuple[Array, float]:
         """The final weights and epsilon."""
         windows = Windows(self.plant, trial.candidate.P, trial.order)
         weights, ratio = trial.weights, trial.ratio

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
-from typing import Any
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,7 @@ from ..model.validation import Frozen, as_choice, as_integer, as_modes
 
 Indices = NDArray[np.int64]
 Nodes = frozenset[int]
+SwitchingName = Literal["arbitrary", "schedule", "constant"]
 
 MAX_DWELL = 200
 
@@ -170,7 +171,11 @@ def cycle(period: Sequence[int]) -> ModeGraph:
     return ModeGraph(f"the repeating schedule {listed}, from any phase", tuple(period), successors)
 
 
-def mode_graph(switching: Any, n_modes: int, schedule: Any) -> ModeGraph:
+def mode_graph(
+    switching: SwitchingName | Switching,
+    n_modes: int,
+    schedule: tuple[int, ...] | Callable[[int], int] | None,
+) -> ModeGraph:
     """The graph of the `switching` argument."""
     if isinstance(switching, Switching):
         return _restricted_graph(switching, n_modes)

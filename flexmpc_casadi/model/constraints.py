@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .tracing import trace, value_at_origin
+from .types import Bounds, Numbers, StateFunction, StateInputFunction, Symbolic
 from .validation import Array, Frozen, as_array, as_positive, as_vector, spread
 
 Polytope = tuple[Array, Array]
+# (F, f), as a tuple or a list.
+PolytopeLike: TypeAlias = tuple[Numbers, Bounds] | Sequence[Bounds]
+SignalName = Literal["x", "u", "du", "xu"]
 
 
 class Constraints(Frozen):
@@ -53,28 +58,28 @@ class Constraints(Frozen):
     state_polytope: Polytope | None
     input_polytope: Polytope | None
     output_polytope: Polytope | None
-    terminal_set: Polytope | Callable[..., Any] | None
-    path: Callable[..., Any] | None
+    terminal_set: Polytope | Callable[..., Symbolic] | None
+    path: Callable[..., Symbolic] | None
     soft: float | None
 
     def __init__(
         self,
-        u_min: Any = None,
-        u_max: Any = None,
-        x_min: Any = None,
-        x_max: Any = None,
+        u_min: Bounds | None = None,
+        u_max: Bounds | None = None,
+        x_min: Bounds | None = None,
+        x_max: Bounds | None = None,
         *,
-        du_min: Any = None,
-        du_max: Any = None,
-        state_polytope: Any = None,
-        input_polytope: Any = None,
-        C: Any = None,
-        D: Any = None,
-        y_min: Any = None,
-        y_max: Any = None,
-        output_polytope: Any = None,
-        terminal_set: Any = None,
-        path: Callable[..., Any] | None = None,
+        du_min: Bounds | None = None,
+        du_max: Bounds | None = None,
+        state_polytope: PolytopeLike | None = None,
+        input_polytope: PolytopeLike | None = None,
+        C: Numbers | None = None,
+        D: Numbers | None = None,
+        y_min: Bounds | None = None,
+        y_max: Bounds | None = None,
+        output_polytope: PolytopeLike | None = None,
+        terminal_set: PolytopeLike | StateFunction | None = None,
+        path: StateInputFunction | None = None,
         soft: float | None = None,
     ) -> None:
         boxes = {"u": (u_min, u_max), "x": (x_min, x_max), "du": (du_min, du_max), "y": (y_min, y_max)}
@@ -111,7 +116,7 @@ class LinearRows:
     """
 
     name: str
-    signal: Literal["x", "u", "du", "xu"]
+    signal: SignalName
     matrix: Array | None
     lower: Array | None
     upper: Array
@@ -123,11 +128,11 @@ def linear_rows(constraints: Constraints, n: int, p: int) -> list[LinearRows]:
     """The linear constraints at full size. `lower` is None for one-sided groups."""
     soft = constraints.soft is not None
     groups = []
-    boxes: tuple[tuple[Any, int], ...] = (("u", p), ("x", n), ("du", p))
+    boxes: tuple[tuple[SignalName, int], ...] = (("u", p), ("x", n), ("du", p))
     for signal, size in boxes:
         if box := _full_box(constraints, signal, size):
             groups.append(LinearRows(f"{signal}_box", signal, None, *box, soft=soft and signal == "x"))
-    polytopes: tuple[tuple[str, Any, int], ...] = (
+    polytopes: tuple[tuple[str, SignalName, int], ...] = (
         ("input_polytope", "u", p),
         ("state_polytope", "x", n),
         ("terminal_set", "x", n),
@@ -159,7 +164,7 @@ def traced_constraints(constraints: Constraints, n: int, p: int) -> Constraints:
     return constraints._replaced(**traced) if traced else constraints
 
 
-def _as_box(letter: str, lower: Any, upper: Any) -> dict[str, Array | None]:
+def _as_box(letter: str, lower: Bounds | None, upper: Bounds | None) -> dict[str, Array | None]:
     low, high = _as_bound(lower, f"{letter}_min", -np.inf), _as_bound(upper, f"{letter}_max", np.inf)
     if low is not None and high is not None:
         size = max(low.size, high.size)
@@ -169,7 +174,7 @@ def _as_box(letter: str, lower: Any, upper: Any) -> dict[str, Array | None]:
     return {f"{letter}_min": low, f"{letter}_max": high}
 
 
-def _as_bound(value: Any, name: str, unbounded: float) -> Array | None:
+def _as_bound(value: object, name: str, unbounded: float) -> Array | None:
     if value is None:
         return None
     if isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object):
@@ -181,7 +186,7 @@ def _as_bound(value: Any, name: str, unbounded: float) -> Array | None:
     return bound
 
 
-def _as_polytope(value: Any, name: str) -> Polytope | None:
+def _as_polytope(value: object, name: str) -> Polytope | None:
     if value is None:
         return None
     if not isinstance(value, list | tuple) or len(value) != 2:
@@ -223,8 +228,11 @@ def _split_by_feedthrough(
     name: str, matrix: Array, lower: Array | None, upper: Array, n: int, soft: bool
 ) -> list[LinearRows]:
     """Rows that an input enters hold from j = 0, the others from j = 1."""
-    direct = matrix[:, n:].any(axis=1)
-    parts: tuple[tuple[Any, Any, Array], ...] = (("x", ~direct, matrix[:, :n]), ("xu", direct, matrix))
+    direct = np.asarray(matrix[:, n:].any(axis=1))
+    parts: tuple[tuple[SignalName, NDArray[np.bool_], Array], ...] = (
+        ("x", ~direct, matrix[:, :n]),
+        ("xu", direct, matrix),
+    )
     return [
         LinearRows(
             f"{name}_{signal}", signal, full[rows], None if lower is None else lower[rows], upper[rows], soft

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from .tracing import trace, uses_absolute_value, value_at_origin
+from .types import Numbers, StateFunction, StateInputFunction, Symbolic
 from .validation import Array, Frozen, as_vector, as_weight, spread, weight_matrix
 
 WEIGHTS = ("Q", "R", "state_l1", "input_l1", "input_rate", "terminal")
@@ -41,19 +41,19 @@ class Cost(Frozen):
     state_l1: Array | None
     input_l1: Array | None
     input_rate: Array | None
-    terminal: Array | Callable[..., Any] | None
-    stage: Callable[..., Any] | None
+    terminal: Array | Callable[..., Symbolic] | None
+    stage: Callable[..., Symbolic] | None
 
     def __init__(
         self,
-        Q: Any = None,
-        R: Any = None,
+        Q: Numbers | None = None,
+        R: Numbers | None = None,
         *,
-        state_l1: Any = None,
-        input_l1: Any = None,
-        input_rate: Any = None,
-        terminal: Any = None,
-        stage: Callable[..., Any] | None = None,
+        state_l1: Numbers | None = None,
+        input_l1: Numbers | None = None,
+        input_rate: Numbers | None = None,
+        terminal: Numbers | StateFunction | None = None,
+        stage: StateInputFunction | None = None,
     ) -> None:
         if stage is not None and not callable(stage):
             raise TypeError("stage must be a function of (x, u), as in stage=lambda x, u: casadi.sumsqr(x)")
@@ -100,11 +100,11 @@ def traced_cost(cost: Cost, n: int, p: int) -> Cost:
     return cost._replaced(**traced) if traced else cost
 
 
-def _quadratic(value: Any, name: str) -> Array | None:
+def _quadratic(value: Numbers | None, name: str) -> Array | None:
     return None if value is None else as_weight(value, name)
 
 
-def _l1(value: Any, name: str) -> Array | None:
+def _l1(value: Numbers | None, name: str) -> Array | None:
     if value is None:
         return None
     weights = as_vector(value, name)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, TypeVar
 
 import casadi as ca
 import numpy as np
 
 from .tracing import require_zero_at_origin, trace
+from .types import Numbers, StateFunction, StateInputFunction, Symbolic
 from .validation import (
     MAX_HORIZON,
     Array,
@@ -23,6 +24,8 @@ from .validation import (
 
 if TYPE_CHECKING:
     from ..design.certificate import Certificate
+
+Symbol = TypeVar("Symbol", ca.DM, ca.SX, ca.MX)
 
 DEFAULT_EPSILON = 1e-3
 # What weights can lose in total by being printed to four digits.
@@ -57,20 +60,20 @@ class AverageDecrease(Frozen):
     weights: Array
     epsilon: float | None
     P: Array | None
-    V: Callable[..., Any] | None
-    alpha: Callable[..., Any] | None
+    V: Callable[..., Symbolic] | None
+    alpha: Callable[..., Symbolic] | None
     q: int
     certificate: Certificate | None
 
     def __init__(
         self,
         *,
-        weights: Any = None,
-        sigma: Any = None,
+        weights: Numbers | None = None,
+        sigma: Numbers | None = None,
         epsilon: float | None = None,
-        P: Any = None,
-        V: Callable[..., Any] | None = None,
-        alpha: Callable[..., Any] | None = None,
+        P: Numbers | None = None,
+        V: StateFunction | StateInputFunction | None = None,
+        alpha: StateFunction | StateInputFunction | None = None,
         q: int = 0,
         certificate: Certificate | None = None,
     ) -> None:
@@ -101,33 +104,39 @@ class AverageDecrease(Frozen):
     def sigma(self) -> Array:
         return self.order * self.weights
 
-    def residual(self, states: Any, inputs: Any = None, carried: Any = None) -> Any:
+    def residual(
+        self,
+        states: Symbol | Array | Sequence[Symbol | Array],
+        inputs: Symbolic | Array | None = None,
+        carried: Symbolic | Numbers | None = None,
+    ) -> Symbol:
         """The ADC as a CasADi expression that must not exceed 0, for ``opti.subject_to(... <= 0)``.
 
         `states` has the columns x_0..x_m or more. With q > 0, `inputs` has the columns u_0..u_{q+m-1},
         and `carried` the q inputs that the previous plan left.
         """
-        states = ca.horzcat(*states) if isinstance(states, list | tuple) else ca.horzcat(states)
-        if states.size2() <= self.order:
+        columns = ca.horzcat(*states) if isinstance(states, list | tuple) else ca.horzcat(states)
+        if columns.size2() <= self.order:
             raise ValueError(
-                f"states must have {self.order + 1} columns or more, one per step, got {states.shape}"
+                f"states must have {self.order + 1} columns or more, one per step, got {columns.shape}"
             )
         if self.q and (inputs is None or carried is None or inputs.shape[1] < self.order + self.q):
             raise ValueError(
                 f"q > 0 needs inputs with {self.order + self.q} columns and carried with {self.q}"
             )
         average = sum(
-            weight * self._level(states[:, j], inputs[:, j : j + self.q] if self.q else None)
+            weight
+            * self._level(columns[:, j], inputs[:, j : j + self.q] if self.q and inputs is not None else None)
             for j, weight in enumerate(self.weights.tolist(), 1)
         )
-        return average - self._allowed(states[:, 0], carried)
+        return average - self._allowed(columns[:, 0], carried)
 
-    def _level(self, x: Any, window: Any) -> Any:
+    def _level(self, x: Symbol, window: Symbolic | Numbers | None) -> Symbol:
         if self.V is None:
             return ca.bilin(ca.DM(lyapunov_matrix(self, x.numel())), x, x)
         return self.V(x, window) if self.q else self.V(x)
 
-    def _allowed(self, x: Any, window: Any) -> Any:
+    def _allowed(self, x: Symbol, window: Symbolic | Numbers | None) -> Symbol:
         """V - alpha."""
         if self.alpha is None:
             return (1 - (self.epsilon or 0)) * self._level(x, window)
@@ -168,7 +177,7 @@ def _require_positive(function: ca.Function, name: str) -> None:
             )
 
 
-def _as_weights(weights: Any, sigma: Any) -> Array:
+def _as_weights(weights: Numbers | None, sigma: Numbers | None) -> Array:
     if (weights is None) == (sigma is None):
         raise TypeError("give exactly one of weights= (summing to at least 1) and sigma= (to at least m)")
     name = "weights" if sigma is None else "sigma"

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from typing import Literal, TypeAlias
 
 import casadi as ca
 import numpy as np
 
 from .systems import LinearSystem, Names, System
 from .tracing import require_zero_at_origin, trace
+from .types import Numbers, ParametricFunction, StateInputFunction
 from .validation import MAX_DIMENSION, Array, as_choice, as_integer, as_positive, as_vector
+
+Dynamics: TypeAlias = StateInputFunction | ParametricFunction
+Method = Literal["rk4", "collocation", "cvodes"]
 
 
 class NonlinearSystem(System):
@@ -30,12 +33,12 @@ class NonlinearSystem(System):
 
     def __init__(
         self,
-        f: Callable[..., Any],
+        f: Dynamics,
         n_states: int,
         n_inputs: int,
         dt: float | None = None,
         *,
-        parameters: Any = None,
+        parameters: Numbers | None = None,
         state_names: Names = None,
         input_names: Names = None,
     ) -> None:
@@ -46,14 +49,14 @@ class NonlinearSystem(System):
     @classmethod
     def from_ode(
         cls,
-        f: Callable[..., Any],
+        f: Dynamics,
         n_states: int,
         n_inputs: int,
         dt: float,
         *,
-        method: str = "rk4",
+        method: Method = "rk4",
         substeps: int = 1,
-        parameters: Any = None,
+        parameters: Numbers | None = None,
         state_names: Names = None,
         input_names: Names = None,
     ) -> NonlinearSystem:
@@ -85,7 +88,7 @@ class NonlinearSystem(System):
         return LinearSystem(A, B, self.dt, state_names=self.state_names, input_names=self.input_names)
 
 
-def _trace_dynamics(f: Callable[..., Any], n: int, p: int, parameters: Any) -> tuple[ca.Function, Array]:
+def _trace_dynamics(f: Dynamics, n: int, p: int, parameters: Numbers | None) -> tuple[ca.Function, Array]:
     """f as a function of (x, u, parameters), the last possibly empty, and the parameters' values."""
     n, p = as_integer(n, "n_states", 1, MAX_DIMENSION), as_integer(p, "n_inputs", 1, MAX_DIMENSION)
     values = np.zeros(0) if parameters is None else as_vector(parameters, "parameters")
@@ -112,9 +115,9 @@ def _runge_kutta(rate: ca.Function, dt: float, substeps: int) -> ca.Function:
     return ca.Function("runge_kutta", [start, u, parameters], [x])
 
 
-def _integrate(rate: ca.Function, dt: float, substeps: int, method: str) -> ca.Function:
+def _integrate(rate: ca.Function, dt: float, substeps: int, method: Method) -> ca.Function:
     x, u, parameters = rate.sx_in() if rate.is_a("SXFunction") else rate.mx_in()
-    options: dict[str, Any] = {"show_eval_warnings": False}
+    options: dict[str, float | dict[str, float]] = {"show_eval_warnings": False}
     if method == "collocation":
         newton = {"abstol": 1e-300, "abstolStep": 1e-14, "max_iter": 50, "error_on_fail": False}
         options |= {"number_of_finite_elements": substeps, "rootfinder_options": newton}

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
+from .types import Numbers
 from .validation import Array, Frozen, as_array
 
 
@@ -26,7 +25,7 @@ class Trajectory(Frozen):
     states: Array
     inputs: Array | None
 
-    def __init__(self, states: Any, inputs: Any = None) -> None:
+    def __init__(self, states: Numbers, inputs: Numbers | None = None) -> None:
         states = _as_table(states, "states")
         if inputs is not None:
             inputs = _as_table(inputs, "inputs")
@@ -43,7 +42,7 @@ def held_rows(table: Array, start: int, count: int) -> Array:
     return table[np.minimum(start + np.arange(count), len(table) - 1)]
 
 
-def _as_table(value: Any, name: str) -> Array:
+def _as_table(value: Numbers, name: str) -> Array:
     table = as_array(value, name)
     if table.ndim not in (1, 2) or not table.size:
         raise ValueError(f"{name} must have one row per step, got shape {table.shape}")

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .nonlinear import NonlinearSystem
 from .systems import LinearSystem, Names, System, TimeVaryingSystem
+from .types import Signal
 from .validation import as_modes
 
 Mode = LinearSystem | NonlinearSystem
@@ -33,7 +33,7 @@ class SwitchedSystem(System):
     def __init__(
         self,
         modes: Sequence[Mode],
-        schedule: Sequence[int] | Callable[[int], int] | None = None,
+        schedule: Signal | None = None,
         *,
         state_names: Names = None,
         input_names: Names = None,
@@ -72,7 +72,7 @@ class SwitchedSystem(System):
         return np.array(self.schedule)[(start % period + np.arange(count)) % period]
 
 
-def as_switched(system: Any) -> SwitchedSystem:
+def as_switched(system: object) -> SwitchedSystem:
     """Any system with finitely many modes, as a SwitchedSystem."""
     if isinstance(system, SwitchedSystem):
         return system

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
+from .types import Numbers, Signal
 from .validation import (
     MAX_DIMENSION,
     Array,
@@ -16,6 +17,20 @@ from .validation import (
 )
 
 Names = Sequence[str] | None
+
+
+class StateSpace(Protocol):
+    """What is read of a python-control or scipy.signal state-space object."""
+
+    @property
+    def A(self) -> Numbers: ...
+
+    @property
+    def B(self) -> Numbers: ...
+
+    @property
+    def dt(self) -> float | bool | None:
+        """0 or None in continuous time, and True for a sampling time that is not stated."""
 
 
 class System(Frozen):
@@ -62,7 +77,13 @@ class LinearSystem(System):
     B: Array
 
     def __init__(
-        self, A: Any, B: Any, dt: float | None = None, *, state_names: Names = None, input_names: Names = None
+        self,
+        A: Numbers,
+        B: Numbers | None,
+        dt: float | None = None,
+        *,
+        state_names: Names = None,
+        input_names: Names = None,
     ) -> None:
         A, B = linear_pair(A, B)
         self._describe(len(A), B.shape[1], dt, state_names, input_names)
@@ -70,7 +91,7 @@ class LinearSystem(System):
 
     @classmethod
     def from_continuous(
-        cls, A: Any, B: Any, dt: float, *, state_names: Names = None, input_names: Names = None
+        cls, A: Numbers, B: Numbers | None, dt: float, *, state_names: Names = None, input_names: Names = None
     ) -> LinearSystem:
         """Sample dx/dt = A x + B u every `dt`, with the input held in between."""
         from scipy.linalg import expm
@@ -81,7 +102,7 @@ class LinearSystem(System):
         return cls(held[:n, :n], held[:n, n:], dt, state_names=state_names, input_names=input_names)
 
     @classmethod
-    def from_statespace(cls, sys: Any, dt: float | None = None) -> LinearSystem:
+    def from_statespace(cls, sys: StateSpace, dt: float | None = None) -> LinearSystem:
         """From a python-control or scipy.signal state-space object. A continuous one needs `dt`."""
         if not all(hasattr(sys, attribute) for attribute in ("A", "B", "dt")):
             raise TypeError(
@@ -113,15 +134,21 @@ class TimeVaryingSystem(System):
         which repeats like a schedule.
     """
 
-    A: Array | Callable[[int], Any]
-    B: Array | Callable[[int], Any]
+    A: Array | Callable[[int], Numbers]
+    B: Array | Callable[[int], Numbers]
     period: int | None
 
     def __init__(
-        self, A: Any, B: Any, dt: float | None = None, *, state_names: Names = None, input_names: Names = None
+        self,
+        A: Signal,
+        B: Signal,
+        dt: float | None = None,
+        *,
+        state_names: Names = None,
+        input_names: Names = None,
     ) -> None:
         A, B = (M if callable(M) else as_array(M, name) for M, name in ((A, "A"), (B, "B")))
-        lengths = {len(M) for M in (A, B) if not callable(M) and M.ndim == 3}
+        lengths = {len(M) for M in (A, B) if isinstance(M, np.ndarray) and M.ndim == 3}
         if len(lengths) > 1 or 0 in lengths:
             raise ValueError(f"A and B must list the same number of steps, at least 1, got {sorted(lengths)}")
         self._set(A=A, B=B, period=None if callable(A) or callable(B) else max(lengths, default=1))
@@ -140,7 +167,7 @@ class TimeVaryingSystem(System):
         return linear_pair(A, B, f"({k})")
 
 
-def linear_pair(A: Any, B: Any, suffix: str = "") -> tuple[Array, Array]:
+def linear_pair(A: object, B: object, suffix: str = "") -> tuple[Array, Array]:
     """Clean copies of A, shape (n, n), and B, shape (n, p)."""
     A = as_array(A, f"A{suffix}")
     if A.size == 1:

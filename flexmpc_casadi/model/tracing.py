@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from .types import Expression
 from .validation import Array
 
 Shapes = Mapping[str, tuple[int, int]]
@@ -21,7 +21,7 @@ _SYMBOL_ADVICE = (
 )
 
 
-def trace(function: Callable[..., Any], name: str, arguments: Shapes, size: int | None) -> ca.Function:
+def trace(function: Callable[..., Expression], name: str, arguments: Shapes, size: int | None) -> ca.Function:
     """`function` as a casadi.Function of `arguments` that returns a column of `size` entries."""
     if not callable(function):
         raise TypeError(f"{name} must be a function of ({', '.join(arguments)}) or a casadi.Function")
@@ -102,7 +102,9 @@ def _check_signature(function: ca.Function, name: str, arguments: Shapes) -> Non
         )
 
 
-def _trace_with(kind: Any, function: Callable[..., Any], arguments: Shapes) -> ca.Function:
+def _trace_with(
+    kind: type[ca.SX] | type[ca.MX], function: Callable[..., Expression], arguments: Shapes
+) -> ca.Function:
     symbols = [kind.sym(key, *shape) for key, shape in arguments.items()]
     with warnings.catch_warnings():
         # CasADi announces changes to its NumPy support; what counts here is whether the result is valid.

@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import SupportsFloat, TypeAlias
+from typing import TypeAlias
 
 import casadi as ca
 from numpy.typing import ArrayLike
 
-# A scalar, a vector or a matrix.
-Numbers: TypeAlias = ArrayLike | ca.DM
+# A scalar, a vector or a matrix. To mypy, [[1, 0.5], [0, 1]] is a list of objects and no ArrayLike.
+Numbers: TypeAlias = ArrayLike | ca.DM | Sequence[object]
 # Numbers that may depend on the step k.
 Signal: TypeAlias = Numbers | Callable[[int], Numbers]
 # Numbers in which None stands for no bound.
-Bounds: TypeAlias = Numbers | Sequence[SupportsFloat | Sequence[SupportsFloat | None] | None]
+Bounds: TypeAlias = Numbers | Sequence[float | None]
 
 Symbolic: TypeAlias = ca.SX | ca.MX | ca.DM
-# What a user's function of symbols may return.
-Expression: TypeAlias = Symbolic | Numbers | Sequence[Symbolic | float]
+# What a user's function of symbols may return, which includes lists of expressions.
+Expression: TypeAlias = Symbolic | Numbers
 
 # A user's function is traced with SX or with MX, and may be annotated for either. A casadi.Function fits too.
 StateFunction: TypeAlias = Callable[[ca.SX], Expression] | Callable[[ca.MX], Expression]

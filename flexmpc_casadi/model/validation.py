@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Collection
-from typing import Any, NoReturn
+from typing import NoReturn, Self, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+Choice = TypeVar("Choice", bound=str)
 
 MAX_DIMENSION = 300
 MAX_HORIZON = 2000
@@ -18,27 +19,27 @@ MAX_HORIZON = 2000
 class Frozen:
     """An object whose attributes are set once, in its constructor."""
 
-    def _set(self, **attributes: Any) -> None:
+    def _set(self, **attributes: object) -> None:
         for name, value in attributes.items():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
             object.__setattr__(self, name, value)
 
-    def _replaced(self, **attributes: Any) -> Any:
+    def _replaced(self, **attributes: object) -> Self:
         copy = object.__new__(type(self))
         copy._set(**{**vars(self), **attributes})
         return copy
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         self._set(**state)
 
-    def __setattr__(self, name: str, value: Any) -> NoReturn:
+    def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError(
             f"{type(self).__name__} is frozen; make a new one, or change {name} with mpc.update(...)"
         )
 
 
-def as_array(value: Any, name: str, *, allow_infinite: bool = False) -> Array:
+def as_array(value: object, name: str, *, allow_infinite: bool = False) -> Array:
     """A new float array from lists, integers, np.matrix, casadi.DM or a sparse matrix."""
     if hasattr(value, "full"):
         value = value.full()
@@ -62,7 +63,7 @@ def as_array(value: Any, name: str, *, allow_infinite: bool = False) -> Array:
     return array
 
 
-def as_vector(value: Any, name: str, size: int | None = None, *, allow_infinite: bool = False) -> Array:
+def as_vector(value: object, name: str, size: int | None = None, *, allow_infinite: bool = False) -> Array:
     """A flat vector from a flat, row or column one."""
     array = as_array(value, name, allow_infinite=allow_infinite)
     is_vector = array.ndim <= 1 or (array.ndim == 2 and 1 in array.shape)
@@ -72,7 +73,7 @@ def as_vector(value: Any, name: str, size: int | None = None, *, allow_infinite:
     return array.reshape(-1)
 
 
-def as_rows(value: Any, name: str, width: int) -> Array:
+def as_rows(value: object, name: str, width: int) -> Array:
     """A time-first array with `width` columns. A flat array is one column if `width` is 1."""
     array = as_array(value, name)
     if array.ndim == 1 and width == 1:
@@ -89,7 +90,7 @@ def spread(vector: Array, name: str, size: int) -> Array:
     return np.broadcast_to(vector, size).copy()
 
 
-def as_weight(value: Any, name: str, *, definite: bool = False) -> Array:
+def as_weight(value: object, name: str, *, definite: bool = False) -> Array:
     """A scalar or diagonal (returned flat) or a symmetric matrix, positive (semi)definite."""
     array = as_array(value, name)
     kind = "positive definite" if definite else "positive semidefinite"
@@ -122,7 +123,7 @@ def weight_matrix(weight: Array | None, name: str, size: int) -> Array:
     return weight.copy()
 
 
-def as_integer(value: Any, name: str, low: int, high: int | None = None) -> int:
+def as_integer(value: object, name: str, low: int, high: int | None = None) -> int:
     """An integer in [low, high]."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be an integer, got {_brief(value)}")
@@ -135,7 +136,7 @@ def as_integer(value: Any, name: str, low: int, high: int | None = None) -> int:
     return number
 
 
-def as_positive(value: Any, name: str) -> float:
+def as_positive(value: object, name: str) -> float:
     """A finite number above zero."""
     array = as_array(value, name)
     if array.size != 1 or array.item() <= 0:
@@ -143,14 +144,14 @@ def as_positive(value: Any, name: str) -> float:
     return array.item()
 
 
-def as_choice(value: Any, name: str, choices: Collection[str]) -> str:
+def as_choice(value: object, name: str, choices: Collection[Choice]) -> Choice:
     """One of a few strings."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {_brief(value)}")
-    return value
+    return cast(Choice, value)
 
 
-def as_modes(value: Any, name: str, count: int) -> NDArray[np.int64]:
+def as_modes(value: object, name: str, count: int) -> NDArray[np.int64]:
     """A non-empty vector of indices of `count` modes."""
     modes = as_vector(value, name)
     if not modes.size:
@@ -163,6 +164,6 @@ def as_modes(value: Any, name: str, count: int) -> NDArray[np.int64]:
     return modes.astype(np.int64)
 
 
-def _brief(value: Any) -> str:
+def _brief(value: object) -> str:
     text = repr(value)
     return text if len(text) <= 60 else f"{text[:57]}..."

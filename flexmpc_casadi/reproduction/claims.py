@@ -4,12 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import numpy as np
 
-from .. import Run, certify, common_lyapunov, design_weights
-from ..simulation.run import duration_text
+from ..design.analysis import certify
+from ..design.certificate import Certificate
+from ..design.designer import design_weights
+from ..design.lyapunov import common_lyapunov
+from ..model.switched import as_switched
+from ..model.systems import LinearSystem
+from ..simulation.run import Run, duration_text
 from .experiments import LARGE_TERMINAL, SOLVERS, FlexibleStudy, StandardStudy, spectral_radius
 
 CLAIMED_ORDER = 6
@@ -30,7 +35,7 @@ class Claim:
 
 def problem1_claims(study: FlexibleStudy) -> Iterator[Claim]:
     """What the paper says of its linear example."""
-    system: Any = study.problem.system
+    system = cast(LinearSystem, study.problem.system)
     gains, decrease = study.problem.gains, study.problem.decrease
     radius = spectral_radius(system.A + system.B @ gains)
     yield Claim("K is stabilising", "spectral radius", (f"{radius:.4f}",), radius < 1)
@@ -44,7 +49,7 @@ def problem1_claims(study: FlexibleStudy) -> Iterator[Claim]:
 
 def problem2_claims(study: FlexibleStudy, standard: dict[str, StandardStudy]) -> Iterator[Claim]:
     """What the paper says of its switched example."""
-    system: Any = study.problem.system
+    system = as_switched(study.problem.system)
     gains, decrease = study.problem.gains, study.problem.decrease
     absent = common_lyapunov(system) is None
     found = ("none found" if absent else "found",)
@@ -105,7 +110,7 @@ def _stabilised(statement: str, by_solver: dict[str, Run]) -> Claim:
     )
 
 
-def _certified(statement: str, certificate: Any) -> Claim:
+def _certified(statement: str, certificate: Certificate) -> Claim:
     return Claim(statement, "ratio", (f"{certificate.ratio:.6f}",), bool(certificate.holds))
 
 

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal, cast
 
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
-from .. import AverageDecrease, Cost, Run, StandardMPC, design_weights
-from ..model.cost import cost_weights
+from ..control.controllers import StandardMPC
+from ..design.designer import design_weights
+from ..model.cost import Cost, cost_weights
+from ..model.decrease import AverageDecrease
 from ..model.switched import as_switched
+from ..model.systems import LinearSystem
+from ..model.validation import Array
 from ..paper import PaperProblem
+from ..simulation.run import Run
 
-SOLVERS = ("ipopt", "riccati")
+SOLVERS: tuple[Literal["ipopt", "riccati"], ...] = ("ipopt", "riccati")
 PLOTTED_TERMINAL = "480 I"
 LARGE_TERMINAL = "1e4 I"
 
@@ -40,7 +45,9 @@ class StandardStudy:
 def study_flexible(problem: PaperProblem, steps: int) -> FlexibleStudy:
     """Close the loop with the printed weights, and with weights designed from the system alone."""
     design = design_weights(problem.system, order=problem.horizon)
-    printed, designed, backends = {}, {}, {}
+    printed: dict[str, Run] = {}
+    designed: dict[str, Run] = {}
+    backends = {}
     for solver in SOLVERS:
         mpc = problem.controller(solver=solver)
         printed[solver], backends[solver] = mpc.simulate(problem.x0, steps), mpc.backend
@@ -51,7 +58,7 @@ def study_flexible(problem: PaperProblem, steps: int) -> FlexibleStudy:
 def study_standard(problem: PaperProblem, steps: int) -> dict[str, StandardStudy]:
     """Standard MPC with the paper's three terminal costs and a larger one, by their names."""
     system = as_switched(problem.system)
-    modes: Any = system.modes
+    modes = cast(tuple[LinearSystem, ...], system.modes)
     weights = cost_weights(problem.cost, system.n_states, system.n_inputs)
     Q, R = weights["Q"], weights["R"]
     first, second = (solve_discrete_are(mode.A, mode.B, Q, R) for mode in modes)
@@ -62,7 +69,7 @@ def study_standard(problem: PaperProblem, steps: int) -> dict[str, StandardStudy
         controllers = {
             solver: StandardMPC(system, cost, problem.horizon, solver=solver) for solver in SOLVERS
         }
-        radii = {}
+        radii: dict[str, float] = {}
         for solver, mpc in controllers.items():
             # Without constraints the controller is linear, so the unit vectors give its map over a period.
             period = [mpc.simulate(unit, len(modes)).states[-1] for unit in np.eye(system.n_states)]
@@ -71,6 +78,6 @@ def study_standard(problem: PaperProblem, steps: int) -> dict[str, StandardStudy
     return studies
 
 
-def spectral_radius(matrix: Any) -> float:
+def spectral_radius(matrix: Array) -> float:
     """The largest modulus of an eigenvalue."""
     return float(np.abs(np.linalg.eigvals(matrix)).max())

@@ -8,7 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from .. import Run, plot_runs
+from ..simulation.plots import plot_runs
+from ..simulation.run import Run
 from .experiments import PLOTTED_TERMINAL, FlexibleStudy, StandardStudy
 
 

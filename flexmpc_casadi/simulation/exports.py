@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import io
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -55,10 +55,13 @@ def write_mat(run: Run, path: PathLike) -> None:
         savemat(file, variables, oned_as="column", do_compression=True)
 
 
-def _columns(run: Run) -> Iterator[tuple[str, tuple[NDArray[np.int64], NDArray[Any]]]]:
+def _columns(run: Run) -> Iterator[tuple[str, tuple[NDArray[np.int64], NDArray[np.generic]]]]:
     """Each column's title, the rows that it fills, and its values there."""
     samples = np.arange(len(run.states))
-    signals: list[tuple[str, Any]] = [("k", samples), ("time", None if run.dt is None else run.times)]
+    signals: list[tuple[str, NDArray[np.generic] | None]] = [
+        ("k", samples),
+        ("time", None if run.dt is None else run.times),
+    ]
     signals += zip(run.state_names, run.states.T, strict=True)
     signals += zip(run.input_names, run.inputs.T, strict=True)
     if run.references is not None:
@@ -71,7 +74,7 @@ def _columns(run: Run) -> Iterator[tuple[str, tuple[NDArray[np.int64], NDArray[A
         yield title, (run.solve_instants, getattr(run, attribute))
 
 
-def _cells(rows: NDArray[np.int64], values: NDArray[Any], start: int, stop: int) -> list[Any]:
+def _cells(rows: NDArray[np.int64], values: NDArray[np.generic], start: int, stop: int) -> list[str | float]:
     first, last = np.searchsorted(rows, [start, stop])
     filled = values[first:last].tolist()
     cells = np.full(stop - start, "", dtype=object)
@@ -79,7 +82,7 @@ def _cells(rows: NDArray[np.int64], values: NDArray[Any], start: int, stop: int)
     return cells.tolist()
 
 
-def _csv_lines(rows: Iterable[Iterable[Any]], quoting: Any) -> str:
+def _csv_lines(rows: Iterable[Iterable[str | float]], quoting: Literal[0, 1]) -> str:
     text = io.StringIO()
     csv.writer(text, quoting=quoting).writerows(rows)
     return text.getvalue()

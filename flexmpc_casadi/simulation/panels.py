@@ -4,29 +4,46 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict, Unpack
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
+from matplotlib.typing import DrawStyleType, LineStyleType
+from numpy.typing import NDArray
 
 from ..model.validation import Array
 from .run import Run
 
-Legend = dict[str, dict[str, Any]]
+
+class Style(TypedDict, total=False):
+    """The properties of a Line2D that the panels set."""
+
+    alpha: float
+    color: str
+    drawstyle: DrawStyleType
+    linestyle: LineStyleType
+    linewidth: float
+    marker: str
+    markeredgewidth: float
+    markersize: float
+    rasterized: bool
+
+
+Legend = dict[str, Style]
 
 _MAX_POINTS = 20_000
 # A run that diverges further would overflow the axis limits.
 _MAX_VALUE = 1e150
 _MAX_LEGEND_ENTRIES = 24
 _LEGEND_ROWS = 8
-_DASHES = ("-", "--", "-.", (0, (4, 1, 1, 1, 1, 1)))
-_NEUTRAL: dict[str, Any] = {"color": "grey"}
-_BOUND: dict[str, Any] = {"linestyle": ":", "linewidth": 1.2}
-_REFERENCE: dict[str, Any] = {"linewidth": 4, "alpha": 0.25}
-_RELAXED: dict[str, Any] = {"linestyle": "", "marker": "x", "markersize": 5, "color": "black"}
+_DASHES: tuple[LineStyleType, ...] = ("-", "--", "-.", (0, (4, 1, 1, 1, 1, 1)))
+_NEUTRAL: Style = {"color": "grey"}
+_BOUND: Style = {"linestyle": ":", "linewidth": 1.2}
+_REFERENCE: Style = {"linewidth": 4, "alpha": 0.25}
+_RELAXED: Style = {"linestyle": "", "marker": "x", "markersize": 5, "color": "black"}
 _TITLES = {"lyapunov": "V", "plan_steps": "steps applied", "solve_times": "solve time (s)"}
 
 
@@ -40,7 +57,7 @@ class _Layer:
     colour: str
     compared: bool
 
-    def draw(self, steps: Any, values: Any, **style: Any) -> None:
+    def draw(self, steps: NDArray[np.int64], values: Array, **style: Unpack[Style]) -> None:
         values = np.where(np.abs(values) < _MAX_VALUE, values, np.nan)
         # Thinned dots would misstate how the values are spread, so many dots become an image instead.
         dotted = style.get("linestyle") == ""
@@ -50,7 +67,7 @@ class _Layer:
         self.axes.plot(self.period * steps[kept], values[kept], **style)
 
     @property
-    def dots(self) -> dict[str, Any]:
+    def dots(self) -> Style:
         size = 4 if len(self.run.solve_instants) <= 100 else 2.5
         return {"linestyle": "", "marker": "o", "markersize": size, "markeredgewidth": 0}
 
@@ -71,7 +88,9 @@ def draw_panel(axes: Axes, panel: str, runs: dict[str, Run], timed: bool, *, nam
     _scale(axes, panel, timed)
     _plain(axes.set_ylabel(""), _TITLES.get(panel, panel))
     axes.grid(True, alpha=0.3)
-    colours = {label: {"color": f"C{index}"} for index, label in enumerate(runs) if compared and name_runs}
+    colours: Legend = {
+        label: {"color": f"C{index}"} for index, label in enumerate(runs) if compared and name_runs
+    }
     # Names help only while each has a look of its own.
     distinct = len(names) <= (len(_DASHES) if compared else _MAX_LEGEND_ENTRIES)
     groups = (colours if len(colours) <= _MAX_LEGEND_ENTRIES else {}, names if distinct else {}, symbols)
@@ -84,21 +103,24 @@ def _draw_signals(layer: _Layer, panel: str, names: Legend, symbols: Legend) -> 
     # An input holds until the next sample, so the last one is drawn up to the end of the run.
     held = np.vstack([run.inputs, run.inputs[-1:]])
     groups = (
-        ("states", run.state_names, run.states, run.references, (run.x_min, run.x_max), "default"),
-        ("inputs", run.input_names, held, None, (run.u_min, run.u_max), "steps-post"),
+        ("states", run.state_names, run.states, run.references, (run.x_min, run.x_max)),
+        ("inputs", run.input_names, held, None, (run.u_min, run.u_max)),
     )
     marker = "" if run.steps else "o"
-    for group, group_names, values, references, bounds, drawstyle in groups:
+    for group, group_names, values, references, bounds in groups:
+        drawstyle: DrawStyleType = "steps-post" if group == "inputs" else "default"
         columns = [column for column, name in enumerate(group_names) if panel in (group, name)]
         for position, column in enumerate(columns):
             colour = layer.colour if layer.compared else f"C{position}"
             dashes = _DASHES[(position if layer.compared else position // 10) % len(_DASHES)]
-            look: dict[str, Any] = {"color": colour, "linestyle": dashes}
-            layer.draw(steps[: len(values)], values[:, column], drawstyle=drawstyle, marker=marker, **look)
+            look: Style = {"color": colour, "linestyle": dashes}
+            line = look | Style(drawstyle=drawstyle, marker=marker)
+            layer.draw(steps[: len(values)], values[:, column], **line)
             if panel == group and (len(columns) > 1 or not layer.compared):
                 names[group_names[column]] = look | (_NEUTRAL if layer.compared else {})
             if references is not None:
-                layer.draw(steps, references[:, column], color=colour, drawstyle="steps-post", **_REFERENCE)
+                band = _REFERENCE | Style(color=colour, drawstyle="steps-post")
+                layer.draw(steps, references[:, column], **band)
                 symbols["reference"] = _REFERENCE
             for bound in bounds:
                 if bound is not None and np.isfinite(bound[column]):
@@ -139,7 +161,7 @@ def _scale(axes: Axes, panel: str, timed: bool) -> None:
     axes.autoscale_view()
 
 
-def _extremes(values: Array) -> Any:
+def _extremes(values: Array) -> slice | NDArray[np.int64]:
     """An index that thins a long signal to the lowest and highest point of each short stretch."""
     if len(values) <= _MAX_POINTS:
         return slice(None)
@@ -150,7 +172,7 @@ def _extremes(values: Array) -> Any:
     return np.unique(np.concatenate([ends, starts + stretches.argmin(1), starts + stretches.argmax(1)]))
 
 
-def _add_legend(axes: Axes, entries: list[tuple[str, dict[str, Any]]]) -> None:
+def _add_legend(axes: Axes, entries: list[tuple[str, Style]]) -> None:
     """Beside the panel, where it hides no data and needs no slow search for a free spot."""
     if not entries:
         return

@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from ..model.validation import as_choice
-from .run import Run
+from .run import AxesLike, Run
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from numpy.typing import ArrayLike
 
 PANELS = ("states", "inputs", "lyapunov", "plan_steps", "solve_times")
 
 
 def plot_runs(
-    runs: Mapping[str, Run] | Iterable[Run], panels: str | Sequence[str] | None = None, *, axes: Any = None
+    runs: Mapping[str, Run] | Iterable[Run],
+    panels: str | Sequence[str] | None = None,
+    *,
+    axes: AxesLike | None = None,
 ) -> Figure:
     """Compare runs in one figure, one colour each, and return it without showing it.
 
@@ -44,11 +48,11 @@ def plot_runs(
         draw_panel(target, panel, labelled, timed, name_runs=axes is not None or target is targets[0])
         if axes is not None or target is targets[-1]:
             target.set_xlabel("time" if timed else "step k")
-    figure: Any = targets[0].figure
-    return figure.figure  # The whole figure, also where the axes belong to a subfigure.
+    # The whole figure, also where the axes belong to a subfigure.
+    return targets[0].figure.figure
 
 
-def _labelled(runs: Any) -> dict[str, Run]:
+def _labelled(runs: object) -> dict[str, Run]:
     if isinstance(runs, Mapping):
         labelled = {str(label): run for label, run in runs.items()}
     elif isinstance(runs, Iterable):
@@ -65,7 +69,7 @@ def _labelled(runs: Any) -> dict[str, Run]:
     return labelled
 
 
-def _chosen_panels(panels: Any, runs: list[Run]) -> list[str]:
+def _chosen_panels(panels: str | Sequence[str] | None, runs: list[Run]) -> list[str]:
     has_lyapunov = any(run.lyapunov is not None for run in runs)
     if panels is None:
         return [panel for panel in PANELS if panel != "lyapunov" or has_lyapunov]
@@ -91,10 +95,10 @@ def _new_axes(count: int) -> list[Axes]:
     return list(grid[:, 0])
 
 
-def _given_axes(axes: Any, panels: list[str]) -> list[Axes]:
+def _given_axes(axes: AxesLike, panels: list[str]) -> list[Axes]:
     from matplotlib.axes import Axes
 
-    given = list(np.ravel(axes))
+    given = list(np.ravel(cast("ArrayLike", axes)))
     if not all(isinstance(target, Axes) for target in given):
         raise TypeError("axes must be a matplotlib Axes or a list of them, as pyplot.subplots returns")
     if len(given) != len(panels):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +13,11 @@ from ..files import PathLike
 from ..model.validation import Array
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+# One Axes or several, as pyplot.subplots returns them.
+AxesLike: TypeAlias = "Axes | Sequence[Axes] | Sequence[Sequence[Axes]] | NDArray[np.object_]"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -81,7 +85,7 @@ class Run:
         rows = self._signal_rows() | (self._solve_rows() if len(self.solve_instants) else {})
         return "\n".join([heading, *(f"  {label:<16}{text}" for label, text in rows.items())])
 
-    def plot(self, panels: str | Sequence[str] | None = None, *, axes: Any = None) -> Figure:
+    def plot(self, panels: str | Sequence[str] | None = None, *, axes: AxesLike | None = None) -> Figure:
         """Draw the run and return the figure, without showing it.
 
         Parameters
@@ -149,7 +153,7 @@ class Run:
         return rows
 
 
-def duration_text(seconds: Any) -> str:
+def duration_text(seconds: float | np.floating) -> str:
     """Three digits in s, ms or us. ASCII, so that any terminal prints it."""
     rounded = float(f"{seconds:.3g}")
     unit, size = ("s", 1.0) if rounded >= 1 else ("ms", 1e-3) if rounded >= 1e-3 else ("us", 1e-6)

@@ -39,7 +39,7 @@ _REQUIRED = [field.name for field in dataclasses.fields(Run) if field.default is
 _ZIP_SIGNATURE = b"PK"
 
 
-def run_arrays(run: Run) -> dict[str, Any]:
+def run_arrays(run: Run) -> dict[str, np.ndarray]:
     """Each attribute that is not None, as an array of its stored type."""
     values = {name: getattr(run, name) for name in _LAYOUT}
     return {name: np.asarray(value, _LAYOUT[name][0]) for name, value in values.items() if value is not None}
@@ -47,7 +47,7 @@ def run_arrays(run: Run) -> dict[str, Any]:
 
 def save_run(run: Run, path: PathLike) -> None:
     """Write `run` to exactly `path`."""
-    arrays = run_arrays(run)
+    arrays: dict[str, Any] = run_arrays(run)
     if fault := _fault(arrays):
         raise ValueError(f"this run could not be loaded again: {fault}; keep its arrays consistent")
     with replacing(path) as file:
@@ -82,13 +82,16 @@ def load_run(path: PathLike) -> Run:
         )
     if fault := _fault(entries):
         raise _damaged(path, fault)
-    entries |= {name: tuple(entries[name].tolist()) for name in ("state_names", "input_names")}
+    # The layout has vouched for the type of each entry.
+    fields: dict[str, Any] = entries | {
+        name: tuple(entries[name].tolist()) for name in ("state_names", "input_names")
+    }
     if "dt" in entries:
-        entries["dt"] = float(entries["dt"])
-    return Run(**entries)
+        fields["dt"] = float(entries["dt"])
+    return Run(**fields)
 
 
-def _read_entries(file: BinaryIO) -> dict[str, Any]:
+def _read_entries(file: BinaryIO) -> dict[str, np.ndarray]:
     """The arrays of a saved run. Of any other file, no more than it takes to tell."""
     if not _ZIP_SIGNATURE.startswith(file.read(2)):
         return {}
@@ -104,7 +107,7 @@ def _read_entries(file: BinaryIO) -> dict[str, Any]:
         return {name: np.asarray(archive[name]) for name in archive.files}
 
 
-def _fault(arrays: dict[str, Any]) -> str | None:
+def _fault(arrays: dict[str, np.ndarray]) -> str | None:
     """What keeps `arrays` from being a run, if anything."""
     if missing := [name for name in _REQUIRED if name not in arrays]:
         return f"{missing[0]} is missing"
