@@ -16,6 +16,7 @@ from .model.nonlinear import NonlinearSystem
 from .model.reference import Trajectory
 from .model.switched import SwitchedSystem
 from .model.systems import LinearSystem, TimeVaryingSystem
+from .pickling import _blank as _blank
 from .simulation.batch import simulate_batch
 from .simulation.plots import plot_runs
 from .simulation.run import Run

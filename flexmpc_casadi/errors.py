@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Literal
 
+from .pickling import PickledByName
+
 if TYPE_CHECKING:
     from .simulation.run import Run
 
@@ -11,7 +13,7 @@ Cause = Literal["decrease", "constraints"]
 FailureStatus = Literal["iteration_limit", "time_limit", "locally_infeasible", "failed"]
 
 
-class FlexMPCError(Exception):
+class FlexMPCError(PickledByName, Exception):
     """Base of every failure that is not a bad argument.
 
     Attributes
@@ -21,6 +23,9 @@ class FlexMPCError(Exception):
     """
 
     run: Run | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"args": self.args}
 
 
 class InfeasibleError(FlexMPCError):

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from ..model.types import Numbers
 from ..model.validation import Array, Frozen, as_modes
 from . import storage
 from .claim import Claim, Findings, reexamine, witness
+from .fields import VERSION, Fields, from_fields, to_fields
 from .level import obstacle, overshoot
 from .plant import hard_limits
 from .switching import Indices, WindowTree
@@ -139,6 +142,25 @@ class Certificate(Frozen):
         """A file may have been edited, so its proof is repeated once before a controller relies on it."""
         return not self._from_file or self.verify()
 
+    def __getstate__(self) -> dict[str, object]:
+        # The verdict on a file goes along, so that no worker of a batch has to repeat the proof.
+        return {
+            "fields": to_fields(self._claim, self._findings),
+            "from_file": self._from_file,
+            "genuine": vars(self).get("_is_genuine"),
+        }
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        if "fields" not in state:  # Older pickles hold the attributes themselves.
+            super().__setstate__(state)
+            return
+        fields = cast(Fields, state["fields"])
+        if fields["version"] > VERSION:
+            raise ValueError("this certificate was pickled by a newer flexmpc_casadi; upgrade the package")
+        Certificate.__init__(self, *from_fields(fields), from_file=bool(state["from_file"]))
+        if state["genuine"] is not None:
+            self._set(_is_genuine=state["genuine"])
+
     def __bool__(self) -> bool:
         return self.holds
 
@@ -231,7 +253,7 @@ def covers_any_modes(certificate: Certificate) -> bool:
     return plant.graph.allows_everything(len(plant.A))
 
 
-def covers_modes(certificate: Certificate, modes: Numbers) -> bool:
+def covers_modes(certificate: Certificate, modes: Indices | Array | Sequence[int]) -> bool:
     """Whether this window of announced modes can occur under the certificate's switching."""
     graph = certificate._claim.plant.graph
     return bool(graph.after(graph.everywhere, np.ravel(modes).tolist()))

@@ -14,6 +14,7 @@ from ..model.switched import SwitchedSystem, as_switched
 from ..model.systems import LinearSystem, System
 from ..model.types import Numbers
 from ..model.validation import Array, as_array, as_integer, as_positive, as_rows
+from ..pickling import PickledByName
 from .analysis import require_decrease
 from .feedback import progress_bar
 from .plant import graph_of, hard_limits
@@ -30,7 +31,7 @@ _IPOPT = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DecreaseCheck:
+class DecreaseCheck(PickledByName):
     """What ``check_decrease`` found, one entry per sample.
 
     Attributes

@@ -1,4 +1,4 @@
-"""The JSON form of a certificate. docs/certificates.md lists its fields."""
+"""Certificates as JSON files. A file may have been edited, so every field is checked."""
 
 from __future__ import annotations
 
@@ -11,36 +11,16 @@ from ..files import PathLike, as_path, replacing
 from ..model.decrease import AverageDecrease, lyapunov_matrix
 from ..model.validation import Array, as_array, as_modes, as_positive, as_vector
 from .claim import Claim, Findings
-from .plant import Limits, Plant
-from .switching import ModeGraph
+from .fields import FORMAT, VERSION, ConstraintFields, Fields, SwitchingFields, from_fields, to_fields
 
-FORMAT = "flexmpc_casadi certificate"
-VERSION = 1
+# What the json module returns, before any check.
+Unchecked = dict[str, Any]
 
 
 def write(path: PathLike, claim: Claim, findings: Findings) -> None:
-    plant, graph, limits = claim.plant, claim.plant.graph, claim.limits
-    fields = {
-        "format": FORMAT,
-        "version": VERSION,
-        "A": plant.A,
-        "B": plant.B,
-        "local": plant.local,
-        "gains": plant.gains,
-        "switching": {"description": graph.description, "modes": graph.modes, "successors": graph.successors},
-        "weights": claim.weights,
-        "epsilon": claim.epsilon,
-        "P": claim.P,
-        "constraints": None if limits is None else vars(limits),
-        "ratio": None if findings.ratio == np.inf else findings.ratio,
-        "worst_modes": findings.worst_modes,
-        "worst_state": findings.worst_state,
-        "level": None if findings.level == np.inf else findings.level,
-        "penalties": findings.penalties,
-    }
     lines = (
         f'  "{key}": {json.dumps(value, default=np.ndarray.tolist, allow_nan=False)}'
-        for key, value in fields.items()
+        for key, value in to_fields(claim, findings).items()
     )
     with replacing(path) as file:
         file.write(("{\n" + ",\n".join(lines) + "\n}\n").encode())
@@ -61,36 +41,43 @@ def read(path: PathLike) -> tuple[Claim, Findings]:
             f"number {VERSION}; upgrade flexmpc_casadi or certify again"
         )
     try:
-        claim = _read_claim(fields)
-        return claim, _read_findings(fields, claim)
+        claim, findings = from_fields(_checked(fields))
+        claim.plant.require_order(len(claim.weights))
+        return claim, findings
     except (KeyError, TypeError, ValueError) as error:
         problem = f"the field {error} is missing" if isinstance(error, KeyError) else error
         raise ValueError(f"path: {path} is damaged: {problem}. Certify and save again") from None
 
 
-def _read_claim(fields: dict[str, Any]) -> Claim:
+def _checked(fields: Unchecked) -> Fields:
     B = as_array(fields["B"], "B")
     if B.ndim != 3:
         raise ValueError(f"B must have shape (modes, n, p), got {B.shape}")
     n_modes, n, p = B.shape
-    plant = Plant(
-        _shaped(fields, "A", n_modes, n, n),
-        B,
-        _read_graph(fields["switching"], n_modes),
-        None if fields["gains"] is None else _shaped(fields, "gains", n_modes, p, n),
-        _flag(fields, "local"),
-    )
     epsilon = as_positive(fields["epsilon"], "epsilon")
     decrease = AverageDecrease(weights=fields["weights"], epsilon=epsilon, P=_shaped(fields, "P", n, n))
-    plant.require_order(decrease.order)
-    limits = None
-    if (stated := fields["constraints"]) is not None:
-        bounds = as_vector(stated["bounds"], "bounds")
-        limits = Limits(_shaped(stated, "rows", len(bounds), n + 2 * p), bounds, _flag(stated, "functions"))
-    return Claim(plant, decrease.weights, epsilon, lyapunov_matrix(decrease, n), limits)
+    constraints = None if fields["constraints"] is None else _checked_constraints(fields["constraints"], n, p)
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "A": _shaped(fields, "A", n_modes, n, n),
+        "B": B,
+        "local": _flag(fields, "local"),
+        "gains": None if fields["gains"] is None else _shaped(fields, "gains", n_modes, p, n),
+        "switching": _checked_switching(fields["switching"], n_modes),
+        "weights": decrease.weights,
+        "epsilon": epsilon,
+        "P": lyapunov_matrix(decrease, n),
+        "constraints": constraints,
+        "ratio": None if fields["ratio"] is None else _shaped(fields, "ratio").item(),
+        "worst_modes": as_modes(fields["worst_modes"], "worst_modes", n_modes),
+        "worst_state": _shaped(fields, "worst_state", n),
+        "level": None if fields["level"] is None else _shaped(fields, "level").item(),
+        "penalties": _checked_penalties(fields, constraints),
+    }
 
 
-def _read_graph(fields: dict[str, Any], n_modes: int) -> ModeGraph:
+def _checked_switching(fields: Unchecked, n_modes: int) -> SwitchingFields:
     modes = tuple(as_modes(fields["modes"], "modes", n_modes).tolist())
     successors = tuple(tuple(as_modes(to, "successors", len(modes)).tolist()) for to in fields["successors"])
     if len(successors) != len(modes):
@@ -98,23 +85,25 @@ def _read_graph(fields: dict[str, Any], n_modes: int) -> ModeGraph:
     description = fields["description"]
     if not (isinstance(description, str) and description.strip() and description.isascii()):
         raise ValueError(f"description must name the switching in ASCII text, got {description!a}")
-    return ModeGraph(description.strip(), modes, successors)
+    return {"description": description.strip(), "modes": modes, "successors": successors}
 
 
-def _read_findings(fields: dict[str, Any], claim: Claim) -> Findings:
-    ratio, level = (
-        np.inf if fields[key] is None else _shaped(fields, key).item() for key in ("ratio", "level")
-    )
-    penalties = None
-    if fields["penalties"] is not None and claim.limits is not None:
-        penalties = _shaped(fields, "penalties", len(claim.limits.bounds))
-        if (penalties < 0).any():
-            raise ValueError("penalties must not be negative")
-    modes = as_modes(fields["worst_modes"], "worst_modes", len(claim.plant.A))
-    return Findings(ratio, modes, _shaped(fields, "worst_state", claim.plant.n), level, penalties)
+def _checked_constraints(fields: Unchecked, n: int, p: int) -> ConstraintFields:
+    bounds = as_vector(fields["bounds"], "bounds")
+    rows = _shaped(fields, "rows", len(bounds), n + 2 * p)
+    return {"rows": rows, "bounds": bounds, "functions": _flag(fields, "functions")}
 
 
-def _shaped(fields: dict[str, Any], key: str, *shape: int) -> Array:
+def _checked_penalties(fields: Unchecked, constraints: ConstraintFields | None) -> Array | None:
+    if fields["penalties"] is None or constraints is None:
+        return None
+    penalties = _shaped(fields, "penalties", len(constraints["bounds"]))
+    if (penalties < 0).any():
+        raise ValueError("penalties must not be negative")
+    return penalties
+
+
+def _shaped(fields: Unchecked, key: str, *shape: int) -> Array:
     array = as_array(fields[key], key)
     # JSON cannot tell the shape of an empty array.
     if array.shape != shape and (array.size or 0 not in shape):
@@ -122,7 +111,7 @@ def _shaped(fields: dict[str, Any], key: str, *shape: int) -> Array:
     return array.reshape(shape)
 
 
-def _flag(fields: dict[str, Any], key: str) -> bool:
+def _flag(fields: Unchecked, key: str) -> bool:
     if not isinstance(fields[key], bool):
         raise ValueError(f"{key} must be true or false, got {fields[key]!r}")
     return fields[key]

@@ -9,6 +9,8 @@ from typing import NoReturn, Self, TypeVar, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from ..pickling import PickledByName
+
 Array = NDArray[np.float64]
 Choice = TypeVar("Choice", bound=str)
 
@@ -16,7 +18,7 @@ MAX_DIMENSION = 300
 MAX_HORIZON = 2000
 
 
-class Frozen:
+class Frozen(PickledByName):
     """An object whose attributes are set once, in its constructor."""
 
     def _set(self, **attributes: object) -> None:

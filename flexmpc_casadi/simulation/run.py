@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ..files import PathLike
 from ..model.validation import Array
+from ..pickling import PickledByName
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,7 +22,7 @@ AxesLike: TypeAlias = "Axes | Sequence[Axes] | Sequence[Sequence[Axes]] | NDArra
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Run:
+class Run(PickledByName):
     """A closed loop, as ``simulate`` and ``load_run`` return it. Arrays are time first.
 
     Attributes
