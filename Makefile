@@ -20,6 +20,7 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/python -m ruff check .
 	$(BIN)/python -m ruff format --check .
 	$(BIN)/python -m mypy flexmpc_casadi
+	$(BIN)/lint-imports --no-cache --no-logo
 
 # Each stamp is written last, so an interrupted set-up is done again.
 $(VENV)/.installed: pyproject.toml

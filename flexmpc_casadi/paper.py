@@ -5,12 +5,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal, TypedDict, Unpack
+from typing import TypedDict, Unpack
 
 import numpy as np
 
 from .control.controllers import FlexMPC
-from .control.settings import Rule
+from .control.settings import OnFailure, Rule, SolverChoice
 from .model.constraints import Constraints
 from .model.cost import Cost
 from .model.decrease import AverageDecrease
@@ -28,8 +28,8 @@ class _Options(TypedDict, total=False):
     horizon: int | None
     constraints: Constraints | None
     rule: Rule
-    solver: Literal["auto", "riccati", "ipopt", "fatrop"]
-    on_failure: Literal["raise", "relax"]
+    solver: SolverChoice
+    on_failure: OnFailure
     warm_start: bool
     replan_tolerance: float
     max_iterations: int | None

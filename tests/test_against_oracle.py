@@ -156,3 +156,8 @@ def test_time_varying_system(as_function, solver):
     expected = [A[k] @ run.states[k] + B[k] @ run.inputs[k] for k in range(15)]
     np.testing.assert_allclose(run.states[1:], expected, atol=1e-12)
     assert run.lyapunov[-1] < 0.5 * run.lyapunov[0]
+    instants = [0]
+    while instants[-1] < 15:
+        instants.append(instants[-1] + mpc.solve(run.states[instants[-1]], k=instants[-1]).steps)
+    assert run.solve_instants.tolist() == instants[:-1]
+    assert len(instants) < 8

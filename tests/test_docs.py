@@ -37,4 +37,8 @@ def test_links_lead_somewhere(page):
 
 def test_reference_names_all_that_is_exported():
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert [name for name in fm.__all__ if name not in reference] == []
+    code = " ".join(re.findall(r"`([^`]+)`", reference) + re.findall(r"^    (.*)", reference, re.MULTILINE))
+    named = set(re.findall(r"\w+", code))
+    assert set(fm.__all__) <= named
+    for controller in (fm.FlexMPC, fm.StandardMPC, fm.Plan):
+        assert {name for name in dir(controller) if not name.startswith("_")} <= named

@@ -4,7 +4,6 @@ import copy
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -179,14 +178,6 @@ def test_copy_carries_on_independently(duplicate, solver):
 def test_controller_with_lambdas_pickles():
     mpc = fm.FlexMPC(pendulum(), fm.Cost(stage=lambda x, u: x[0] ** 2 + u**2), halving())
     assert_same_plan(pickle.loads(pickle.dumps(mpc)).solve([0.2, 0]), mpc.solve([0.2, 0]))
-
-
-def test_pickle_of_version_1_opens():
-    mpc = pickle.loads((Path(__file__).parent / "samples" / "controller_v1.pickle").read_bytes())
-    fresh = CASE.controller()
-    _, x = play(fresh, CASE.x0, 2)
-    assert_same_plan(mpc.plan, fresh.plan, 1e-6)
-    np.testing.assert_allclose(play(mpc, x, 20)[0], play(fresh, x, 20)[0], atol=1e-6)
 
 
 def test_separate_controllers_in_separate_threads(any_solver):

@@ -1,11 +1,9 @@
 """Odd combinations of sizes and features: a single state, a single row, a horizon of one."""
 
-import numpy as np
 import pytest
-from oracle import optimum
+from oracle import assert_sound, optimum
 from random_cases import KINDS, random_case
 
-from flexmpc_casadi.native.source import program_source
 from flexmpc_casadi.solvers import parameters
 
 FEATURES = (
@@ -35,9 +33,10 @@ def test_structure_solves_and_has_c_code(n, p, features, scalar_limit, monkeypat
     case = random_case("odd", 1)
     if "one_row" in features:
         case.limits |= {name: (F[0][:1], F[1][:1]) for name, F in case.limits.items() if isinstance(F, tuple)}
-    mpc = case.controller(compile=not scalar_limit and "Q R" not in features)
-    plan = case.plan(mpc)
-    assert plan.solver == "riccati"
-    assert plan.cost == pytest.approx(optimum(case)[0], rel=1e-6, abs=1e-9)
-    assert np.isfinite(plan.inputs).all()
-    assert "static void solve_program" in program_source(mpc._runner.engine.assembly.program, ["solve"]).code
+    expected = optimum(case)[0]
+    for compile, backend in ((True, "compiled"), (False, "virtual machine")):
+        mpc = case.controller(compile=compile)
+        plan = case.plan(mpc)
+        assert (mpc.backend, plan.solver) == (backend, "riccati")
+        assert plan.cost == pytest.approx(expected, rel=1e-6, abs=1e-9)
+        assert_sound(case, plan)

@@ -88,6 +88,34 @@ run.plot(axes="left")  # wrong
 run.save(3)  # wrong
 run.lyapunov.max()  # wrong
 assert_type(fm.SolverError("failed").run, fm.Run | None)
+
+mpc = fm.FlexMPC(cart, [cost], decrease, rule=lambda values, descents: int(descents[0]), solver="ipopt")
+fm.FlexMPC(cart, cost, decrease, rule="max_decent")  # wrong
+fm.StandardMPC(cart, cost, 10, solver="osqp")  # wrong
+assert_type(mpc.solve([1, 0], x_ref=fm.Trajectory([[0, 0]]), u_prev=0.5).steps, int)
+mpc.simulate([1, 0], 10, x_ref=lambda k: [k, 0], plant=lambda x, u: x + u, noise=np.zeros((10, 2)))
+mpc.simulate([1, 0], 10, plant=lambda x: x)  # wrong
+mpc.update(R=2, u_max=[None], A=np.eye(2))
+mpc.update(r=2)  # wrong
+mpc.to_function(["x_ref", "R"])
+mpc.to_function(["xref"])  # wrong
+fm.simulate_batch(mpc, [[1, 0]], 10, each={"noise": np.zeros((1, 10, 2))}, x_ref=[1, 0])
+fm.simulate_batch(mpc, [[1, 0]], 10, xref=[1, 0])  # wrong
+
+# For those who change the method.
+from flexmpc_casadi.control.outcome import Outcome
+from flexmpc_casadi.program.state import Writes
+from flexmpc_casadi.program.statements import If
+
+
+def kernel(outcome: Writes[Outcome]) -> None:
+    outcome.steps = outcome.steps + 1
+    outcome.stpes = 1  # wrong
+    outcome.steps = outcome.stpes  # wrong
+
+
+If(Outcome.ok, [])
+If(Outcome.okay, [])  # wrong
 """
 
 

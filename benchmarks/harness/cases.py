@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-import flexmpc_casadi as fm
+import flexmpc_casadi
 
 # In units of a tiny state the bounds are huge, which would cost interior-point peers iterations.
 # They get them cut off here; the reference checks that this never changes the solution.
@@ -87,7 +88,8 @@ class Case:
         states = self.split_path(path)[0][: len(self.weights)] / np.linalg.norm(x)
         return float(self.weights @ np.sum(states**2, axis=1) / (1 - self.epsilon))
 
-    def controller(self, **options: Any) -> Any:
+    def controller(self, fm: ModuleType = flexmpc_casadi, **options: Any) -> Any:
+        """Ours; `fm` may be another version of the package."""
         systems = [fm.LinearSystem(A, B) for A, B in self.modes]
         system = systems[0] if len(systems) == 1 else fm.SwitchedSystem(systems, range(len(systems)))
         cost = fm.Cost(self.Q if self.Q.any() else None, self.R, state_l1=self.state_l1 or None)

@@ -3,32 +3,32 @@
 from __future__ import annotations
 
 from time import perf_counter
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
 from ..model.constraints import Constraints
 from ..model.cost import Cost
+from ..model.reference import Trajectory
 from ..model.systems import System
+from ..model.types import Numbers
 from ..model.validation import Array, as_integer, as_vector
+from ..pickling import PickledByName
 from ..solvers.problem import Problem
-from .arguments import ArgumentWriter
+from .outcome import Outcome
 from .plan import Plan
+from .playback import Playback
 from .runner import Runner
-from .settings import Settings
-from .updates import updated
-
-_FLOAT = np.dtype(float)
-_PICKLE_VERSION = 1
+from .saving import Saved, restored, saved
+from .settings import Settings, SolverName
+from .updates import Changes, updated
 
 
-class ControllerBase:
+class ControllerBase(PickledByName):
     """A controller is for one thread at a time; separate controllers are independent."""
 
-    _plain: bool
     _k: int
     _plan: Plan | None
-    _registers: Any
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self._adopt(Runner(problem, settings))
@@ -51,7 +51,7 @@ class ControllerBase:
         return self._runner.problem.horizon
 
     @property
-    def solver(self) -> str:
+    def solver(self) -> SolverName:
         """The solver in use: what ``"auto"`` picked."""
         return self._runner.solver
 
@@ -63,18 +63,18 @@ class ControllerBase:
     @property
     def plan(self) -> Plan | None:
         """The plan that `step` last made; None after a reset, an update or a failure."""
-        return self._plan if self._runner.memory.scalar("has_plan") else None
+        return self._plan if self._runner.memory.scalar(Playback.has_plan) else None
 
     def solve(
         self,
-        x: Any,
+        x: Numbers,
         k: int = 0,
-        modes: Any = None,
-        x_ref: Any = None,
+        modes: Numbers | None = None,
+        x_ref: Numbers | Trajectory | None = None,
         *,
-        u_ref: Any = None,
-        u_prev: Any = None,
-        guess: Any = None,
+        u_ref: Numbers | None = None,
+        u_prev: Numbers | None = None,
+        guess: Numbers | None = None,
     ) -> Plan:
         """Solve one optimization instance. The next solve assumes that `plan.steps` inputs were applied.
 
@@ -95,38 +95,25 @@ class ControllerBase:
         ------
         InfeasibleError, SolverError
         """
-        # A solve can take less time than a few Python calls, hence the inlined tests.
         start = perf_counter()
-        if x.__class__ is np.ndarray and x.shape == self._shape and x.dtype is _FLOAT:
-            self._state[...] = x
-        else:
-            self._state[...] = as_vector(x, "x", len(self._state))
-        if (
-            modes is x_ref is u_ref is u_prev is guess is None
-            and self._plain
-            and k.__class__ is int
-            and k >= 0
-        ):
-            if self._period > 1:
-                self._mode[...] = self._mode_windows[k % self._period]
-        else:
-            self._plain = self._arguments.write(k, modes, x_ref, u_ref, u_prev, guess)
+        self._write(x, k, modes, x_ref, u_ref, u_prev, guess)
         self._solve_and_apply()
-        registers = self._registers
-        if registers[self._settled]:
-            registers[self._solve_time] = perf_counter() - start
+        # A solve can take less time than a few Python calls, hence this shortcut past `conclude`.
+        if self._numbers[self._settled]:
+            self._numbers[self._solve_time] = perf_counter() - start
             return Plan(self._plan_values.copy(), self._context)
-        try:
-            plan = self._runner.conclude(k, start)
-        except Exception:
-            if u_prev is not None:
-                self._arguments.take_back_u_prev()
-            raise
+        plan = self._runner.conclude(k, start)
         self._runner.engine.entry("apply_plan")()
         return plan
 
     def step(
-        self, x: Any, modes: Any = None, x_ref: Any = None, *, u_ref: Any = None, k: int | None = None
+        self,
+        x: Numbers,
+        modes: Numbers | None = None,
+        x_ref: Numbers | Trajectory | None = None,
+        *,
+        u_ref: Numbers | None = None,
+        k: int | None = None,
     ) -> Array:
         """The input for this sample.
 
@@ -134,41 +121,32 @@ class ControllerBase:
         it, or the reference or the modes differ from those it was made for. Pass `x_ref` at every
         call. `k` counts the calls since `reset` unless you give it.
         """
-        if x.__class__ is np.ndarray and x.shape == self._shape and x.dtype is _FLOAT:
-            self._state[...] = x
-        else:
-            self._state[...] = as_vector(x, "x", len(self._state))
         k = self._k if k is None else as_integer(k, "k", 0)
-        if modes is x_ref is u_ref is None and self._plain:
-            self._mode[...] = self._mode_windows[k % self._period]
-        else:
-            self._plain = self._arguments.write(k, modes, x_ref, u_ref)
+        self._write(x, k, modes, x_ref, u_ref)
         # A sample without an input is a sample all the same: the schedule moves on.
         self._k = k + 1
-        self._review()
-        if self._registers[self._due]:
+        self._review_and_advance()
+        if self._numbers[self._due]:
             start = perf_counter()
-            self._solve()
-            if self._registers[self._settled]:
-                self._registers[self._solve_time] = perf_counter() - start
+            self._solve_and_advance()
+            if self._numbers[self._settled]:
+                self._numbers[self._solve_time] = perf_counter() - start
                 self._plan = Plan(self._plan_values.copy(), self._context)
             else:
                 self._plan = self._runner.conclude(k, start)
-        self._advance()
+                self._runner.engine.entry("advance")()
         return self._input.copy()
 
-    def reset(self, *, u_prev: Any = None) -> None:
+    def reset(self, *, u_prev: Numbers | None = None) -> None:
         """Forget the plan, the warm start and the step count. Updates stay.
 
         `u_prev` is the input before the first step, for rate terms; by default 0.
         """
-        self._runner.restore(
-            {} if u_prev is None else {"u_prev": as_vector(u_prev, "u_prev", len(self._input))}
-        )
-        self._k = 0
-        self._plan = None
+        p = self._runner.problem.p
+        self._runner.restart(np.zeros(p) if u_prev is None else as_vector(u_prev, "u_prev", p))
+        self._k, self._plan = 0, None
 
-    def update(self, **changes: Any) -> None:
+    def update(self, **changes: Unpack[Changes]) -> None:
         """Change the problem between solves. If a change is refused, nothing changes.
 
         Takes whole parts (``system=``, ``cost=``, ``constraints=``, ``decrease=``) or single arguments
@@ -177,10 +155,7 @@ class ControllerBase:
         """
         old = self._runner
         new = Runner(updated(old.problem, changes), old.settings, old)
-        if new.engine is not old.engine:
-            kept = ("u_prev", "carried") if new.problem.q == old.problem.q else ("u_prev",)
-            new.engine.copy_from(old.engine, kept)
-        new.memory["has_plan"] = 0
+        new.succeed(old)
         self._adopt(new)
 
     def __repr__(self) -> str:
@@ -189,39 +164,25 @@ class ControllerBase:
             f"solver={self.solver!r}, backend={self.backend!r})"
         )
 
-    def __getstate__(self) -> dict[str, Any]:
-        runner = self._runner
-        described = {
-            "version": _PICKLE_VERSION,
-            "parts": runner.problem.parts,
-            "settings": vars(runner.settings),
-        }
-        return described | {"registers": runner.snapshot(), "k": self._k, "plan": self._plan}
+    def __getstate__(self) -> Saved:
+        return saved(self._runner, self._k, self._plan)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["version"] > _PICKLE_VERSION:
-            raise ValueError("this controller was pickled by a newer flexmpc_casadi; upgrade the package")
-        self._adopt(Runner(Problem(**state["parts"]), Settings(**state["settings"])))
-        self._runner.restore(state["registers"])
+    def __setstate__(self, state: Saved) -> None:
+        self._adopt(restored(state))
         self._k, self._plan = state["k"], state["plan"]
 
     def _adopt(self, runner: Runner) -> None:
         """Bind what `solve` and `step` touch, so that they look nothing up."""
         self._runner, memory, engine = runner, runner.memory, runner.engine
-        self._state, self._input, self._mode = memory["state"], memory["input"], memory["mode"][:, 0]
-        self._shape, self._registers = self._state.shape, memory.flat.data
-        self._settled, self._due, self._solve_time = (
-            engine.layout[n].offset for n in ("settled", "due", "solve_time")
+        self._write, self._input, self._numbers = (
+            runner.arguments.write,
+            memory[Playback.last_input],
+            memory.numbers,
         )
-        self._solve, self._solve_and_apply = engine.entry("solve"), engine.entry("solve_and_apply")
-        self._review, self._advance = engine.entry("review"), engine.entry("advance")
+        self._settled, self._due, self._solve_time = map(
+            memory.offset, (Outcome.settled, Playback.due, Outcome.solve_time)
+        )
+        self._solve_and_apply = engine.entry("solve_and_apply")
+        self._review_and_advance = engine.entry("review_and_advance")
+        self._solve_and_advance = engine.entry("solve_and_advance")
         self._plan_values, self._context = runner.plan_values, runner.context
-
-        self._arguments = ArgumentWriter(runner)
-        self._mode_windows, self._period = self._arguments.mode_windows, len(self._arguments.mode_windows)
-        # Whether the registers hold no reference, guess or modes from an earlier call.
-        self._plain = bool(self._period) and self._arguments.write(0, None, None, None)
-
-    def _registers_overwritten(self) -> None:
-        self._plain = False
-        self._arguments.forget()

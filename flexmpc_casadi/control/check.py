@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import casadi as ca
 
-from ..program.language import Layout, Statement
-from ..solvers import stage
-from ..solvers.problem import Problem
-from ..solvers.stage import every, within
-
-RULES = ("max_descent", "first_descent", "last_descent")
+from ..program.logic import all_of, any_of, cases, either, equal, every, is_finite, not_, total
+from ..program.state import State, Writes, flag, per_stage, single
+from ..program.statements import Backward, Body, Forward, Once
+from ..solvers.instance import CARRIED, INPUTS, STATES
+from ..solvers.interface import Solution
+from ..solvers.stage import Stage, row_tolerance
+from .settings import NamedRule, Options
 
 # On an unstable plant the rollout's rounding errors grow. Once it has drifted this far from the
 # solver's states, those take its place, and each of their steps must fit the model this well.
@@ -23,84 +22,106 @@ _TIE = 1e-12
 _FUNCTION_TOLERANCE = 1e-8
 
 
-def check(problem: Problem, layout: Layout) -> list[Statement]:
-    """Statements that turn a solution into `checked_x` and `checked_u`, and judge those.
+class Check(State):
+    """The solution as the model plays it, on the scale of the instance."""
 
-    They set `feasible` (finite, true to the model, within the constraints), `average`, `scaled_cost`
-    and `chosen`: the number of steps that the rule picks, or 0 if V falls at none.
-    """
-    n, p = problem.n, problem.p
-    layout.declare("once", "rule", "feasible", "average", "scaled_cost", "cost_offset", "chosen", "lowest")
-    layout.declare("once", rollout=n, expected=n, last_input=p, next_inputs=(p, problem.q))
-    layout.declare("stage", "level", "descends", checked_x=n, checked_u=p, window=(p, problem.q))
+    x = per_stage("the states", STATES)
+    u = per_stage("the inputs, clipped to their bounds", INPUTS)
+    feasible = flag("they are finite, true to the model and within the hard constraints")
+    cost = single("their cost, scaled")
+    cost_at_reference = single("what the user's cost functions add at the reference, unscaled")
+    average = single("the left side of the ADC")
+    level = per_stage("V")
+    descends = per_stage("1 at the steps up to which inputs may be applied")
+    chosen = single("the one of these that the rule picks, or 0 if there is none")
 
-    def clipped_input(s: Any) -> Any:
-        u = s.solution_u
-        for rows in problem.rows:
-            if rows.name == "u_box":
-                limits = stage.row_limits(rows, s)
-                u = ca.fmin(limits[1], ca.fmax(-limits[-1], u))
+
+class _Rollout(State, private=True):
+    state = single("where the inputs so far lead from x_0", STATES)
+    expected = single("where the last input leads from the solver's last state", STATES)
+    last_input = single("for the input's change", INPUTS)
+    next_inputs = single("the q inputs from the stage after this one on", INPUTS, CARRIED)
+    window = per_stage("the q inputs from this stage on", INPUTS, CARRIED)
+    lowest = single("V at the step chosen so far")
+
+
+def check() -> Body:
+    """Statements that fill Check from Solution."""
+    return [Once(_begin_check), Backward(_collect_windows), Forward(_check_stage)]
+
+
+def _begin_check(stage: Stage, check: Writes[Check], rollout: Writes[_Rollout]) -> None:
+    rollout.state = rollout.expected = stage.scaled.start
+    rollout.last_input, rollout.next_inputs, rollout.lowest = stage.scaled.start_input, 0, ca.inf
+    check.feasible, check.average, check.cost, check.cost_at_reference, check.chosen = True, 0, 0, 0, 0
+
+
+def _collect_windows(stage: Stage, solution: Solution, rollout: Writes[_Rollout]) -> None:
+    ahead = ca.horzcat(_clipped(stage, solution.u), rollout.next_inputs)
+    rollout.window = rollout.next_inputs = ahead[:, : stage.problem.q]
+
+
+def _check_stage(
+    stage: Stage, options: Options, solution: Solution, check: Writes[Check], rollout: Writes[_Rollout]
+) -> None:
+    u, size = _clipped(stage, solution.u), stage.data.state_unit + ca.fabs(solution.x)
+    drift = ca.fabs(rollout.state - solution.x)
+    follows = every(drift <= _DRIFT * size)
+    fits = every(ca.fabs(rollout.expected - solution.x) <= _DRIFT * size)
+    x = either(follows, rollout.state, solution.x)
+    cost, is_allowed = _cost_and_constraints(stage, x, u, u - rollout.last_input)
+    is_a_number = all_of(is_finite(stage.scaled.scale * ca.vertcat(x, solution.u)), is_finite(cost))
+    check.feasible = all_of(check.feasible, any_of(follows, fits), is_a_number, is_allowed)
+    check.x, check.u, check.cost = x, u, check.cost + cost
+    if stage.problem.has_own_cost:
+        check.cost_at_reference += stage.own_cost_at_reference()
+    if stage.problem.decrease:
+        weight = stage.data.weight
+        check.average += either(weight > 0, weight * stage.lyapunov(x, rollout.window), 0)
+        check.level = stage.lyapunov(rollout.state, rollout.window)
+        is_applicable = all_of(stage.within(1, stage.data.order), every(drift <= _APPLICABLE_DRIFT * size))
+        check.descends = all_of(is_applicable, check.level <= stage.scaled.bound)
+        _apply_rule(stage, options, check, rollout)
+    rollout.state, rollout.expected = stage.successor(rollout.state, u), stage.successor(solution.x, u)
+    if stage.problem.has_rate:
+        rollout.last_input = stage.next_previous_input(u)
+
+
+def _clipped(stage: Stage, u: ca.MX) -> ca.MX:
+    if (box := stage.problem.input_box) is None:
         return u
-
-    def begin_check(s: Any) -> None:
-        s.rollout, s.expected, s.last_input, s.next_inputs = s.start, s.start, s.start_input, 0
-        s.feasible, s.average, s.scaled_cost, s.cost_offset, s.chosen, s.lowest = 1, 0, 0, 0, 0, ca.inf
-
-    def collect_windows(s: Any) -> None:
-        s.window = s.next_inputs = ca.horzcat(clipped_input(s), s.next_inputs)[:, : problem.q]
-
-    def check_stage(s: Any) -> None:
-        u, size = clipped_input(s), s.state_unit + ca.fabs(s.solution_x)
-        drift = ca.fabs(s.rollout - s.solution_x)
-        follows, fits = (
-            every(drift <= _DRIFT * size),
-            every(ca.fabs(s.expected - s.solution_x) <= _DRIFT * size),
-        )
-        x = ca.if_else(follows, s.rollout, s.solution_x)
-        s.feasible *= ca.logic_or(follows, fits) * stage.is_finite(s.scale * ca.vertcat(x, s.solution_u))
-        s.checked_x, s.checked_u = x, u
-        _check_constraints_and_cost(problem, s, x, u, u - s.last_input)
-        if problem.decrease:
-            weighted = ca.if_else(s.weight > 0, s.weight * stage.lyapunov(problem, s, x, s.window), 0)
-            s.average += weighted
-            s.level = stage.lyapunov(problem, s, s.rollout, s.window)
-            applicable = (s.index >= 1) * (s.index <= s.order) * every(drift <= _APPLICABLE_DRIFT * size)
-            s.descends = applicable * (s.level <= s.bound)
-            _apply_rule(s)
-        s.rollout = stage.successor(problem, s, s.rollout, u)
-        s.expected = stage.successor(problem, s, s.solution_x, u)
-        if problem.has_rate:
-            s.last_input = u + s.u_ref_drop * s.inverse_scale
-
-    windows = [layout.backward(collect_windows)] if problem.q else []
-    return [layout.once(begin_check), *windows, layout.forward(check_stage)]
+    limits = stage.row_limits(box)
+    return ca.fmin(limits[1], ca.fmax(-limits[-1], u))
 
 
-def _check_constraints_and_cost(problem: Problem, s: Any, x: Any, u: Any, change: Any) -> None:
-    cost = stage.smooth_cost(problem, s, x, u, change)
-    for signal, weight in stage.l1_weights(problem, s).items():
+def _cost_and_constraints(stage: Stage, x: ca.MX, u: ca.MX, change: ca.MX) -> tuple[ca.MX, ca.MX]:
+    """The stage's cost with its penalties, and whether its hard constraints hold."""
+    cost, conditions = stage.smooth_cost(x, u, change), [ca.MX(1)]
+    for signal, weight in stage.l1_weights().items():
         cost += ca.dot(weight, ca.fabs(x if signal == "x" else u))
-    for rows in problem.rows:
-        present, values = within(s, *problem.stages_of(rows)), stage.row_values(rows, s, x, u, change)
-        for side, limit in stage.row_limits(rows, s).items():
+    for rows in stage.problem.rows:
+        present, values = stage.has_rows(rows), stage.row_values(rows, x, u, change)
+        for side, limit in stage.row_limits(rows).items():
             excess = side * values - limit
-            met = excess <= stage.row_tolerance(limit, s[f"{rows.name}_unit"])
+            met = excess <= row_tolerance(limit, stage.row_unit(rows))
             if rows.soft:
-                cost += present * s.soft * stage.total(ca.if_else(met, 0, excess)) * s.linear_gain
+                cost += present * stage.data.soft * total(either(met, 0, excess)) * stage.scaled.linear_gain
             else:
-                s.feasible *= ca.logic_or(1 - present, every(met))
-    for function_rows in problem.function_rows:
-        met = every(stage.function_values(function_rows, s, x, u) <= _FUNCTION_TOLERANCE)
-        s.feasible *= ca.logic_or(1 - within(s, function_rows.first, function_rows.last), met)
-    s.scaled_cost += cost
-    s.feasible *= stage.is_finite(cost)
-    if problem.has_own_cost:
-        s.cost_offset += stage.own_cost(problem, s, ca.DM.zeros(problem.n), ca.DM.zeros(problem.p))
+                conditions.append(any_of(not_(present), every(met)))
+    for function in stage.problem.function_rows:
+        met = every(stage.function_values(function, x, u) <= _FUNCTION_TOLERANCE)
+        conditions.append(any_of(not_(stage.within(function.first, function.last)), met))
+    return cost, all_of(*conditions)
 
 
-def _apply_rule(s: Any) -> None:
-    value = ca.fmax(s.level, _TIE)
-    lower = ca.eq(s.rule, RULES.index("max_descent")) * (value < s.lowest)
-    better = ca.logic_or(ca.logic_not(s.chosen), ca.eq(s.rule, RULES.index("last_descent")) + lower)
-    s.chosen = ca.if_else(s.descends * better, s.index, s.chosen)
-    s.lowest = ca.if_else(s.descends * better, value, s.lowest)
+def _apply_rule(stage: Stage, options: Options, check: Writes[Check], rollout: Writes[_Rollout]) -> None:
+    value = ca.fmax(check.level, _TIE)
+    is_better = cases(
+        (equal(check.chosen, 0), True),
+        (equal(options.rule, NamedRule.MAX_DESCENT), value < rollout.lowest),
+        (equal(options.rule, NamedRule.LAST_DESCENT), True),
+        otherwise=False,
+    )
+    is_chosen = all_of(check.descends, is_better)
+    check.chosen = either(is_chosen, stage.data.index, check.chosen)
+    rollout.lowest = either(is_chosen, value, rollout.lowest)

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Collection, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 from ..design.certificate import covers_any_modes
 from ..files import PathLike
 from ..model.constraints import Constraints
 from ..model.cost import Cost
 from ..model.decrease import AverageDecrease
+from ..model.reference import Trajectory
 from ..model.systems import System
+from ..model.types import Numbers, PlantFunction, Signal
 from ..solvers.problem import Problem
 from .base import ControllerBase
-from .settings import Rule, Settings
+from .interface import Sampler, blueprint_of, loop_of
+from .settings import FunctionInput, OnFailure, Rule, Settings, SolverChoice
 
 if TYPE_CHECKING:
     from pathlib import Path
 
     import casadi as ca
+    import control
 
     from ..embedding.parts import ParametricNLP
     from ..simulation.run import Run
@@ -29,16 +33,16 @@ class Controller(ControllerBase):
 
     def simulate(
         self,
-        x0: Any,
+        x0: Numbers,
         steps: int,
         *,
-        x_ref: Any = None,
-        u_ref: Any = None,
-        modes: Any = None,
-        plant: Any = None,
-        disturbance: Any = None,
-        noise: Any = None,
-        u_prev: Any = None,
+        x_ref: Signal | Trajectory | None = None,
+        u_ref: Signal | None = None,
+        modes: Numbers | None = None,
+        plant: System | PlantFunction | None = None,
+        disturbance: Signal | None = None,
+        noise: Signal | None = None,
+        u_prev: Numbers | None = None,
         progress: bool = False,
     ) -> Run:
         """The closed loop from k = 0, as `step` would run it after `reset`. The controller is left as it was.
@@ -62,14 +66,17 @@ class Controller(ControllerBase):
         An exception, also from Ctrl-C, carries the run so far as its attribute ``run``.
         """
         from ..simulation.closed_loop import simulate
-        from ..simulation.scenario import Scenario
 
-        scenario = Scenario(self._runner, x0, steps, x_ref, u_ref, modes, plant, disturbance, noise, u_prev)
-        self._registers_overwritten()
-        return simulate(self._runner, scenario, progress)
+        return simulate(
+            loop_of(self), x0, steps, x_ref, u_ref, modes, plant, disturbance, noise, u_prev, progress
+        )
 
     def to_function(
-        self, inputs: Sequence[str] = (), *, warm_start: bool = False, derivatives: bool = True
+        self,
+        inputs: FunctionInput | Collection[FunctionInput] = (),
+        *,
+        warm_start: bool = False,
+        derivatives: bool = True,
     ) -> ca.Function:
         """One solve as a casadi.Function with the outputs ``inputs`` (p, N), ``steps``, ``cost`` and ``ok``.
 
@@ -80,34 +87,36 @@ class Controller(ControllerBase):
         """
         from ..embedding.functions import solve_function
 
-        return solve_function(self._runner, inputs, warm_start, derivatives)
+        return solve_function(blueprint_of(self), inputs, warm_start, derivatives)
 
-    def to_step_function(self, inputs: Sequence[str] = (), *, derivatives: bool = True) -> ca.Function:
+    def to_step_function(
+        self, inputs: FunctionInput | Collection[FunctionInput] = (), *, derivatives: bool = True
+    ) -> ca.Function:
         """`step` as a casadi.Function (``x``, ``memory``) -> (``u``, ``memory_next``, ``ok``).
 
         A memory of zeros is a fresh controller. The arguments are those of `to_function`.
         """
         from ..embedding.functions import step_function
 
-        return step_function(self._runner, inputs, derivatives)
+        return step_function(blueprint_of(self), inputs, derivatives)
 
     def to_nlp(self) -> ParametricNLP:
         """The unscaled parametric NLP, for building a problem of your own."""
         from ..embedding.parts import parametric_nlp
 
-        return parametric_nlp(self._runner)
+        return parametric_nlp(blueprint_of(self))
 
-    def to_iosystem(self, *, reference: bool = False, name: str | None = None) -> Any:
+    def to_iosystem(self, *, reference: bool = False, name: str | None = None) -> control.NonlinearIOSystem:
         """A copy of the controller as a discrete python-control system from x (and x_ref) to u."""
         from ..embedding.iosystem import io_system
 
-        return io_system(self, reference, name)
+        return io_system(Sampler(self), self.system, reference, name)
 
     def export_c(self, directory: PathLike, *, prefix: str = "flexmpc") -> Path:
         """Write the controller as stand-alone C99, with an example and a Makefile. Returns the folder."""
         from ..embedding.export import export_c
 
-        return export_c(self._runner, directory, prefix)
+        return export_c(blueprint_of(self), directory, prefix)
 
 
 class FlexMPC(Controller):
@@ -151,14 +160,14 @@ class FlexMPC(Controller):
         horizon: int | None = None,
         constraints: Constraints | None = None,
         rule: Rule = "max_descent",
-        solver: str = "auto",
-        on_failure: str = "raise",
+        solver: SolverChoice = "auto",
+        on_failure: OnFailure = "raise",
         *,
         warm_start: bool = True,
         replan_tolerance: float = 0.01,
         max_iterations: int | None = None,
         time_limit: float | None = None,
-        solver_options: Mapping[str, Any] | None = None,
+        solver_options: Mapping[str, object] | None = None,
         compile: bool | None = None,
         restarts: int = 8,
     ) -> None:
@@ -174,7 +183,9 @@ class FlexMPC(Controller):
 
     @property
     def decrease(self) -> AverageDecrease:
-        return self._runner.problem.parts["decrease"]
+        decrease = self._runner.problem.decrease
+        assert decrease is not None
+        return decrease
 
     @property
     def certified(self) -> bool:
@@ -206,12 +217,12 @@ class StandardMPC(Controller):
         cost: Cost | Sequence[Cost],
         horizon: int,
         constraints: Constraints | None = None,
-        solver: str = "auto",
+        solver: SolverChoice = "auto",
         *,
         warm_start: bool = True,
         max_iterations: int | None = None,
         time_limit: float | None = None,
-        solver_options: Mapping[str, Any] | None = None,
+        solver_options: Mapping[str, object] | None = None,
         compile: bool | None = None,
         restarts: int = 8,
     ) -> None:
@@ -227,7 +238,7 @@ class StandardMPC(Controller):
         super().__init__(Problem(system, cost, None, constraints, horizon), settings)
 
 
-def require_controller(mpc: Any) -> None:
+def require_controller(mpc: object) -> None:
     """Refuse anything else as the argument `mpc`."""
     if not isinstance(mpc, Controller):
         raise TypeError(f"mpc must be a FlexMPC or a StandardMPC, got {type(mpc).__name__}")

@@ -4,15 +4,27 @@ from __future__ import annotations
 
 import os
 from collections import OrderedDict
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Hashable
+from typing import Literal
 
 from ..native.cache import CompileUnavailableError, cache_directory
 from ..native.library import Library
-from ..program.machine import BUILD_LOCK, Action, Memory, interpret
+from ..program.machine import BUILD_LOCK, Action, interpret
+from ..program.memory import Memory
 from ..solvers.nlp.backends import NlpSettings
 from ..solvers.problem import Problem
 from .assembly import Assembly, assemble
+
+Entry = Literal[
+    "review",
+    "solve",
+    "advance",
+    "apply_plan",
+    "plant",
+    "solve_and_apply",
+    "review_and_advance",
+    "solve_and_advance",
+]
 
 # Programs have no state of their own, so controllers of one structure share them.
 _SHARED: OrderedDict[Hashable, tuple[Assembly, dict[Hashable, Library]]] = OrderedDict()
@@ -39,27 +51,17 @@ class Engine:
                 self.backend = self.assembly.nlp.backend.description
             elif compile:
                 self._load(libraries)
-        self.layout = self.assembly.program.layout
-        self.memory = Memory(self.layout, self.library.scratch if self.library else 0)
+        self.memory = Memory(self.assembly.program, self.library.scratch if self.library else 0)
         self._entries: dict[str, Action] = {}
 
-    def entry(self, name: str) -> Action:
+    def entry(self, name: Entry) -> Action:
         """An entry point, as a function without arguments."""
         if name not in self._entries:
             program, memory = self.assembly.program, self.memory
             self._entries[name] = (
-                self.library.entry(name, memory) if self.library else interpret(program, name, memory)
+                self.library.entry(name, memory) if self.library else interpret(program.entries[name], memory)
             )
         return self._entries[name]
-
-    def load(self, values: Mapping[str, Any]) -> None:
-        """Set registers."""
-        for name, value in values.items():
-            self.memory[name] = value
-
-    def copy_from(self, other: Engine, names: tuple[str, ...]) -> None:
-        """Take over registers from an engine for the same problem."""
-        self.load({name: other.memory[name] for name in names})
 
     def _load(self, libraries: dict[Hashable, Library]) -> None:
         setting = _toolchain()

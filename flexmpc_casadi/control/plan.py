@@ -3,30 +3,59 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Literal, TypedDict, cast
 
 import numpy as np
 
 from ..design.certificate import Certificate, covers_modes
 from ..model.validation import Array
+from ..pickling import PickledByName
+from ..program.state import Field
 from ..solvers.interface import Status
-from .solving import PLAN_SCALARS
+from .outcome import Outcome
+from .settings import SolverName
 
-_PLACE = {name: place for place, name in enumerate(PLAN_SCALARS)}
+PlanStatus = Literal["optimal", "feasible", "relaxed", "iteration_limit", "time_limit"]
+
+# A plan's values are these numbers, and then Outcome's inputs, states and modes.
+_NUMBERS = Outcome.fields[: Outcome.fields.index(Outcome.inputs)]
+_PLACE = {field: place for place, field in enumerate(_NUMBERS)}
+# The names under which pickles store the numbers, in the order in which version 1 stored them unnamed.
+_SAVED_NUMBERS = {
+    "is_checked": Outcome.ok,
+    "status_code": Outcome.status,
+    "steps_to_apply": Outcome.steps,
+    "total_cost": Outcome.cost,
+    "iteration_count": Outcome.iterations,
+    "seconds": Outcome.solve_time,
+    "first_level": Outcome.start_level,
+    "aims_at_origin": Outcome.regulating,
+}
 
 
-@dataclass(frozen=True)
-class PlanContext:
-    """What all plans of one solver and one controller have in common."""
+class _SavedPlan(TypedDict):
+    """`tables` are the inputs, the states and the modes, each with a row per stage."""
 
-    n: int
-    p: int
-    length: int
-    solver: str
+    numbers: dict[str, float]
+    tables: tuple[Array, Array, Array]
+    solver: SolverName
     certificate: Certificate | None
     has_modes: bool
 
 
-class Plan:
+@dataclass(frozen=True)
+class PlanContext:
+    """What all plans of one solver and one controller have in common. Version 1 pickles name this class."""
+
+    n: int
+    p: int
+    length: int
+    solver: SolverName
+    certificate: Certificate | None
+    has_modes: bool
+
+
+class Plan(PickledByName):
     """A checked input sequence. Apply its first `steps` inputs, then solve again."""
 
     # One copy of the solver's output, read on demand: a solve can be quicker than unpacking it.
@@ -49,30 +78,30 @@ class Plan:
     @property
     def steps(self) -> int:
         """How many inputs to apply."""
-        return int(self._scalar("steps"))
+        return int(self._scalar(Outcome.steps))
 
     @property
     def cost(self) -> float:
         """The cost of the whole plan, penalties of soft constraints included."""
-        return self._scalar("cost")
+        return self._scalar(Outcome.cost)
 
     @property
-    def status(self) -> str:
+    def status(self) -> PlanStatus:
         """``"optimal"``; ``"feasible"``, ``"iteration_limit"`` or ``"time_limit"`` for a plan that passes
         the check but may not be the cheapest; or ``"relaxed"`` for one that breaks the average decrease."""
-        return Status(int(self._scalar("status"))).name.lower()
+        return cast(PlanStatus, Status(int(self._scalar(Outcome.status))).name.lower())
 
     @property
     def iterations(self) -> int:
-        return int(self._scalar("iterations"))
+        return int(self._scalar(Outcome.iterations))
 
     @property
     def solve_time(self) -> float:
         """Seconds, check included."""
-        return self._scalar("solve_time")
+        return self._scalar(Outcome.solve_time)
 
     @property
-    def solver(self) -> str:
+    def solver(self) -> SolverName:
         """Who found the plan: ``"ipopt"`` also where another solver handed the problem over."""
         return self._context.solver
 
@@ -85,7 +114,9 @@ class Plan:
         modes = self._table(context.p + context.n, 1)[:-1, 0].astype(np.int64)
         if context.has_modes and not covers_modes(certificate, modes):
             return False
-        in_level = bool(self._scalar("regulating")) and self._scalar("start_level") <= certificate.level
+        in_level = (
+            bool(self._scalar(Outcome.regulating)) and self._scalar(Outcome.start_level) <= certificate.level
+        )
         return in_level or bool(np.isinf(certificate.level))
 
     def __repr__(self) -> str:
@@ -94,10 +125,33 @@ class Plan:
             f"iterations={self.iterations}, solve_time={self.solve_time:.3g})"
         )
 
-    def _scalar(self, name: str) -> float:
-        return self._values.item(_PLACE[name])
+    def __getstate__(self) -> _SavedPlan:
+        context = self._context
+        return _SavedPlan(
+            numbers={name: self._scalar(field) for name, field in _SAVED_NUMBERS.items()},
+            tables=(self._table(0, context.p), self.states, self._table(context.p + context.n, 1)),
+            solver=context.solver,
+            certificate=context.certificate,
+            has_modes=context.has_modes,
+        )
+
+    def __setstate__(self, state: _SavedPlan | tuple[None, dict[str, object]]) -> None:
+        if isinstance(state, tuple):  # Version 1 holds the slots themselves.
+            values, self._context = cast(Array, state[1]["_values"]), cast(PlanContext, state[1]["_context"])
+            numbers, tables = dict(zip(_SAVED_NUMBERS, values[:8], strict=False)), [values[8:]]
+        else:
+            numbers, tables = state["numbers"], [table.ravel() for table in state["tables"]]
+            (stages, p), n = state["tables"][0].shape, state["tables"][1].shape[1]
+            self._context = PlanContext(
+                n, p, stages - 1, state["solver"], state["certificate"], state["has_modes"]
+            )
+        by_field = {field: numbers.get(name, 0.0) for name, field in _SAVED_NUMBERS.items()}
+        self._values = np.concatenate([[by_field[field] for field in _NUMBERS], *tables])
+
+    def _scalar(self, field: Field) -> float:
+        return self._values.item(_PLACE[field])
 
     def _table(self, before: int, width: int) -> Array:
         stages = self._context.length + 1
-        start = len(PLAN_SCALARS) + stages * before
+        start = len(_NUMBERS) + stages * before
         return self._values[start : start + stages * width].reshape(stages, width)

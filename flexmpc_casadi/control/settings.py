@@ -4,39 +4,64 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from enum import IntEnum
+from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..model.validation import Array, as_array, as_choice, as_integer, as_positive
+from ..program.state import Field, State, flag, single
+from ..solvers.interface import Budget
 from ..solvers.nlp.backends import NlpSettings
 from ..solvers.problem import Problem
-from .check import RULES
 
-Rule = str | Callable[[Array, Any], int]
-SOLVERS = ("auto", "riccati", "ipopt", "fatrop")
+OwnRule = Callable[[Array, NDArray[np.intp]], int | np.integer]
+Rule = Literal["max_descent", "first_descent", "last_descent"] | OwnRule
+SolverName = Literal["riccati", "ipopt", "fatrop"]
+SolverChoice = Literal["auto"] | SolverName
+OnFailure = Literal["raise", "relax"]
+FunctionInput = Literal[
+    "x_ref", "u_ref", "modes", "parameters", "Q", "R", "state_l1", "input_l1", "input_rate", "terminal"
+]
+
+
+class NamedRule(IntEnum):
+    MAX_DESCENT = 0
+    FIRST_DESCENT = 1
+    LAST_DESCENT = 2
+
+
+class Options(State):
+    """The settings that the program reads. Set from Python; no kernel assigns them."""
+
+    rule = single("a NamedRule")
+    own_rule = flag("Python has the last word on the steps")
+    relax = flag("where no plan meets the ADC, the nearest is used")
+    warm_start = flag("a solve may start from the last")
+    replan_tolerance = single("the share by which the state may miss its prediction")
 
 
 @dataclass
 class Settings:
     """See FlexMPC for the meaning of each."""
 
-    solver: str = "auto"
+    solver: SolverChoice = "auto"
     rule: Rule = "max_descent"
-    on_failure: str = "raise"
+    on_failure: OnFailure = "raise"
     warm_start: bool = True
     replan_tolerance: float = 0.01
     max_iterations: int | None = None
     time_limit: float | None = None
-    solver_options: Mapping[str, Any] | None = None
+    solver_options: Mapping[str, object] | None = None
     compile: bool | None = None
     restarts: int = 8
 
     def __post_init__(self) -> None:
-        as_choice(self.solver, "solver", SOLVERS)
+        as_choice(self.solver, "solver", ("auto", "riccati", "ipopt", "fatrop"))
         as_choice(self.on_failure, "on_failure", ("raise", "relax"))
         if not callable(self.rule):
-            as_choice(self.rule, "rule", RULES)
+            as_choice(self.rule, "rule", [rule.name.lower() for rule in NamedRule])
         for name in ("warm_start", "compile"):
             if getattr(self, name) not in (True, False, None):
                 raise TypeError(f"{name} must be True or False, got {getattr(self, name)!r}")
@@ -57,7 +82,7 @@ class Settings:
             )
         self.solver_options = dict(self.solver_options or {})
 
-    def solver_for(self, problem: Problem) -> str:
+    def solver_for(self, problem: Problem) -> SolverName:
         """The solver in use."""
         if refusal := why_not_covered(self.solver, problem):
             raise ValueError(refusal)
@@ -69,16 +94,17 @@ class Settings:
         options = self.solver_options or {}
         return NlpSettings(options, bool(self.compile), self.restarts, self.max_iterations, self.time_limit)
 
-    def register_values(self) -> dict[str, Any]:
+    def values(self) -> dict[Field, float]:
+        """The contents of Options, and the limits in Budget."""
         return {
-            "rule": 0 if callable(self.rule) else RULES.index(self.rule),
-            "own_rule": callable(self.rule),
-            "relax": self.on_failure == "relax",
-            "warm_start": bool(self.warm_start),
-            "tolerance": self.replan_tolerance,
-            "max_iterations": self.max_iterations or np.inf,
-            "time_limit": self.time_limit or 0.0,
-            "timed": self.time_limit is not None,
+            Options.rule: 0 if callable(self.rule) else NamedRule[self.rule.upper()],
+            Options.own_rule: callable(self.rule),
+            Options.relax: self.on_failure == "relax",
+            Options.warm_start: bool(self.warm_start),
+            Options.replan_tolerance: self.replan_tolerance,
+            Budget.max_iterations: self.max_iterations or np.inf,
+            Budget.time_limit: self.time_limit or 0.0,
+            Budget.timed: self.time_limit is not None,
         }
 
 

@@ -2,52 +2,109 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypedDict, TypeVar, cast
 
-from ..model.constraints import Constraints
+from ..model.constraints import Constraints, PolytopeLike
 from ..model.cost import Cost
 from ..model.decrease import AverageDecrease
 from ..model.nonlinear import NonlinearSystem
-from ..model.switched import SwitchedSystem
+from ..model.switched import Mode, SwitchedSystem
 from ..model.systems import LinearSystem, System, TimeVaryingSystem
 from ..model.tracing import require_zero_at_origin
+from ..model.types import Bounds, Numbers, Signal, StateFunction, StateInputFunction
 from ..model.validation import as_vector
 from ..solvers.problem import Problem
 
-_KINDS: dict[str, Any] = {
-    "system": System,
-    "cost": Cost | list | tuple,
-    "constraints": Constraints | None,
-    "decrease": AverageDecrease,
+
+class _SystemChanges(TypedDict, total=False):
+    """For a switched system each is a list with one entry per mode."""
+
+    A: Signal
+    B: Signal
+    parameters: Numbers
+
+
+class _CostChanges(TypedDict, total=False):
+    Q: Numbers | None
+    R: Numbers | None
+    state_l1: Numbers | None
+    input_l1: Numbers | None
+    input_rate: Numbers | None
+    terminal: Numbers | StateFunction | None
+    stage: StateInputFunction | None
+
+
+class _ConstraintChanges(TypedDict, total=False):
+    u_min: Bounds | None
+    u_max: Bounds | None
+    x_min: Bounds | None
+    x_max: Bounds | None
+    du_min: Bounds | None
+    du_max: Bounds | None
+    state_polytope: PolytopeLike | None
+    input_polytope: PolytopeLike | None
+    C: Numbers | None
+    D: Numbers | None
+    y_min: Bounds | None
+    y_max: Bounds | None
+    output_polytope: PolytopeLike | None
+    terminal_set: PolytopeLike | StateFunction | None
+    path: StateInputFunction | None
+    soft: float | None
+
+
+class _DecreaseChanges(TypedDict, total=False):
+    weights: Numbers
+    sigma: Numbers
+    epsilon: float | None
+    P: Numbers | None
+
+
+class Changes(_SystemChanges, _CostChanges, _ConstraintChanges, _DecreaseChanges, total=False):
+    """What ``update`` takes: whole parts, or single arguments of their constructors."""
+
+    system: System
+    cost: Cost | Sequence[Cost]
+    constraints: Constraints | None
+    decrease: AverageDecrease
+
+
+_Part = TypeVar("_Part")
+
+_KINDS = {
+    "system": (System,),
+    "cost": (Cost, list, tuple),
+    "constraints": (Constraints, type(None)),
+    "decrease": (AverageDecrease,),
 }
 _FIELDS = {
-    "system": ("A", "B", "parameters"),
-    "cost": tuple(inspect.signature(Cost).parameters),
-    "constraints": tuple(inspect.signature(Constraints).parameters),
-    "decrease": ("weights", "sigma", "epsilon", "P"),
+    "system": tuple(_SystemChanges.__annotations__),
+    "cost": tuple(_CostChanges.__annotations__),
+    "constraints": tuple(_ConstraintChanges.__annotations__),
+    "decrease": tuple(_DecreaseChanges.__annotations__),
 }
 
 
-def updated(problem: Problem, changes: Mapping[str, Any]) -> Problem:
-    """`changes` holds whole parts, by their names, or single arguments of their constructors."""
-    known = {name: fields for name, fields in _FIELDS.items() if problem.decrease or name != "decrease"}
-    for key in changes:
-        if key not in known and not any(key in fields for fields in known.values()):
-            choices = ", ".join(name for part, fields in known.items() for name in (part, *fields))
-            raise TypeError(f"update() cannot change {key!r}; it takes {choices}")
-    parts = problem.parts | {name: changes[name] for name in known if name in changes}
-    for name, kinds in _KINDS.items():
-        if name in changes and not isinstance(changes[name], kinds):
-            raise TypeError(
-                f"{name} must be as in the controller's constructor, got {type(changes[name]).__name__}"
-            )
-    rebuilders = {"system": _system, "cost": _cost, "constraints": _constraints, "decrease": _decrease}
-    for name, fields in known.items():
-        if own := {key: changes[key] for key in fields if key in changes}:
-            parts[name] = rebuilders[name](parts[name], own)
-    result = Problem(**parts)
+def updated(problem: Problem, changes: Changes) -> Problem:
+    """The problem with these changes, which the constructors check."""
+    given: Mapping[str, object] = changes
+    _require_known(given, [part for part in _FIELDS if problem.decrease or part != "decrease"])
+    own = {part: {key: given[key] for key in keys if key in given} for part, keys in _FIELDS.items()}
+    system, decrease = changes.get("system", problem.system), changes.get("decrease", problem.decrease)
+    cost, constraints = (
+        changes.get("cost", problem.parts["cost"]),
+        changes.get("constraints", problem.constraints),
+    )
+    result = Problem(
+        _system(system, cast(_SystemChanges, own["system"])) if own["system"] else system,
+        _cost(cost, own["cost"]) if own["cost"] else cost,
+        _decrease(decrease, own["decrease"]) if decrease and own["decrease"] else decrease,
+        _rebuilt(Constraints, vars(constraints or Constraints()) | own["constraints"])
+        if own["constraints"]
+        else constraints,
+        problem.horizon,
+    )
     if (result.n, result.p) != (problem.n, problem.p):
         raise ValueError(
             f"system must keep its {problem.n} states and {problem.p} inputs, got {result.n} and {result.p}; "
@@ -56,27 +113,24 @@ def updated(problem: Problem, changes: Mapping[str, Any]) -> Problem:
     return result
 
 
-def _system(system: Any, changes: dict[str, Any]) -> System:
-    names = {"state_names": system.state_names, "input_names": system.input_names}
+def _require_known(changes: Mapping[str, object], parts: list[str]) -> None:
+    choices = [name for part in parts for name in (part, *_FIELDS[part])]
+    for key, value in changes.items():
+        if key not in choices:
+            raise TypeError(f"update() cannot change {key!r}; it takes {', '.join(choices)}")
+        if key in _KINDS and not isinstance(value, _KINDS[key]):
+            raise TypeError(f"{key} must be as in the controller's constructor, got {type(value).__name__}")
+
+
+def _system(system: System, changes: _SystemChanges) -> System:
     if isinstance(system, SwitchedSystem):
-        count = len(system.modes)
-        for key, values in changes.items():
-            if not hasattr(values, "__len__") or len(values) != count:
-                raise ValueError(
-                    f"{key} must be a list with one entry per mode, {count} in all; None keeps one"
-                )
-        per_mode = [
-            {key: v[index] for key, v in changes.items() if v[index] is not None} for index in range(count)
-        ]
-        modes: Any = [
-            _system(mode, own) if own else mode for mode, own in zip(system.modes, per_mode, strict=True)
-        ]
-        return SwitchedSystem(modes, system.schedule, **names)
+        return _switched(system, cast(Mapping[str, Sequence[object]], changes))
     if isinstance(system, LinearSystem | TimeVaryingSystem) and "parameters" not in changes:
-        changed = type(system)(changes.get("A", system.A), changes.get("B", system.B), system.dt)
+        constructor: Callable[..., System] = type(system)
+        changed = constructor(changes.get("A", system.A), changes.get("B", system.B), system.dt)
         if (changed.n_states, changed.n_inputs) != (system.n_states, system.n_inputs):
             raise ValueError(f"A and B must keep {system.n_states} states and {system.n_inputs} inputs")
-        return changed._replaced(**names)
+        return changed._replaced(state_names=system.state_names, input_names=system.input_names)
     if isinstance(system, NonlinearSystem) and list(changes) == ["parameters"]:
         values = as_vector(changes["parameters"], "parameters", system.parameters.size)
         require_zero_at_origin(system.f, "f(0, 0)", "choose parameters that keep the equilibrium", [values])
@@ -86,17 +140,31 @@ def _system(system: Any, changes: dict[str, Any]) -> System:
     )
 
 
-def _cost(cost: Any, changes: dict[str, Any]) -> Any:
+def _switched(system: SwitchedSystem, changes: Mapping[str, Sequence[object]]) -> SwitchedSystem:
+    count = len(system.modes)
+    for key, values in changes.items():
+        if not hasattr(values, "__len__") or len(values) != count:
+            raise ValueError(f"{key} must be a list with one entry per mode, {count} in all; None keeps one")
+    modes = list(system.modes)
+    for index, mode in enumerate(system.modes):
+        if own := {key: values[index] for key, values in changes.items() if values[index] is not None}:
+            modes[index] = cast(Mode, _system(mode, cast(_SystemChanges, own)))
+    return SwitchedSystem(
+        modes, system.schedule, state_names=system.state_names, input_names=system.input_names
+    )
+
+
+def _cost(cost: Cost | Sequence[Cost], changes: dict[str, object]) -> Cost | list[Cost]:
     if isinstance(cost, Cost):
-        return Cost(**(vars(cost) | changes))
-    return [_cost(entry, changes) for entry in cost]
+        return _rebuilt(Cost, vars(cost) | changes)
+    return [_rebuilt(Cost, vars(entry) | changes) for entry in cost]
 
 
-def _constraints(constraints: Constraints | None, changes: dict[str, Any]) -> Constraints:
-    return Constraints(**(vars(constraints or Constraints()) | changes))
-
-
-def _decrease(decrease: AverageDecrease, changes: dict[str, Any]) -> AverageDecrease:
+def _decrease(decrease: AverageDecrease, changes: dict[str, object]) -> AverageDecrease:
     # The certificate stays attached; the controller sees that it no longer fits, and says so.
     kept = {key: value for key, value in vars(decrease).items() if key != "weights" or "sigma" not in changes}
-    return AverageDecrease(**(kept | changes))
+    return _rebuilt(AverageDecrease, kept | changes)
+
+
+def _rebuilt(constructor: Callable[..., _Part], arguments: Mapping[str, object]) -> _Part:
+    return constructor(**arguments)

@@ -22,7 +22,7 @@ from .switching import Indices, ModeGraph, Switching, SwitchingName
 
 _GUESSES = 5
 _FEASIBILITY = 1e-8
-_IPOPT = {
+_IPOPT: dict[str, bool | dict[str, float | str]] = {
     "print_time": False,
     "show_eval_warnings": False,
     "calc_lam_p": False,
@@ -111,7 +111,7 @@ def check_decrease(
 
     problem = _problem(switched, traced_decrease(decrease, n, p), constraints)
     scaled, sample = problem.mx_in()
-    ratio, _, violation = problem(scaled, sample)
+    ratio, _, violation = problem.call([scaled, sample])
     solver = ca.nlpsol("descent", "ipopt", {"x": scaled, "p": sample, "f": ratio, "g": violation}, _IPOPT)
     ratios, met = np.full(len(states), np.inf), np.zeros(len(states), dtype=bool)
     for index in progress_bar(range(len(states)), "states", progress):
@@ -142,7 +142,7 @@ def _problem(
     def V(x: ca.MX, ahead: ca.MX) -> ca.MX:
         if decrease.V is None:
             return ca.bilin(ca.DM(lyapunov_matrix(decrease, n)), x, x)
-        return decrease.V(x, ahead) if q else decrease.V(x)
+        return decrease._own(decrease.V, x, ahead)
 
     carried = ca.reshape(carried, p, q)
     initial = V(start, carried)
@@ -150,7 +150,7 @@ def _problem(
     if decrease.alpha is None:
         allowed = ca.MX(1 - (decrease.epsilon or 0))
     else:
-        allowed = 1 - (decrease.alpha(start, carried) if q else decrease.alpha(start)) / initial
+        allowed = 1 - decrease._own(decrease.alpha, start, carried) / initial
     violations = ca.MX(0, 1)
     if constraints is not None and hard_limits(constraints, n, p):
         violations = _violations(traced_constraints(constraints, n, p), ca.horzcat(*states), U)
@@ -168,7 +168,10 @@ def _violations(constraints: Constraints, X: ca.MX, U: ca.MX) -> ca.MX:
         values = signal if group.matrix is None else ca.DM(group.matrix) @ signal
         for sign, bound in ((1, group.upper), (-1, group.lower)):
             if bound is not None and not group.soft:
-                parts += [sign * (values[row, :] - bound[row]) for row in np.flatnonzero(np.isfinite(bound))]
+                parts += [
+                    sign * (values[row, :] - bound[row])
+                    for row in np.flatnonzero(np.isfinite(bound)).tolist()
+                ]
     if constraints.path is not None:
         parts += [constraints.path(X[:, j], U[:, j]) for j in range(length)]
     if callable(constraints.terminal_set):

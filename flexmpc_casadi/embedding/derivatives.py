@@ -8,16 +8,25 @@ of one step gives the implicit function's first derivative, and of two steps als
 
 from __future__ import annotations
 
-from typing import Any
+from functools import lru_cache
 
 import casadi as ca
 import numpy as np
 
 from ..control.assembly import Assembly
+from ..control.check import Check
+from ..control.search import Optimum, Variation, add_variation
 from ..program.graph import frozen
-from ..program.language import Statement, When
-from ..solvers.nlp.transcription import Transcription, indices
+from ..program.logic import either
+from ..program.state import Field, Writes
+from ..program.statements import Body, If, KernelFunction, Once
+from ..solvers.instance import Instance
+from ..solvers.interface import Goal, Solution
+from ..solvers.nlp.shooting import Gains
+from ..solvers.nlp.solver import Duals, NlpSolver
+from ..solvers.nlp.transcription import Transcription, fields_of, indices
 from ..solvers.problem import Problem
+from ..solvers.stage import Stage, called
 
 # A constraint this close to its bound, on the scale of the problem, is active.
 _ACTIVE = 1e-6
@@ -25,65 +34,80 @@ _ACTIVE = 1e-6
 _REGULARISATION = 1e-10
 
 
-class _Overridden:
-    """A kernel's registers, with some replaced."""
-
-    def __init__(self, registers: Any, **replaced: Any) -> None:
-        self._registers, self._replaced = registers, replaced
-
-    def __getitem__(self, name: str) -> Any:
-        return ca.MX(self._replaced[name]) if name in self._replaced else self._registers[name]
-
-
-def derivatives(problem: Problem, assembly: Assembly) -> list[Statement]:
-    """Statements that give `inputs`, `states` and `cost` their derivatives, after an optimal solve."""
+@lru_cache(maxsize=16)
+def derivatives(assembly: Assembly) -> Body:
+    """Statements that give the plan's inputs, states and cost their derivatives, after an optimal solve."""
     layout = assembly.program.layout
-    nlp = assembly.nlp.nlp if assembly.nlp else Transcription(problem, layout)
-    conditions, matrix, activity = _optimality_conditions(nlp)
+    nlp = assembly.nlp.nlp if assembly.nlp else Transcription(layout.constant(Problem), layout)
+    newton = _NewtonSteps(nlp)
+    kernel = newton.after_nlp(assembly.nlp) if assembly.nlp else newton.after_riccati
+    return [If(Optimum.is_differentiable, [Once(kernel), Once(add_variation)])]
 
-    # Sorted by stage, K is banded but for the ADC.
-    blocks = [*nlp.variables, *nlp.variables, *nlp.constraints]
-    stages = np.repeat(
-        [np.inf if b.kind == "decrease" else b.stage for b in blocks], [b.size for b in blocks]
-    )
-    order = np.argsort(stages, kind="stable").tolist()
-    original_order = np.argsort(order).tolist()
 
-    def differentiate(s: Any) -> None:
-        gain = 1 / ca.fmax(ca.fabs(s.scaled_cost), 1e-3)
-        target = s.bound * (1 - s.tightening)
-        # At rest the solve has set these to zero.
-        start = s.start + (1 - s.moving) * _variation(s.state - s.first_x_ref)
-        start_input = s.start_input + (1 - s.moving) * _variation(s.u_prev - s.first_u_ref)
-        p = nlp.parameters(
-            _Overridden(
-                s, wants_cost=1, target=target, start=start, start_input=start_input, objective_gain=gain
+class _NewtonSteps:
+    def __init__(self, nlp: Transcription) -> None:
+        self._nlp = nlp
+        self._conditions, self._matrix, self._activity = _optimality_conditions(nlp)
+        # Sorted by stage, K is banded but for the ADC.
+        blocks = [*nlp.variables, *nlp.variables, *nlp.constraints]
+        stages = [np.inf if b.kind == "decrease" else b.stage for b in blocks]
+        self._order = np.argsort(np.repeat(stages, [b.size for b in blocks]), kind="stable").tolist()
+
+    def after_riccati(
+        self, stage: Stage, check: Check, solution: Solution, variation: Writes[Variation]
+    ) -> None:
+        # Of a linear problem's multipliers only the ADC's enters the Hessian.
+        duals = ca.MX.zeros(self._nlp.nlp.size1_out(1))
+        duals[indices(self._nlp.constraints, "decrease")] = solution.multiplier
+        self._differentiate(stage, check, duals, variation)
+
+    def after_nlp(self, solver: NlpSolver) -> KernelFunction:
+        def differentiate(stage: Stage, check: Check, duals: Duals, variation: Writes[Variation]) -> None:
+            self._differentiate(
+                stage, check, either(stage.scaled.moving, solver.stacked_duals(duals), 0), variation
             )
-        )
-        w = frozen(nlp.point(s.checked_x / s.state_unit, s.checked_u / s.input_unit, frozen(p)))
-        if assembly.nlp:
-            duals = ca.if_else(s.moving, assembly.nlp.row_duals(s), 0)
-        else:
-            # Of a linear problem's multipliers only the ADC's enters the Hessian.
-            duals = ca.MX.zeros(nlp.nlp.size1_out(1))
-            duals[indices(nlp.constraints, "decrease").tolist()] = s.multiplier
-        solution = frozen(ca.vertcat(w, ca.DM.zeros(w.shape), gain * duals))
-        sides = frozen(activity(w, frozen(p)))
-        K = frozen(matrix(solution, frozen(p), sides))[order, order]
-        at_solution = frozen(conditions(solution, frozen(p), sides))
+
+        return differentiate
+
+    def _differentiate(self, stage: Stage, check: Check, duals: ca.MX, variation: Writes[Variation]) -> None:
+        nlp, data, given, scaled, order = self._nlp, stage.data, stage.given, stage.scaled, self._order
+        gain = 1 / ca.fmax(ca.fabs(check.cost), 1e-3)
+        p = self._parameters(stage, gain)
+        w = frozen(nlp.point(check.x / data.state_unit, check.u / data.input_unit, frozen(p)))
+        solution = frozen(ca.vertcat(w, ca.DM.zeros(w.numel()), gain * duals))
+        sides = frozen(called(self._activity, w, frozen(p)))
+        K = frozen(called(self._matrix, solution, frozen(p), sides))[order, order]
+        at_solution = frozen(called(self._conditions, solution, frozen(p), sides))
 
         z = solution
         for _ in range(2):
-            z -= ca.solve(K, (conditions(z, p, sides) - at_solution)[order], "csparse")[original_order]
+            residual = called(self._conditions, z, p, sides) - at_solution
+            z -= ca.solve(K, residual[order], "csparse")[np.argsort(order).tolist()]
         x, u = nlp.trajectory(z[: w.numel()])
-        s.inputs += _variation(s.u_ref + s.scale * u * s.input_unit)
-        s.states += _variation(s.x_ref + s.scale * x * s.state_unit)
-        s.cost += _variation(nlp.cost(z[: w.numel()], p)) * s.cost_scale * s.scale
+        variation.inputs = _variation(given.u_ref + scaled.scale * u * data.input_unit)
+        variation.states = _variation(given.x_ref + scaled.scale * x * data.state_unit)
+        variation.cost = _variation(called(nlp.cost, z[: w.numel()], p)) * scaled.cost_scale * scaled.scale
 
-    return [When("differentiable", [layout.once(differentiate)])]
+    def _parameters(self, stage: Stage, gain: ca.MX) -> ca.MX:
+        """Those of the NLP for the least cost. The solver's own goal has no derivatives."""
+        given, scaled = stage.given, stage.scaled
+        own: dict[Field, ca.MX] = {
+            Goal.wants_cost: ca.MX(1),
+            Goal.adc_scale: ca.MX(1),
+            Goal.target: scaled.bound * (1 - scaled.tightening),
+            Gains.objective: gain,
+            Gains.adc: ca.MX(1),
+            # At rest the solve has set these to zero.
+            Instance.start: either(scaled.moving, scaled.start, _variation(given.state - scaled.first_x_ref)),
+            Instance.start_input: either(
+                scaled.moving, scaled.start_input, _variation(given.u_prev - scaled.first_u_ref)
+            ),
+        }
+        others = fields_of(stage)
+        return self._nlp.parameters(lambda field: own[field] if field in own else others(field))
 
 
-def _variation(value: Any) -> Any:
+def _variation(value: ca.MX) -> ca.MX:
     """Zero, with the derivatives of `value`."""
     return value - frozen(value)
 
@@ -91,8 +115,8 @@ def _variation(value: Any) -> Any:
 def _optimality_conditions(nlp: Transcription) -> tuple[ca.Function, ca.Function, ca.Function]:
     """F(z, p, sides), K(z, p, sides) and sides(w, p): +1 or -1 at an active upper or lower bound, else 0."""
     w, p = nlp.nlp.mx_in()
-    objective, g = nlp.nlp(w, p)
-    lbx, ubx, lbg, ubg = nlp.bounds(p)
+    objective, g = nlp.nlp.call([w, p])
+    lbx, ubx, lbg, ubg = nlp.bounds.call([p])
     values = ca.vertcat(w, g)
     above, below = values - ca.vertcat(lbx, lbg), ca.vertcat(ubx, ubg) - values
     is_equality = ca.eq(ca.vertcat(lbx, lbg), ca.vertcat(ubx, ubg))

@@ -8,15 +8,15 @@ import textwrap
 from collections.abc import Iterable
 from pathlib import Path
 from string import Template
-from typing import Any
 
 import numpy as np
 
-from ..control.runner import Runner
+from ..control.blueprint import Blueprint
 from ..files import PathLike, as_path, replacing
+from ..model.systems import LinearSystem
 from ..native.scalar_code import literal
 from ..native.source import program_source, template
-from ..program.machine import BUILD_LOCK, Memory
+from ..program.machine import BUILD_LOCK
 from ..solvers.interface import Status
 
 _C_KEYWORDS = re.compile(
@@ -27,7 +27,7 @@ _COMMENTS = {".c": "/* {} */", ".h": "/* {} */", ".md": "<!-- {} -->", "": "# {}
 _STAMP = "Written by flexmpc_casadi, export format 1, checksum {}"
 
 
-def export_c(runner: Runner, directory: PathLike, prefix: str) -> Path:
+def export_c(blueprint: Blueprint, directory: PathLike, prefix: str) -> Path:
     """See ``export_c`` of the controllers."""
     if (
         not isinstance(prefix, str)
@@ -36,8 +36,8 @@ def export_c(runner: Runner, directory: PathLike, prefix: str) -> Path:
     ):
         raise ValueError(f"prefix must be a C identifier of up to 64 letters, digits and _, got {prefix!r}")
     folder = as_path(directory, "directory")
-    _require_exportable(runner)
-    fields = _fields(runner, prefix)
+    _require_exportable(blueprint)
+    fields = _fields(blueprint, prefix)
     names = {"export.h": f"{prefix}.h", "export.c": f"{prefix}.c", "example.c": f"{prefix}_example.c"}
     files = {folder / name: Template(template(source)).substitute(fields) for source, name in names.items()}
     files |= {folder / "Makefile": template("export.mk"), folder / "README.md": template("export.md")}
@@ -55,13 +55,13 @@ def export_c(runner: Runner, directory: PathLike, prefix: str) -> Path:
     return folder
 
 
-def _require_exportable(runner: Runner) -> None:
-    problem, settings = runner.problem, runner.settings
+def _require_exportable(blueprint: Blueprint) -> None:
+    problem, settings = blueprint.problem, blueprint.settings
     obstacles = {
         f"it has {problem.general_part}, which needs IPOPT; use to_function()": not problem.is_convex,
-        f"it uses solver={runner.solver!r}; build it with solver='riccati'": runner.solver != "riccati",
+        f"it uses solver={blueprint.solver!r}; build it with solver='riccati'": blueprint.solver != "riccati",
         "its rule is a Python function; use a named rule": callable(settings.rule),
-        "its matrices are Python functions of k; give them as stacks": problem.varies_by_function,
+        "its matrices are Python functions of k; give them as stacks": problem.varying is not None,
         "a time_limit needs a clock; use max_iterations": settings.time_limit is not None,
     }
     for obstacle, present in obstacles.items():
@@ -69,34 +69,30 @@ def _require_exportable(runner: Runner) -> None:
             raise ValueError(f"this controller cannot be exported as C: {obstacle}")
 
 
-def _fields(runner: Runner, prefix: str) -> dict[str, Any]:
-    problem, layout = runner.problem, runner.engine.layout
+def _fields(blueprint: Blueprint, prefix: str) -> dict[str, object]:
+    problem, program, memory = blueprint.problem, blueprint.assembly.program, blueprint.memory
     with BUILD_LOCK:
-        source = program_source(runner.engine.assembly.program, ("solve", "apply_plan", "review", "advance"))
-    memory = Memory(layout)
-    for name, value in runner.values.items():
-        memory[name] = value
-    given = [register for register in layout.registers.values() if memory.flat[register.span].any()]
+        source = program_source(program, ("solve", "apply_plan", "review", "advance"))
+    given = [span for span in program.spans.values() if memory.flat[span].any()]
     schedule = problem.switched.schedule
     schedule = schedule if isinstance(schedule, tuple) else (0,) if len(problem.modes) == 1 else ()
-    modes: Any = problem.modes
+    modes = [mode for mode in problem.modes if isinstance(mode, LinearSystem)]
     return {
         "prefix": prefix,
         "n": problem.n,
         "p": problem.p,
         "horizon": problem.horizon,
         "mode_count": len(modes),
-        "size": layout.size + source.scratch,
+        "size": program.size + source.scratch,
         "program": source.code,
         "statuses": "\n".join(f"  {prefix}_{status.name} = {status.value}," for status in Status),
-        "data": _listed(literal(value) for register in given for value in memory.flat[register.span]),
-        "places": _listed(f"{{{register.offset}, {register.size * register.count}}}" for register in given),
+        "data": _listed(literal(value) for span in given for value in memory.flat[span]),
+        "places": _listed(f"{{{span.start}, {span.stop - span.start}}}" for span in given),
         "period": len(schedule),
         "schedule": _listed(map(str, schedule or (0,))),
         "example_period": len(schedule) or len(modes),
         "example_schedule": _listed(map(str, schedule or range(len(modes)))),
         "model": _listed(literal(value) for mode in modes for value in np.hstack([mode.A, mode.B]).ravel()),
-        "clear_rate": "for (int i = 0; i < P; ++i) w->u_ref_drop[j][i] = 0;" if problem.has_rate else "",
     }
 
 

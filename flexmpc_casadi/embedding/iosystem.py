@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
-import copy
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..control.base import ControllerBase
+from ..control.interface import Sampler
 from ..errors import FlexMPCError
+from ..model.systems import System
 from ..model.validation import Array
 
+if TYPE_CHECKING:
+    import control
 
-def io_system(controller: ControllerBase, reference: bool, name: str | None) -> Any:
+
+def io_system(
+    sampler: Sampler, system: System, reference: bool, name: str | None
+) -> control.NonlinearIOSystem:
     """See ``to_iosystem``. Its state is the controller's memory, so calls may come in any order."""
     try:
         import control
@@ -21,23 +26,19 @@ def io_system(controller: ControllerBase, reference: bool, name: str | None) -> 
 
     if not isinstance(name, str | None):
         raise TypeError(f"name must be a string, got {type(name).__name__}")
-    mpc, system = copy.copy(controller), controller.system
-    runner = mpc._runner
-    places = runner.carried_places
     last: dict[bytes, tuple[Array, Array]] = {}
 
     def sample(memory: Array, signals: Array) -> tuple[Array, Array]:
         """The input and the next memory. Output and update ask for the same sample, so it is kept."""
         key = np.concatenate([memory, signals]).tobytes()
         if key not in last:
-            runner.memory.flat[places] = memory[1:]
             x_ref = signals[system.n_states :] if reference else None
-            u = mpc.step(signals[: system.n_states], x_ref=x_ref, k=round(memory[0]))
+            result = sampler.step(memory, signals[: system.n_states], x_ref)
             last.clear()
-            last[key] = u, np.concatenate([[memory[0] + 1], runner.memory.flat[places]])
+            last[key] = result
         return last[key]
 
-    def output(t: float, memory: Array, signals: Array, params: Any) -> Array:
+    def output(t: float, memory: Array, signals: Array, params: object) -> Array:
         # An interconnection first tries signals that have not settled. A real failure is raised by
         # the update of the same sample, before this zero reaches the plant's state.
         try:
@@ -50,7 +51,7 @@ def io_system(controller: ControllerBase, reference: bool, name: str | None) -> 
         output,
         inputs=[*system.state_names, *(f"ref_{state}" for state in system.state_names if reference)],
         outputs=list(system.input_names),
-        states=1 + len(places),
+        states=sampler.size,
         dt=system.dt or True,
         name=name,
     )

@@ -3,27 +3,33 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from ..control.runner import Runner
+from ..control.arguments import Arguments
+from ..control.blueprint import Blueprint
+from ..control.playback import Playback
 from ..model.validation import Array
 from ..program.machine import BUILD_LOCK
-from ..solvers.nlp.shooting import Block
+from ..solvers.instance import Instance, Situation
+from ..solvers.interface import Goal
+from ..solvers.nlp.shooting import Block, Gains
 from ..solvers.nlp.transcription import Transcription, indices
-from .functions import Graph
+from ..solvers.parameters import ProblemData
+from ..solvers.stage import called
+from .graph import Graph
 
 _ONES = (
-    "scale",
-    "inverse_scale",
-    "quadratic_gain",
-    "linear_gain",
-    "level_gain",
-    "adc_scale",
-    "objective_gain",
-    "wants_cost",
+    *(
+        Instance.scale,
+        Instance.inverse_scale,
+        Instance.quadratic_gain,
+        Instance.linear_gain,
+        Instance.level_gain,
+    ),
+    *(ProblemData.state_unit, ProblemData.input_unit, ProblemData.row_unit),
+    *(Goal.adc_scale, Goal.wants_cost, Gains.objective),
 )
 
 
@@ -48,31 +54,30 @@ class ParametricNLP:
     parameters: dict[str, slice]
 
 
-def parametric_nlp(runner: Runner) -> ParametricNLP:
+def parametric_nlp(blueprint: Blueprint) -> ParametricNLP:
     """See ``to_nlp``."""
     with BUILD_LOCK:
-        graph, problem = Graph(runner), runner.problem
+        graph, problem = Graph(blueprint), blueprint.problem
         graph.declare_state()
         if len(problem.modes) > 1:
             graph.declare_modes()
         graph.declare_history()
-        values = graph.values
-        for name in values:
-            if name in _ONES or name.endswith("_unit"):
-                values[name] = ca.DM.ones(values[name].shape)
-        values |= {"start": values["state"], "start_input": values["u_prev"]}
+        state = graph[Arguments.state]
+        graph.values |= {field: ca.MX.ones(*graph.layout.whole_shape(field)) for field in _ONES}
+        graph.values |= {
+            Situation.mode: graph[Arguments.mode],
+            Instance.start: state,
+            Instance.start_input: graph[Playback.last_input],
+        }
         if problem.decrease:
-            values["target"] = problem.decrease._allowed(values["state"], values["carried"])
+            graph.values[Goal.target] = problem.decrease._allowed(state, graph[Playback.carried])
 
         nlp = Transcription(problem, graph.layout)
-        own = nlp.parameters({name: ca.MX(value) for name, value in values.items()})
-        w, p = (
-            ca.MX.sym("w", nlp.nlp.size1_in(0)),
-            ca.MX.sym("p", sum(a.numel() for a in graph.arguments.values())),
-        )
-        own = ca.Function("parameters", [ca.veccat(*graph.arguments.values())], [own])
-        objective, g = nlp.nlp(w, own(p))
-        bounds = nlp.bounds(own(np.zeros(p.numel())))
+        arguments = ca.veccat(*graph.arguments.values())
+        own = ca.Function("parameters", [arguments], [nlp.parameters(graph.__getitem__)])
+        w, p = ca.MX.sym("w", nlp.nlp.size1_in(0)), ca.MX.sym("p", arguments.numel())
+        objective, g = nlp.nlp.call([w, called(own, p)])
+        bounds = nlp.bounds.call(own.call([ca.DM.zeros(p.numel())]))
     ends = np.cumsum([0, *(symbol.numel() for symbol in graph.arguments.values())]).tolist()
     return ParametricNLP(
         problem={"x": w, "p": p, "f": objective, "g": g},
@@ -86,6 +91,6 @@ def parametric_nlp(runner: Runner) -> ParametricNLP:
     )
 
 
-def _slices(blocks: list[Block]) -> dict[str, Any]:
-    places = {kind: indices(blocks, kind).tolist() for kind in dict.fromkeys(block.kind for block in blocks)}
+def _slices(blocks: list[Block]) -> dict[str, slice]:
+    places = {kind: indices(blocks, kind) for kind in dict.fromkeys(block.kind for block in blocks)}
     return {kind: slice(found[0], found[-1] + 1) for kind, found in places.items()}

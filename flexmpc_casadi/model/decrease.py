@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import casadi as ca
 import numpy as np
@@ -115,7 +115,9 @@ class AverageDecrease(Frozen):
         `states` has the columns x_0..x_m or more. With q > 0, `inputs` has the columns u_0..u_{q+m-1},
         and `carried` the q inputs that the previous plan left.
         """
-        columns = ca.horzcat(*states) if isinstance(states, list | tuple) else ca.horzcat(states)
+        columns: Symbol = (
+            _side_by_side(*states) if isinstance(states, list | tuple) else _side_by_side(states)
+        )
         if columns.size2() <= self.order:
             raise ValueError(
                 f"states must have {self.order + 1} columns or more, one per step, got {columns.shape}"
@@ -124,29 +126,37 @@ class AverageDecrease(Frozen):
             raise ValueError(
                 f"q > 0 needs inputs with {self.order + self.q} columns and carried with {self.q}"
             )
-        average = sum(
-            weight
-            * self._level(columns[:, j], inputs[:, j : j + self.q] if self.q and inputs is not None else None)
-            for j, weight in enumerate(self.weights.tolist(), 1)
-        )
+        windows = [
+            inputs[:, j : j + self.q] if self.q and inputs is not None else None
+            for j in range(self.order + 1)
+        ]
+        terms = [w * self._level(columns[:, j], windows[j]) for j, w in enumerate(self.weights.tolist(), 1)]
+        average: Symbol = sum(terms[1:], terms[0])
         return average - self._allowed(columns[:, 0], carried)
 
     def _level(self, x: Symbol, window: Symbolic | Numbers | None) -> Symbol:
         if self.V is None:
             return ca.bilin(ca.DM(lyapunov_matrix(self, x.numel())), x, x)
-        return self.V(x, window) if self.q else self.V(x)
+        return self._own(self.V, x, window)
 
     def _allowed(self, x: Symbol, window: Symbolic | Numbers | None) -> Symbol:
         """V - alpha."""
         if self.alpha is None:
             return (1 - (self.epsilon or 0)) * self._level(x, window)
-        return self._level(x, window) - (self.alpha(x, window) if self.q else self.alpha(x))
+        return self._level(x, window) - self._own(self.alpha, x, window)
+
+    def _own(self, function: Callable[..., object], x: Symbol, window: Symbolic | Numbers | None) -> Symbol:
+        return cast(Symbol, function(x, window) if self.q else function(x))
 
     def __repr__(self) -> str:
         weights = np.array2string(self.weights, precision=4, separator=", ", threshold=20, max_line_width=999)
         own = "".join(f", {name}=..." for name in ("P", "V", "alpha") if getattr(self, name) is not None)
         own += f", q={self.q}" if self.q else ""
         return f"AverageDecrease(weights={weights}, epsilon={self.epsilon}{own})"
+
+
+# Columns of any kind give a matrix of that kind, which CasADi's stubs cannot say.
+_side_by_side: Callable[..., Any] = ca.horzcat
 
 
 def lyapunov_matrix(decrease: AverageDecrease, n: int) -> Array:

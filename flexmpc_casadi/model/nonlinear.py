@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, cast
 
 import casadi as ca
 import numpy as np
@@ -103,8 +103,13 @@ def _trace_dynamics(f: Dynamics, n: int, p: int, parameters: Numbers | None) -> 
     return function, values
 
 
+def _symbols_of(function: ca.Function) -> list[ca.MX]:
+    """SX where the function is scalar code. Either kind stays among itself, so mypy is told of one."""
+    return cast(list[ca.MX], function.sx_in()) if function.is_a("SXFunction") else function.mx_in()
+
+
 def _runge_kutta(rate: ca.Function, dt: float, substeps: int) -> ca.Function:
-    start, u, parameters = rate.sx_in() if rate.is_a("SXFunction") else rate.mx_in()
+    start, u, parameters = _symbols_of(rate)
     x, h = start, dt / substeps
     for _ in range(substeps):
         k1 = rate(x, u, parameters)
@@ -116,7 +121,7 @@ def _runge_kutta(rate: ca.Function, dt: float, substeps: int) -> ca.Function:
 
 
 def _integrate(rate: ca.Function, dt: float, substeps: int, method: Method) -> ca.Function:
-    x, u, parameters = rate.sx_in() if rate.is_a("SXFunction") else rate.mx_in()
+    x, u, parameters = _symbols_of(rate)
     options: dict[str, float | dict[str, float]] = {"show_eval_warnings": False}
     if method == "collocation":
         newton = {"abstol": 1e-300, "abstolStep": 1e-14, "max_iter": 50, "error_on_fail": False}

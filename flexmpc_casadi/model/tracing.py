@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
 
 import casadi as ca
 import numpy as np
@@ -12,6 +13,8 @@ from .types import Expression
 from .validation import Array
 
 Shapes = Mapping[str, tuple[int, int]]
+
+_Symbol = TypeVar("_Symbol", ca.SX, ca.MX)
 
 # Tracing twice must change nothing, or an update of numbers would rebuild the solver.
 _TRACED = "flexmpc_traced"
@@ -102,9 +105,7 @@ def _check_signature(function: ca.Function, name: str, arguments: Shapes) -> Non
         )
 
 
-def _trace_with(
-    kind: type[ca.SX] | type[ca.MX], function: Callable[..., Expression], arguments: Shapes
-) -> ca.Function:
+def _trace_with(kind: type[_Symbol], function: Callable[..., Any], arguments: Shapes) -> ca.Function:
     symbols = [kind.sym(key, *shape) for key, shape in arguments.items()]
     with warnings.catch_warnings():
         # CasADi announces changes to its NumPy support; what counts here is whether the result is valid.

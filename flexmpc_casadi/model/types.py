@@ -6,12 +6,15 @@ from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import casadi as ca
-from numpy.typing import ArrayLike
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 # A scalar, a vector or a matrix. To mypy, [[1, 0.5], [0, 1]] is a list of objects and no ArrayLike.
 Numbers: TypeAlias = ArrayLike | ca.DM | Sequence[object]
 # Numbers that may depend on the step k.
 Signal: TypeAlias = Numbers | Callable[[int], Numbers]
+# The next state of a plant, from the state and the input.
+PlantFunction: TypeAlias = Callable[[NDArray[np.float64], NDArray[np.float64]], Numbers]
 # Numbers in which None stands for no bound.
 Bounds: TypeAlias = Numbers | Sequence[float | None]
 

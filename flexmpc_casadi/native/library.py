@@ -8,8 +8,10 @@ from functools import partial
 from string import Template
 
 from ..model.validation import Array
-from ..program.language import Program
-from ..program.machine import Action, Memory
+from ..program.layout import Program
+from ..program.machine import Action
+from ..program.memory import Memory
+from ..program.state import Field
 from .cache import load_library
 from .source import program_source, template
 
@@ -30,7 +32,7 @@ class Library:
     def __init__(self, program: Program) -> None:
         source = program_source(program, program.entries)
         entries = "\n".join(
-            f"void {name}_entry(registers *w) {{ {name}_program(w); }}" for name in program.entries
+            f"void {name}_entry(program_state *w) {{ {name}_program(w); }}" for name in program.entries
         )
         code = Template(template("library.c")).substitute(program=source.code, entries=entries)
         vectorise = ["-fno-tree-vectorize"] if program.layout.scalar_code else ["-ftree-vectorize"]
@@ -45,29 +47,29 @@ class Library:
         return partial(function, ctypes.byref(ctypes.c_double.from_buffer(memory.flat)))  # type: ignore[arg-type]
 
     def closed_loop(
-        self, memory: Memory, feeds: Mapping[str, Array], records: Mapping[str, Array]
+        self, memory: Memory, feeds: Mapping[Field, Array], records: Mapping[Field, Array]
     ) -> Callable[[int, int], int]:
         """A function that runs steps in [start, end) and returns the first one that it did not finish.
 
-        Row k of each feed goes into its register before step k; row k of each record is filled,
-        from its register onwards, after it. Rows have shape (pieces, size), contiguous in size.
+        Row k of each feed goes into its field before step k; row k of each record is filled,
+        from its field onwards, after it. Rows have shape (pieces, size), contiguous in size.
         """
 
-        def channels(arrays: Mapping[str, Array]) -> tuple[ctypes.Array[_Channel], ctypes.c_int64]:
+        def channels(arrays: Mapping[Field, Array]) -> tuple[ctypes.Array[_Channel], ctypes.c_int64]:
             table = [
                 _Channel(
                     array.ctypes.data,
-                    memory.layout[name].offset,
+                    memory.offset(field),
                     array.shape[2],
                     array.shape[1],
                     *(stride // array.itemsize for stride in array.strides[:2]),
                 )
-                for name, array in arrays.items()
+                for field, array in arrays.items()
             ]
             return (_Channel * len(table))(*table), ctypes.c_int64(len(table))
 
-        registers = ctypes.c_void_p(memory.flat.ctypes.data)
+        state = ctypes.c_void_p(memory.flat.ctypes.data)
         rest = (ctypes.c_double(_PATIENCE), *channels(feeds), *channels(records))
         return lambda start, end: self._library.closed_loop(
-            registers, ctypes.c_int64(start), ctypes.c_int64(end), *rest
+            state, ctypes.c_int64(start), ctypes.c_int64(end), *rest
         )

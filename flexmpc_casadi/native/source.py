@@ -1,25 +1,27 @@
-"""A whole program as C99: a struct of its registers and one static function per entry point."""
+"""A whole program as C99: a struct of its state and one static function per entry point."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from importlib import resources
 
 import casadi as ca
 
-from ..program.language import (
-    Kernel,
+from ..program.layout import Kernel, Program
+from ..program.state import Field, State
+from ..program.statements import (
+    Backward,
+    Body,
+    If,
     Once,
     Opaque,
     Pick,
-    Program,
     ReadClock,
-    Register,
     Statement,
     Sweep,
-    When,
+    Switch,
     While,
 )
 from .matrix_code import MatrixWriter
@@ -28,7 +30,7 @@ from .scalar_code import scalar_statements
 
 @dataclass(frozen=True)
 class Source:
-    """`code` defines ``static void <entry>_program(registers *w)``; it needs math.h and READ_CLOCK()."""
+    """`code` defines ``static void <entry>_program(program_state *w)``; it needs math.h and READ_CLOCK()."""
 
     code: str
     scratch: int
@@ -44,12 +46,12 @@ def program_source(program: Program, entries: Iterable[str]) -> Source:
     writer = _ProgramWriter(program)
     for entry in entries:
         writer.define(f"{entry}_program", writer.statements(program.entries[entry]))
-    members = [
-        f"  double {register.name}{'' if register.per == 'once' else f'[{register.count}]'}[{register.size}];"
-        for register in program.layout.registers.values()
-        if register.size
+    groups = [line for group in program.groups for line in writer.declaration(group)]
+    struct = [
+        "typedef struct {",
+        *_indented([*groups, f"double scratch[{writer.scratch}];"]),
+        "} program_state;",
     ]
-    struct = ["typedef struct {", *members, f"  double scratch[{writer.scratch}];", "} registers;"]
     return Source("\n\n".join([template("runtime.c"), "\n".join(struct), *writer.functions]), writer.scratch)
 
 
@@ -64,38 +66,63 @@ class _ProgramWriter:
         self.names: dict[object, str] = {}
         self.scratch = 1
 
-    def define(self, name: str, lines: list[str], parameters: str = "registers *restrict w") -> None:
+    def define(self, name: str, lines: list[str], parameters: str = "program_state *restrict w") -> None:
         unused = [word for word in re.findall(r"(\w+)(?:,|$)", parameters) if not _mentions(lines, word)]
         body = _indented([*(f"(void){word};" for word in unused), *lines])
         self.functions.append("\n".join([f"static void {name}({parameters}) {{", *body, "}"]))
 
-    def statements(self, body: Sequence[Statement]) -> list[str]:
+    def declaration(self, group: type[State]) -> list[str]:
+        members = []
+        for field in filter(self.layout.size, group.fields):
+            count = "" if field.per == "once" else f"[{self.layout.count(field)}]"
+            members.append(f"double {field.name}{count}[{self.layout.size(field)}];")
+        return ["struct {", *_indented(members), f"}} {group.label};"] if members else []
+
+    def statements(self, body: Body) -> list[str]:
         return [line for statement in body for line in self._statement(statement)]
+
+    def _block(self, head: str, body: Body) -> list[str]:
+        return [f"{head} {{", *_indented(self.statements(body)), "}"]
 
     def _statement(self, statement: Statement) -> list[str]:
         match statement:
-            case Once(kernel) | Sweep(kernel):
-                if not kernel.writes:
-                    return []
-                if statement not in self.names:
-                    lines = self._sweep(statement) if isinstance(statement, Sweep) else self._once(kernel)
-                    self.define(self._name(statement, kernel.function.name()), lines)
-                return [f"{self.names[statement]}(w);"]
-            case When(flag, body):
-                return [f"if (w->{flag}[0] != 0) {{", *_indented(self.statements(body)), "}"]
+            case Once() | Sweep():
+                return self._call(statement)
+            case If(flag, cases, body):
+                otherwise = self._block("else", cases[0]) if cases[0] else []
+                return [*self._block(f"if ({_member(flag)}[0] != 0)", body), *otherwise]
+            case Switch(selector, cases, otherwise):
+                heads = [f"if ({_member(selector)}[0] == {value:d})" for value in cases]
+                heads[1:] = [f"else {head}" for head in heads[1:]]
+                blocks = zip([*heads, "else"], [*cases.values(), otherwise], strict=True)
+                return [line for head, body in blocks for line in self._block(head, body)]
             case While(flag, _, body):
-                return [f"while (w->{flag}[0] != 0) {{", *_indented(self.statements(body)), "}"]
+                return self._block(f"while ({_member(flag)}[0] != 0)", body)
             case Opaque(body):
                 return self.statements(body)
-            case ReadClock():
-                return ["w->clock[0] = READ_CLOCK();"]
+            case ReadClock(target):
+                return [f"{_member(target)}[0] = READ_CLOCK();"]
         assert isinstance(statement, Pick)
-        target, source = self.layout[statement.target], self.layout[statement.source]
-        stage = f"(int)smaller(stage + w->{statement.offset}[0], {source.count - 1})"
+        return self._pick(statement)
+
+    def _call(self, statement: Once | Sweep) -> list[str]:
+        kernel = self.layout.kernel(statement)
+        if not kernel.writes:
+            return []
+        if statement not in self.names:
+            lines = self._sweep(statement) if isinstance(statement, Sweep) else self._once(kernel)
+            self.define(self._name(statement, kernel.function.name()), lines)
+        return [f"{self.names[statement]}(w);"]
+
+    def _pick(self, pick: Pick) -> list[str]:
+        layout = self.layout
+        if not layout.size(pick.target):
+            return []
+        stage = f"(int)smaller(stage + {_member(pick.offset)}[0], {layout.count(pick.source) - 1})"
         return [
-            f"for (int stage = 0; stage < {target.count}; ++stage)",
-            f"  for (int i = 0; i < {target.size}; ++i)",
-            f"    {_address(target)}[i] = w->{source.name}[{stage}][i];",
+            f"for (int stage = 0; stage < {layout.count(pick.target)}; ++stage)",
+            f"  for (int i = 0; i < {layout.size(pick.target)}; ++i)",
+            f"    {self._address(pick.target)}[i] = {_member(pick.source)}[{stage}][i];",
         ]
 
     def _name(self, key: object, stem: str) -> str:
@@ -104,26 +131,41 @@ class _ProgramWriter:
         return self.names[key]
 
     def _once(self, kernel: Kernel) -> list[str]:
-        inputs, outputs = ([f"w->{r.name}" for r in registers] for registers in (kernel.reads, kernel.writes))
-        return self._arithmetic(kernel.function, inputs, outputs)
+        return self._arithmetic(
+            kernel.function, [*map(_member, kernel.reads)], [*map(_member, kernel.writes)]
+        )
 
     def _sweep(self, sweep: Sweep) -> list[str]:
-        kernel, stages = sweep.kernel, self.layout.counts["stage"]
+        kernel, stages, size = self.layout.kernel(sweep), self.layout.counts["stage"], self.layout.size
         # Local copies of small carried values let the compiler keep them in machine registers.
-        local = [r for r in kernel.writes if r.per == "once" and r.size <= 16]
+        local = {f: f"{f.group.label}_{f.name}" for f in kernel.writes if f.per == "once" and size(f) <= 16}
         inputs, outputs = (
-            [f"carried_{r.name}" if r in local else _address(r) for r in registers]
-            for registers in (kernel.reads, kernel.writes)
+            [local.get(field) or self._address(field) for field in fields]
+            for fields in (kernel.reads, kernel.writes)
         )
-        order = f"{stages - 1}; stage >= 0; --stage" if sweep.reverse else f"0; stage < {stages}; ++stage"
+        is_backward = isinstance(sweep, Backward)
+        order = f"{stages - 1}; stage >= 0; --stage" if is_backward else f"0; stage < {stages}; ++stage"
         return [
-            *(f"double carried_{r.name}[{r.size}];" for r in local),
-            *(f"for (int i = 0; i < {r.size}; ++i) carried_{r.name}[i] = w->{r.name}[i];" for r in local),
+            *(f"double {name}[{size(f)}];" for f, name in local.items()),
+            *(
+                f"for (int i = 0; i < {size(f)}; ++i) {name}[i] = {_member(f)}[i];"
+                for f, name in local.items()
+            ),
             f"for (int stage = {order}) {{",
             *_indented(self._arithmetic(kernel.function, inputs, outputs)),
             "}",
-            *(f"for (int i = 0; i < {r.size}; ++i) w->{r.name}[i] = carried_{r.name}[i];" for r in local),
+            *(
+                f"for (int i = 0; i < {size(f)}; ++i) {_member(f)}[i] = {name}[i];"
+                for f, name in local.items()
+            ),
         ]
+
+    def _address(self, field: Field) -> str:
+        """Of what the stage sees of the field."""
+        if field.per == "mode":
+            mode = f"(int){_member(self.layout.mode)}[stage][0]" if self.layout.count(field) > 1 else 0
+            return f"{_member(field)}[{mode}]"
+        return f"{_member(field)}{'[stage]' if field.per == 'stage' else ''}"
 
     def _arithmetic(self, function: ca.Function, inputs: list[str], outputs: list[str]) -> list[str]:
         if function.is_a("SXFunction"):
@@ -147,10 +189,8 @@ class _ProgramWriter:
         return self.names[key]
 
 
-def _address(register: Register) -> str:
-    if register.per == "mode":
-        return f"w->{register.name}[{'(int)w->mode[stage][0]' if register.count > 1 else 0}]"
-    return f"w->{register.name}{'[stage]' if register.per == 'stage' else ''}"
+def _member(field: Field) -> str:
+    return f"w->{field.group.label}.{field.name}"
 
 
 def _mentions(lines: list[str], word: str) -> bool:

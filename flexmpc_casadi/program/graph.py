@@ -3,127 +3,133 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import casadi as ca
 
-from .language import Layout, Once, Opaque, Pick, Register, Statement, Sweep, When, While, accesses
+from .layout import Layout
+from .state import Expression, Field
+from .statements import Backward, Body, Once, Opaque, Pick, Statement, Sweep, Switch, While
 
-Values = dict[str, Any]
+# The value of each field, with all stages side by side.
+Values = dict[Field, ca.MX]
 
 # Up to this many scalar operations a sweep is unrolled, which the virtual machine runs faster.
 _UNROLL_LIMIT = 30_000
 
 
-def evaluate(body: Sequence[Statement], layout: Layout, values: Values) -> None:
-    """Update `values`, which maps register names to matrices with all stages side by side."""
+def evaluate(body: Body, layout: Layout, values: Values) -> None:
+    """Update `values`. A field that it lacks is zero."""
     for statement in body:
-        reads, writes = accesses([statement], layout)
+        reads, writes = layout.accesses([statement])
         if writes:
-            results = _function(statement, layout).call(
-                [_frozen_for(statement, values[r.name]) for r in reads]
-            )
-            values.update({r.name: _frozen_for(statement, v) for r, v in zip(writes, results, strict=True)})
+            arguments = [_frozen_for(statement, value_of(field, layout, values)) for field in reads]
+            results = _function(statement, layout).call(arguments)
+            values.update({f: _frozen_for(statement, v) for f, v in zip(writes, results, strict=True)})
+
+
+def value_of(field: Field, layout: Layout, values: Values) -> ca.MX:
+    return values[field] if field in values else ca.MX.zeros(*layout.whole_shape(field))
 
 
 def as_function(
-    body: Sequence[Statement],
+    body: Body,
     layout: Layout,
-    reads: Sequence[Register],
-    writes: Sequence[Register],
-    options: dict[str, Any] | None = None,
+    reads: Sequence[Field],
+    writes: Sequence[Field],
+    options: Mapping[str, bool | list[bool]] | None = None,
 ) -> ca.Function:
     """`body` as a function from `reads` to `writes`."""
-    symbols = _symbols(reads)
+    symbols = _symbols(reads, layout)
     values = dict(symbols)
     evaluate(body, layout, values)
-    results = [ca.densify(values[register.name]) for register in writes]
-    return ca.Function("block", list(symbols.values()), results, options or {})
+    results = [ca.densify(values[field]) for field in writes]
+    return ca.Function("block", list(symbols.values()), results, dict(options or {}))
 
 
-def frozen(value: Any) -> Any:
+def frozen(value: Expression) -> ca.MX:
     """The same value, with derivative zero."""
     value = ca.MX(value)
     symbol = ca.MX.sym("value", value.sparsity())
-    options = {"is_diff_in": [False], "is_diff_out": [False], "never_inline": True}
-    return ca.Function("frozen", [symbol], [symbol], options)(value)
+    function = ca.Function(
+        "frozen", [symbol], [symbol], {"is_diff_in": [False], "is_diff_out": [False], "never_inline": True}
+    )
+    return function.call([value])[0]
 
 
-def by_stage(table: Any, register: Register, modes: Any) -> Any:
-    """A table with one entry per mode, rearranged to one per stage."""
-    columns = ca.reshape(table, register.size, register.count)
-    chosen = ca.repmat(columns, 1, modes.numel()) if register.count == 1 else _columns(columns, modes)
-    return ca.reshape(chosen, register.shape[0], -1)
+def by_stage(table: ca.MX, shape: tuple[int, int], modes: ca.MX) -> ca.MX:
+    """A table with one matrix of `shape` per mode, rearranged to one per stage."""
+    columns = ca.reshape(table, shape[0] * shape[1], -1)
+    chosen = ca.repmat(columns, 1, modes.numel()) if columns.size2() == 1 else _columns(columns, modes)
+    return ca.reshape(chosen, shape[0], -1)
 
 
-def _frozen_for(statement: Statement, value: Any) -> Any:
+def _frozen_for(statement: Statement, value: ca.MX) -> ca.MX:
     return frozen(value) if isinstance(statement, Opaque) else value
 
 
-def _symbols(registers: Sequence[Register]) -> Values:
-    return {register.name: ca.MX.sym(register.name, *register.whole_shape) for register in registers}
+def _symbols(fields: Sequence[Field], layout: Layout) -> Values:
+    return {field: ca.MX.sym(field.name, *layout.whole_shape(field)) for field in fields}
 
 
 def _function(statement: Statement, layout: Layout) -> ca.Function:
-    reads, writes = accesses([statement], layout)
+    reads, writes = layout.accesses([statement])
+    symbols = _symbols(reads, layout)
     match statement:
-        case Once(kernel):
-            return kernel.function
+        case Once():
+            return layout.kernel(statement).function
         case Opaque(body):
             opaque = {"is_diff_in": [False] * len(reads), "is_diff_out": [False] * len(writes)}
-            return as_function(body, layout, reads, writes, opaque | {"never_inline": True})
-        case When(flag, body):
-            return _guarded(as_function(body, layout, reads, writes), layout[flag], reads, writes)
+            return as_function(body, layout, reads, writes, {**opaque, "never_inline": True})
+        case Switch(selector, cases, otherwise):
+            listed = [cases.get(value, otherwise) for value in range(max(cases) + 1)]
+            branches = [as_function(body, layout, reads, writes) for body in (*listed, otherwise)]
+            return _switch(branches, symbols[selector], symbols)
         case While():
-            return _loop(statement, layout, reads, writes)
-    symbols = _symbols(reads)
-    if isinstance(statement, Sweep):
-        results = _sweep(statement, layout, symbols)
-    else:
-        assert isinstance(statement, Pick)
-        results = [_pick(layout[statement.target], layout[statement.source], symbols, statement.offset)]
+            return _loop(statement, layout)
+        case Sweep():
+            results = _sweep(statement, layout, symbols)
+        case Pick():
+            results = [_pick(statement, layout, symbols)]
     return ca.Function("stages", list(symbols.values()), results)
 
 
-def _guarded(
-    function: ca.Function, flag: Register, reads: Sequence[Register], writes: Sequence[Register]
-) -> ca.Function:
-    """Call `function` only if the flag is set: the other branch of a Function.if_else is not run."""
-    symbols = _symbols(reads)
+def _switch(branches: list[ca.Function], selector: ca.MX, symbols: Values) -> ca.Function:
+    """Call only the selected branch; the last is the default."""
     arguments = list(symbols.values())
-    skip = ca.Function("skip", arguments, [symbols[register.name] for register in writes])
-    branch = ca.Function.if_else("branch", function, skip)
-    results = branch.call([frozen(symbols[flag.name]), *arguments])
-    return ca.Function("when", arguments, results, {"never_inline": True})
+    switch = ca.Function.conditional("branch", branches[:-1], branches[-1])
+    return ca.Function(
+        "switch", arguments, switch.call([frozen(selector), *arguments]), {"never_inline": True}
+    )
 
 
-def _loop(loop: While, layout: Layout, reads: list[Register], writes: list[Register]) -> ca.Function:
+def _loop(loop: While, layout: Layout) -> ca.Function:
     """Nest `if flag: (f; f)`: d levels give up to 2**d rounds, and an exit costs d tests."""
-    flag = layout[loop.flag]
-    rounds = _guarded(as_function(loop.body, layout, reads, writes), flag, reads, writes)
+    reads, writes = layout.accesses([loop])
+    symbols, skip = _symbols(reads, layout), as_function([], layout, reads, writes)
+    rounds = _switch([skip, as_function(loop.body, layout, reads, writes)], symbols[loop.flag], symbols)
     for _ in range(math.ceil(math.log2(loop.most))):
-        symbols = _symbols(reads)
         values = dict(symbols)
         for _ in range(2):
             results = rounds.call(list(values.values()))
-            values.update(zip((register.name for register in writes), results, strict=True))
-        rounds = _guarded(ca.Function("twice", list(symbols.values()), results), flag, reads, writes)
+            values.update(zip(writes, results, strict=True))
+        twice = ca.Function("twice", list(symbols.values()), results)
+        rounds = _switch([skip, twice], symbols[loop.flag], symbols)
     return rounds
 
 
-def _sweep(sweep: Sweep, layout: Layout, values: Values) -> list[Any]:
-    kernel, stages = sweep.kernel, layout.counts["stage"]
+def _sweep(sweep: Sweep, layout: Layout, values: Values) -> list[ca.MX]:
+    kernel, stages = layout.kernel(sweep), layout.counts["stage"]
 
-    def in_order(value: Any, register: Register) -> Any:
-        if not sweep.reverse:
+    def in_order(value: ca.MX, field: Field) -> ca.MX:
+        if not isinstance(sweep, Backward):
             return value
-        return ca.reshape(ca.reshape(value, register.size, stages)[:, ::-1], register.whole_shape[0], -1)
+        return ca.reshape(ca.reshape(value, layout.size(field), stages)[:, ::-1], layout.shape(field)[0], -1)
 
-    carried = [register for register in kernel.writes if register.per == "once" and register in kernel.reads]
+    carried = [field for field in kernel.writes if field.per == "once" and field in kernel.reads]
     if carried:
-        carried_in = [kernel.reads.index(register) for register in carried]
-        carried_out = [kernel.writes.index(register) for register in carried]
+        carried_in = [kernel.reads.index(field) for field in carried]
+        carried_out = [kernel.writes.index(field) for field in carried]
         looped = kernel.function.mapaccum("sweep", stages, carried_in, carried_out)
     else:
         looped = kernel.function.map(stages)
@@ -131,26 +137,27 @@ def _sweep(sweep: Sweep, layout: Layout, values: Values) -> list[Any]:
         looped = looped.expand()
 
     arguments = []
-    for register in kernel.reads:
-        value = values[register.name]
-        if register.per == "mode":
-            value = by_stage(value, register, values["mode"])
-        arguments.append(value if register.per == "once" else in_order(value, register))
+    for field in kernel.reads:
+        value = values[field]
+        if field.per == "mode":
+            value = by_stage(value, layout.shape(field), values[layout.mode])
+        arguments.append(value if field.per == "once" else in_order(value, field))
     return [
-        result[:, -register.shape[1] :] if register.per == "once" else in_order(result, register)
-        for register, result in zip(kernel.writes, looped.call(arguments), strict=True)
+        result[:, -layout.shape(field)[1] :] if field.per == "once" else in_order(result, field)
+        for field, result in zip(kernel.writes, looped.call(arguments), strict=True)
     ]
 
 
-def _pick(target: Register, source: Register, values: Values, offset: str) -> Any:
-    stages = ca.fmin(ca.DM(range(target.count)) + values[offset], source.count - 1)
-    columns = ca.reshape(values[source.name], source.size, source.count)
-    return ca.reshape(_columns(columns, stages), target.whole_shape)
+def _pick(pick: Pick, layout: Layout, values: Values) -> ca.MX:
+    count = layout.count(pick.source)
+    stages = ca.fmin(ca.DM(range(layout.count(pick.target))) + values[pick.offset], count - 1)
+    columns = ca.reshape(values[pick.source], layout.size(pick.source), count)
+    return ca.reshape(_columns(columns, stages), *layout.whole_shape(pick.target))
 
 
-def _columns(matrix: Any, indices: Any) -> Any:
+def _columns(matrix: ca.MX, indices: ca.MX) -> ca.MX:
     """matrix[:, indices] for indices that are only known when the graph runs."""
     rows = matrix.size1()
     starts = ca.repmat(rows * ca.vec(frozen(indices)).T, rows, 1)
     entries = starts + ca.repmat(ca.DM(range(rows)), 1, indices.numel())
-    return ca.reshape(ca.MX(matrix).nz[ca.vec(entries)], rows, indices.numel())
+    return ca.reshape(matrix.nz[ca.vec(entries)], rows, indices.numel())

@@ -3,26 +3,51 @@
 from __future__ import annotations
 
 import copy
-import inspect
 import threading
-from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from collections.abc import Mapping
+from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack
 from functools import partial
-from typing import Any
+from typing import Protocol, TypedDict, Unpack, cast, runtime_checkable
 
 import numpy as np
 
 from ..control.controllers import Controller, require_controller
-from ..model.systems import LinearSystem
-from ..model.validation import as_integer, as_rows
+from ..control.interface import loop_of
+from ..model.reference import Trajectory
+from ..model.systems import LinearSystem, System
+from ..model.types import Numbers, PlantFunction, Signal
+from ..model.validation import Array, as_integer, as_rows
 from .run import Run
 
-_OPTIONS = [
-    name
-    for name in inspect.signature(Controller.simulate).parameters
-    if name not in ("self", "x0", "steps", "progress")
-]
+
+class _Options(TypedDict, total=False):
+    """The arguments of ``simulate`` that describe a run."""
+
+    x_ref: Signal | Trajectory | None
+    u_ref: Signal | None
+    modes: Numbers | None
+    plant: System | PlantFunction | None
+    disturbance: Signal | None
+    noise: Signal | None
+    u_prev: Numbers | None
+
+
+class _PerRun(Protocol):
+    def __len__(self) -> int: ...
+    def __getitem__(self, index: int, /) -> object: ...
+
+
+@runtime_checkable
+class _DaskClient(Protocol):
+    def get_executor(self, *, pure: bool) -> Executor: ...
+
+
+class _Job(_Options):
+    x0: Array
+
+
+_OPTIONS = list(_Options.__annotations__)
 # Several tasks per worker even out runs of unequal length; each costs one copy of the controller.
 _TASKS_PER_WORKER = 4
 # A thread keeps its copy, so its tasks can be small: Ctrl-C waits for those that have begun.
@@ -31,14 +56,14 @@ _TASKS_IN_THREADS = 128
 
 def simulate_batch(
     mpc: Controller,
-    initial_states: Any,
+    initial_states: Numbers,
     steps: int,
     *,
-    each: Mapping[str, Sequence[Any]] | None = None,
+    each: Mapping[str, _PerRun] | None = None,
     workers: int | None = None,
-    executor: Any = None,
+    executor: Executor | _DaskClient | None = None,
     progress: bool = False,
-    **shared: Any,
+    **shared: Unpack[_Options],
 ) -> list[Run | Exception]:
     """``mpc.simulate`` from each initial state. The results do not depend on how the work is split.
 
@@ -67,7 +92,7 @@ def simulate_batch(
     jobs = _jobs(as_rows(initial_states, "initial_states", mpc.system.n_states), dict(each or {}), shared)
     steps = as_integer(steps, "steps", 0)
     count = loky.cpu_count() if workers is None else as_integer(workers, "workers", 1)
-    executor = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
+    executor = executor.get_executor(pure=False) if isinstance(executor, _DaskClient) else executor
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"executor must be a concurrent.futures.Executor, got {type(executor).__name__}")
     in_threads = executor is None and (count == 1 or _releases_interpreter(mpc, jobs))
@@ -106,7 +131,7 @@ def simulate_batch(
     return [results[index] for index in range(len(jobs))]
 
 
-def _jobs(states: Any, each: dict[str, Sequence[Any]], shared: dict[str, Any]) -> list[dict[str, Any]]:
+def _jobs(states: Array, each: Mapping[str, _PerRun], shared: _Options) -> list[_Job]:
     for name in (*each, *shared):
         if name not in _OPTIONS or (name in each and name in shared):
             raise TypeError(
@@ -118,34 +143,32 @@ def _jobs(states: Any, each: dict[str, Sequence[Any]], shared: dict[str, Any]) -
                 f"each[{name!r}] must have one entry for each of the {len(states)} initial states"
             )
     return [
-        {"x0": x0, **shared, **{name: values[i] for name, values in each.items()}}
+        cast(_Job, {"x0": x0, **shared, **{name: values[i] for name, values in each.items()}})
         for i, x0 in enumerate(states)
     ]
 
 
-def _releases_interpreter(mpc: Controller, jobs: list[dict[str, Any]]) -> bool:
+def _releases_interpreter(mpc: Controller, jobs: list[_Job]) -> bool:
     """Whether the runs happen in compiled code, so that threads can share the cores."""
     plants = [job["plant"] for job in jobs if job.get("plant") is not None]
     modes = [mode for plant in plants for mode in getattr(plant, "modes", [plant])]
-    return mpc._runner.engine.library is not None and all(isinstance(mode, LinearSystem) for mode in modes)
+    return loop_of(mpc).is_compiled and all(isinstance(mode, LinearSystem) for mode in modes)
 
 
 def _keep_copy(own: threading.local, mpc: Controller) -> None:
     own.mpc = copy.copy(mpc)
 
 
-def _simulate_in_thread(
-    own: threading.local, jobs: list[dict[str, Any]], steps: int
-) -> list[Run | Exception]:
+def _simulate_in_thread(own: threading.local, jobs: list[_Job], steps: int) -> list[Run | Exception]:
     return [_outcome(own.mpc, job, steps) for job in jobs]
 
 
-def _simulate_on_copy(mpc: Controller, jobs: list[dict[str, Any]], steps: int) -> list[Run | Exception]:
+def _simulate_on_copy(mpc: Controller, jobs: list[_Job], steps: int) -> list[Run | Exception]:
     own = copy.copy(mpc)
     return [_outcome(own, job, steps) for job in jobs]
 
 
-def _outcome(mpc: Controller, job: dict[str, Any], steps: int) -> Run | Exception:
+def _outcome(mpc: Controller, job: _Job, steps: int) -> Run | Exception:
     try:
         return mpc.simulate(steps=steps, **job)
     except Exception as error:

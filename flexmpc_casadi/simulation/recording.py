@@ -2,77 +2,58 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from ..control.announcements import Feeds
-from ..control.solving import PLAN_SCALARS
+from ..control.announcements import Announcement
+from ..control.loop import Log
 from ..model.validation import Array
 from ..solvers.interface import Status
 from ..solvers.problem import Problem
 from .run import Run
 
 _STATUS_NAMES = np.array([status.name.lower() for status in Status if status <= Status.TIME_LIMIT])
-_RECORDED = PLAN_SCALARS[: PLAN_SCALARS.index("solve_time") + 1]
 
 
 class Recording:
-    """Tables with a row per step, of which the first `done` are filled."""
+    """The loop's log, and what was announced to it."""
 
     def __init__(self, problem: Problem, x0: Array, steps: int) -> None:
-        self.problem, self.x0, self.done = problem, x0, 0
-        self.handed_over: list[int] = []
-        # Each table mirrors consecutive registers, from the one that names it on.
-        widths = {
-            "due": 1 + problem.p + problem.n,
-            _RECORDED[0]: len(_RECORDED),
-            "carried": problem.p * problem.q,
-        }
-        self._tables = {name: np.empty((steps, 1, width)) for name, width in widths.items() if width}
+        self.problem, self.x0, self.log = problem, x0, Log(problem, steps)
         self._modes = np.zeros(steps, dtype=np.int64)
         self._references: Array | None = None
 
-    def begin(self, feeds: Feeds, k: int, count: int) -> dict[str, Array]:
-        """Note what is announced for a stretch, and return its rows of the tables."""
-        self._modes[k : k + count] = feeds["mode"][:, 0, 0]
-        if feeds["tracking"][0, 0, 0]:
-            if self._references is None:
-                self._references = np.zeros((len(self._modes) + 1, self.problem.n))
-                self._input_references = np.zeros((len(self._modes) + 1, self.problem.q, self.problem.p))
-            self._references[k : k + count] = feeds["x_ref"][:, 0]
-            self._references[k + count] = feeds["x_ref"][-1, 1]
-            if "u_ref" in feeds:
-                self._input_references[k + 1 : k + count + 1] = feeds["u_ref"][:, 1 : self.problem.q + 1]
-                self._input_references[k] = feeds["u_ref"][0, : self.problem.q]
-        return {name: table[k : k + count] for name, table in self._tables.items()}
+    def note(self, k: int, announcement: Announcement) -> None:
+        """Keep the modes and references of the stretch from step k on."""
+        problem, end = self.problem, k + len(announcement.modes)
+        self._modes[k:end] = announcement.modes[:, 0, 0]
+        if (x_ref := announcement.x_ref) is None:
+            return
+        if self._references is None:
+            self._references = np.zeros((len(self._modes) + 1, problem.n))
+            self._input_references = np.zeros((len(self._modes) + 1, problem.q, problem.p))
+        self._references[k:end], self._references[end] = x_ref[:, 0], x_ref[-1, 1]
+        if (u_ref := announcement.u_ref) is not None:
+            self._input_references[k + 1 : end + 1] = u_ref[:, 1 : problem.q + 1]
+            self._input_references[k] = u_ref[0, : problem.q]
 
     def as_run(self, solver: str) -> Run:
-        problem, system, done = self.problem, self.problem.system, self.done
-        samples = self._tables["due"][:done, 0]
-        instants = np.flatnonzero(samples[:, 0])
-        solves = dict(zip(_RECORDED, self._tables[_RECORDED[0]][:, 0].take(instants, 0).T, strict=True))
+        problem, system, log, done = self.problem, self.problem.system, self.log, self.log.done
+        instants = np.flatnonzero(log.solved[:done])
         solvers = np.array([solver], dtype="U7").repeat(len(instants))
-        if self.handed_over:
-            solvers[np.isin(instants, self.handed_over)] = "ipopt"
-        states = np.concatenate([self.x0[None], samples[:, 1 + problem.p :]])
+        if log.handed_over:
+            solvers[np.isin(instants, log.handed_over)] = "ipopt"
+        states = np.concatenate([self.x0[None], log.states[:done]])
         references = None if self._references is None else self._references[: done + 1]
-        bounds: dict[str, Any] = {}
-        for rows in problem.rows:
-            if rows.name in ("u_box", "x_box"):
-                bounds |= {
-                    f"{rows.signal}_min": np.array(rows.lower),
-                    f"{rows.signal}_max": rows.upper.copy(),
-                }
+        (u_min, u_max), (x_min, x_max) = map(self._box, ("u_box", "x_box"))
         return Run(
             states=states,
-            inputs=samples[:, 1 : 1 + problem.p].copy(),
+            inputs=log.inputs[:done].copy(),
             solve_instants=instants,
             plan_steps=np.append(instants[1:], done)[: len(instants)] - instants,
-            solve_times=solves["solve_time"].copy(),
-            iterations=solves["iterations"].astype(np.int64),
-            costs=solves["cost"].copy(),
-            statuses=_STATUS_NAMES.take(solves["status"].astype(np.int64)),
+            solve_times=log.solve_times[instants],
+            iterations=log.iterations[instants].astype(np.int64),
+            costs=log.costs[instants],
+            statuses=_STATUS_NAMES.take(log.statuses[instants].astype(np.int64)),
             solvers=solvers,
             lyapunov=self._lyapunov(states if references is None else states - references),
             references=references,
@@ -80,8 +61,15 @@ class Recording:
             dt=system.dt,
             state_names=system.state_names,
             input_names=system.input_names,
-            **bounds,
+            u_min=u_min,
+            u_max=u_max,
+            x_min=x_min,
+            x_max=x_max,
         )
+
+    def _box(self, name: str) -> tuple[Array | None, Array | None]:
+        boxes = ((np.array(rows.lower), rows.upper.copy()) for rows in self.problem.rows if rows.name == name)
+        return next(boxes, (None, None))
 
     def _lyapunov(self, deviations: Array) -> Array | None:
         problem = self.problem
@@ -94,9 +82,9 @@ class Recording:
         if problem.q:
             # Before the first solve the carried inputs are zero.
             carried = np.concatenate(
-                [np.zeros((1, problem.q * problem.p)), self._tables["carried"][: self.done, 0]]
+                [np.zeros((1, problem.q * problem.p)), self.log.carried[: self.log.done]]
             )
             if self._references is not None:
-                carried -= self._input_references[: self.done + 1].reshape(carried.shape)
+                carried -= self._input_references[: self.log.done + 1].reshape(carried.shape)
             arguments.append(carried.reshape(-1, problem.p).T)
-        return problem.V(*arguments).full().ravel()
+        return problem.V.call(arguments)[0].full().ravel()

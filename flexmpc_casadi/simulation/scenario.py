@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ..control.announcements import Feeds, by_columns, constant
-from ..control.runner import Runner
+from ..control.announcements import Announcer
+from ..control.loop import Stretch, Successor
 from ..model.reference import Trajectory, held_rows
 from ..model.switched import SwitchedSystem, as_switched
 from ..model.systems import LinearSystem, System, TimeVaryingSystem
+from ..model.types import Numbers, PlantFunction, Signal
 from ..model.validation import Array, as_array, as_integer, as_rows, as_vector
 
-Signal = Callable[[int, int], Array | None]
+# The rows of a signal for `count` steps from k on, or None if there is no such signal.
+Rows = Callable[[int, int], Array | None]
 
 # A run is held in memory; beyond this many numbers, use mpc.step, which keeps nothing.
 _MOST_NUMBERS = 2_000_000_000
@@ -25,24 +28,24 @@ class Scenario:
 
     def __init__(
         self,
-        runner: Runner,
-        x0: Any,
+        announcer: Announcer,
+        x0: Numbers,
         steps: int,
-        x_ref: Any = None,
-        u_ref: Any = None,
-        modes: Any = None,
-        plant: Any = None,
-        disturbance: Any = None,
-        noise: Any = None,
-        u_prev: Any = None,
+        x_ref: Signal | Trajectory | None,
+        u_ref: Signal | None,
+        modes: Numbers | None,
+        plant: System | PlantFunction | None,
+        disturbance: Signal | None,
+        noise: Signal | None,
+        u_prev: Numbers | None,
     ) -> None:
-        problem, self._announcer = runner.problem, runner.announcer
+        problem, self._announcer = announcer.problem, announcer
         n, p, self._preview = problem.n, problem.p, problem.length - 1
         self.x0 = as_vector(x0, "x0", n)
         self.u_prev = np.zeros(p) if u_prev is None else as_vector(u_prev, "u_prev", p)
         self.steps = steps = as_integer(steps, "steps", 0, _MOST_NUMBERS // (2 * n + p + 10))
         self._trajectory = x_ref if isinstance(x_ref, Trajectory) else None
-        self._x_ref = _signal(None if self._trajectory else x_ref, "x_ref", n, steps)
+        self._x_ref = _signal(None if isinstance(x_ref, Trajectory) else x_ref, "x_ref", n, steps)
         self._u_ref = _signal(u_ref, "u_ref", p, steps)
         self._disturbance, self._noise = (
             _signal(disturbance, "disturbance", n, steps),
@@ -50,67 +53,68 @@ class Scenario:
         )
         self._modes = None
         if modes is not None:
-            self._modes = self._announcer.given_modes(
-                modes, max(steps, min(np.size(modes), steps + self._preview), 1)
-            )
-        self._set_plant(problem.system if plant is None else plant, problem.system, plant is None)
+            given = as_array(modes, "modes").ravel()
+            self._modes = announcer.given_modes(modes, max(steps, min(len(given), steps + self._preview), 1))
+        self._plant = _as_plant(problem.system if plant is None else plant, problem.system)
+        self._has_own_schedule = _has_own_schedule(self._plant, problem.system, plant is None)
 
-    def feeds(self, k: int, count: int) -> Feeds:
-        """The registers' contents for `count` steps from k on."""
+    def stretch(self, k: int, count: int) -> Stretch:
+        """`count` steps from k on."""
         modes = None if self._modes is None else held_rows(self._modes, k, count + self._preview)
-        feeds = self._announcer.feeds(
-            k, count, modes, self._trajectory or self._x_ref(k, count), self._u_ref(k, count)
+        x_ref = self._trajectory or self._x_ref(k, count)
+        announcement = self._announcer.announce(k, count, modes, x_ref, self._u_ref(k, count))
+        disturbance, noise = self._disturbance(k, count), self._noise(k, count)
+        return Stretch(k, announcement, self._moves(k, announcement.modes[:, 0, 0]), disturbance, noise)
+
+    def _moves(self, k: int, announced: Array) -> tuple[Array, Array] | Successor:
+        plant, count = self._plant, len(announced)
+        if isinstance(plant, TimeVaryingSystem):
+            A, B = zip(*map(plant.matrices, range(k, k + count)), strict=True)
+            return np.array(A), np.array(B)
+        if not isinstance(plant, SwitchedSystem):
+            return lambda x, u, row: as_vector(plant(x.copy(), u.copy()), "the result of plant", len(x))
+        modes = plant.mode_sequence(k, count) if self._has_own_schedule else announced.astype(np.int64)
+        linear = [mode for mode in plant.modes if isinstance(mode, LinearSystem)]
+        if len(linear) < len(plant.modes):
+            return partial(_successor, plant, modes)
+        stacks = np.array([mode.A for mode in linear]), np.array([mode.B for mode in linear])
+        return stacks if len(linear) == 1 else (stacks[0].take(modes, 0), stacks[1].take(modes, 0))
+
+
+def _successor(plant: SwitchedSystem, modes: NDArray[np.int64], x: Array, u: Array, row: int) -> Array:
+    mode = plant.modes[modes[row]]
+    if isinstance(mode, LinearSystem):
+        return mode.A @ x + mode.B @ u
+    return mode.f.call([x, u, mode.parameters])[0].full().ravel()
+
+
+def _as_plant(
+    plant: System | PlantFunction, model: System
+) -> SwitchedSystem | TimeVaryingSystem | PlantFunction:
+    if not isinstance(plant, System):
+        if not callable(plant) or hasattr(plant, "A"):
+            raise TypeError(f"plant must be a system or a function of (x, u), got {type(plant).__name__}")
+        return plant
+    if (plant.n_states, plant.n_inputs) != (model.n_states, model.n_inputs):
+        raise ValueError(
+            f"plant must have the model's {model.n_states} states and {model.n_inputs} inputs, "
+            f"got {plant.n_states} and {plant.n_inputs}"
         )
-        for name, signal in (("disturbance", self._disturbance), ("sensor_noise", self._noise)):
-            rows = signal(k, count)
-            feeds[name] = constant(np.zeros_like(self.x0), count) if rows is None else rows[:, None]
-        if self._own_schedule:
-            self._plant_modes = self._plant.mode_sequence(k, count)
-        else:
-            self._plant_modes = feeds["mode"][:, 0, 0].astype(int)
-        if isinstance(self._plant, TimeVaryingSystem):
-            matrices = np.array([np.hstack(self._plant.matrices(step)) for step in range(k, k + count)])
-            feeds["plant_matrix"] = by_columns(matrices)[:, None]
-        elif self.is_linear:
-            table = np.array([np.concatenate([mode.A.T, mode.B.T]).ravel() for mode in self._plant.modes])
-            feeds["plant_matrix"] = (
-                constant(table, count) if len(table) == 1 else table.take(self._plant_modes, 0)[:, None]
-            )
-        return feeds
-
-    def successor(self, x: Array, u: Array, row: int) -> Array:
-        """The next state of a plant that is not linear, at a step of the last stretch."""
-        if callable(self._plant):
-            return as_vector(self._plant(x.copy(), u.copy()), "the result of plant", len(x))
-        mode = self._plant.modes[self._plant_modes[row]]
-        if isinstance(mode, LinearSystem):
-            return mode.A @ x + mode.B @ u
-        return mode.f(x, u, mode.parameters).full().ravel()
-
-    def _set_plant(self, plant: Any, model: System, is_model: bool) -> None:
-        self._plant: Any = plant
-        self._own_schedule, self.is_linear = False, isinstance(plant, TimeVaryingSystem)
-        if not isinstance(plant, System):
-            if not callable(plant) or hasattr(plant, "A"):
-                raise TypeError(f"plant must be a system or a function of (x, u), got {type(plant).__name__}")
-            return
-        if (plant.n_states, plant.n_inputs) != (model.n_states, model.n_inputs):
-            raise ValueError(
-                f"plant must have the model's {model.n_states} states and {model.n_inputs} inputs, "
-                f"got {plant.n_states} and {plant.n_inputs}"
-            )
-        if self.is_linear:
-            return
-        self._plant = as_switched(plant)
-        self.is_linear = all(isinstance(mode, LinearSystem) for mode in self._plant.modes)
-        matches = isinstance(model, SwitchedSystem) and len(model.modes) == len(self._plant.modes)
-        self._own_schedule = not (matches and (is_model or self._plant.schedule is None))
-        if self._own_schedule and self._plant.schedule is None:
-            raise ValueError("plant needs a schedule, or as many modes as the model")
+    return plant if isinstance(plant, TimeVaryingSystem) else as_switched(plant)
 
 
-def _signal(value: Any, name: str, width: int, steps: int) -> Signal:
-    """From a vector, a table or a function of k, a function that gives `count` rows from k on."""
+def _has_own_schedule(plant: object, model: System, is_model: bool) -> bool:
+    """Whether a plant with modes follows its schedule, rather than the modes that the controller is told."""
+    if not isinstance(plant, SwitchedSystem):
+        return False
+    matches = isinstance(model, SwitchedSystem) and len(model.modes) == len(plant.modes)
+    if plant.schedule is None and not matches:
+        raise ValueError("plant needs a schedule, or as many modes as the model")
+    return not (matches and (is_model or plant.schedule is None))
+
+
+def _signal(value: Signal | None, name: str, width: int, steps: int) -> Rows:
+    """From a vector, a table or a function of k."""
     if value is None:
         return lambda k, count: None
     if callable(value):

@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from time import perf_counter
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..control.controllers import Controller, require_controller
-from ..control.settings import why_not_covered
+from ..control.interface import loop_of, with_solver
+from ..control.settings import SolverName, why_not_covered
 from ..errors import FlexMPCError
-from ..model.reference import held_rows
+from ..model.reference import Trajectory, held_rows
+from ..model.types import Numbers
 from ..model.validation import Array, as_choice, as_integer, as_vector
 
-_SOLVERS = ("riccati", "fatrop", "ipopt")
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# The arguments of one call of `solve`: x, k, modes and x_ref.
+_Instance = tuple[Array, int, Array | None, Numbers | Trajectory | None]
+
+_SOLVERS: tuple[SolverName, ...] = ("riccati", "fatrop", "ipopt")
 # A time counts only where the cost agrees this well with that of the controller's own solver.
 _AGREEMENT = 1e-6
 
@@ -51,7 +58,7 @@ class SolverTimings:
             rows.append((name, f"{counted.sum()}/{len(times)}", *figures, f"{self.build_times[name]:.2f}"))
         return "\n".join(f"{row[0]:<8}" + "".join(f"{cell:>12}" for cell in row[1:]) for row in rows)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw time against instance on `ax`, or on new axes, and return those."""
         if ax is None:
             import matplotlib.pyplot as plt
@@ -67,12 +74,12 @@ class SolverTimings:
 
 def time_solvers(
     mpc: Controller,
-    x0: Any,
+    x0: Numbers,
     steps: int,
     *,
-    solvers: Sequence[str] | None = None,
-    x_ref: Any = None,
-    modes: Any = None,
+    solvers: SolverName | Sequence[SolverName] | None = None,
+    x_ref: Numbers | Trajectory | None = None,
+    modes: Numbers | None = None,
     repeats: int = 3,
 ) -> SolverTimings:
     """Run the closed loop, then solve its instances in order with each solver, timed from Python.
@@ -80,7 +87,7 @@ def time_solvers(
     `x_ref` is a set-point or a Trajectory. By default all solvers that cover the problem take part.
     """
     require_controller(mpc)
-    problem, repeats = mpc._runner.problem, as_integer(repeats, "repeats", 1)
+    problem, repeats = loop_of(mpc).problem, as_integer(repeats, "repeats", 1)
     if solvers is None:
         solvers = [name for name in _SOLVERS if not why_not_covered(name, problem)]
     names = [
@@ -98,14 +105,8 @@ def time_solvers(
     ]
     timings = SolverTimings({}, {}, {})
     for name in names:
-        state = mpc.__getstate__()
-        options = state["settings"]["solver_options"] if name == mpc.solver else None
-        state |= {
-            "settings": state["settings"] | {"solver": name, "solver_options": options},
-            "registers": {},
-        }
-        variant, start = copy.copy(mpc), perf_counter()
-        variant.__setstate__(state)
+        start = perf_counter()
+        variant = with_solver(mpc, name)
         timings.build_times[name] = perf_counter() - start
         times, iterations, costs = np.median([_replay(variant, instances) for _ in range(repeats)], axis=0).T
         timings.times[name] = np.where(np.isclose(costs, run.costs, rtol=_AGREEMENT, atol=0), times, np.nan)
@@ -113,7 +114,7 @@ def time_solvers(
     return timings
 
 
-def _replay(mpc: Controller, instances: list[Any]) -> list[tuple[float, float, float]]:
+def _replay(mpc: Controller, instances: Sequence[_Instance]) -> list[tuple[float, float, float]]:
     mpc.reset()
     rows = []
     for x, k, modes, x_ref in instances:

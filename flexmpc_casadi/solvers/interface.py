@@ -1,19 +1,21 @@
-"""What the controller asks of a solver."""
+"""What the controller asks of a solver, and what it gets."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
 
 import casadi as ca
 
-from ..program.language import ReadClock, Statement, When
+from ..program.logic import all_of, cases
+from ..program.state import Field, State, Writes, flag, per_stage, single
+from ..program.statements import Body, Forward, If, Once, ReadClock
+from .instance import INPUTS, STATES
 
 
 class Status(IntEnum):
-    """How a solve ended. Whether there is a plan is told by the register `ok`."""
+    """How a solve ended. Whether there is a plan is told by `Outcome.ok`."""
 
     OPTIMAL = 0
     FEASIBLE = 1
@@ -28,6 +30,47 @@ class Status(IntEnum):
     BAD_REFERENCE = 10
 
 
+class Goal(State, owner="control.search"):
+    """What a solver is to do with the instance."""
+
+    wants_cost = flag("minimise the cost with adc_scale * average <= target; if not set, that product")
+    adc_scale = single("the factor on the average of V that brings it near 1")
+    target = single("the bound on adc_scale * average")
+    warm = flag("the solver may start from its solution of the last instance")
+    applied = single("how many steps of that solution have been applied")
+    resumes = flag("the solver's last solution is feasible for this very goal")
+
+
+class Solution(State, owner="solvers"):
+    """A solver's answer, on the scale of the instance. Nobody has checked it yet."""
+
+    x = per_stage("the states", STATES)
+    u = per_stage("the inputs", INPUTS)
+    multiplier = single("that of the ADC")
+    converged = flag("the solver takes this for the optimum")
+    refuted = flag("the solver has found the constraints infeasible")
+    limit = single("the Status of the user's limit that stopped the solver, or 0")
+
+
+class Budget(State, owner="solvers"):
+    """The user's limits on one solve, which Python sets, and how much of them is spent."""
+
+    max_iterations = single("inf if there is no limit")
+    time_limit = single("in seconds")
+    timed = flag("there is a time limit")
+    iterations = single("spent so far")
+    clock = single("the time at the last look")
+    deadline = single("the time at which the limit is reached")
+
+    def limit_reached(self) -> ca.MX:
+        """The Status of the limit that has been reached, or 0."""
+        return cases(
+            (self.iterations >= self.max_iterations, Status.ITERATION_LIMIT),
+            (all_of(self.timed, self.clock > self.deadline), Status.TIME_LIMIT),
+            otherwise=0,
+        )
+
+
 @dataclass(frozen=True)
 class Solver:
     """A solver, as statements.
@@ -35,23 +78,25 @@ class Solver:
     Attributes
     ----------
     optimise
-        If `wants_cost`, minimises the cost subject to `adc_scale` * average <= `target`; if not,
-        minimises that product. Sets `solution_x` and `solution_u`, adds its iterations to `spent`, and
-        reports `converged`, `refuted` (it found the constraints infeasible), `limit` (a Status or 0)
-        and `multiplier` (the ADC's). If `warm`, it may start from its last solution, of which
-        `applied` steps have been used. If `resumes`, its last solution is feasible for this very problem.
+        Reads Goal, assigns all of Solution, and counts its iterations in Budget.
     remembered
-        The registers that carry a warm start from one solve to the next.
+        The fields that carry a warm start from one solve to the next, by the names that pickles use.
     """
 
-    optimise: Sequence[Statement]
-    remembered: tuple[str, ...]
+    optimise: Body
+    remembered: Mapping[str, Field]
 
 
-READ_CLOCK_IF_TIMED = When("timed", [ReadClock()])
+def _open_budget(budget: Writes[Budget]) -> None:
+    budget.iterations, budget.deadline = 0, budget.clock + budget.time_limit
 
 
-def limit_reached(s: Any) -> Any:
-    """The Status of the user's limit that has been reached, or 0."""
-    out_of_time = ca.logic_and(s.timed, s.clock > s.deadline) * int(Status.TIME_LIMIT)
-    return ca.if_else(s.spent >= s.max_iterations, int(Status.ITERATION_LIMIT), out_of_time)
+def _stay_at_rest(solution: Writes[Solution]) -> None:
+    solution.x, solution.u, solution.multiplier = 0, 0, 0
+    solution.converged, solution.refuted, solution.limit = True, False, 0
+
+
+LOOK_AT_CLOCK = If(Budget.timed, [ReadClock(Budget.clock)])
+OPEN_BUDGET: Body = [LOOK_AT_CLOCK, Once(_open_budget)]
+# At the reference the solution is known, and no solver is asked.
+STAY_AT_REST: Body = [Forward(_stay_at_rest)]

@@ -1,110 +1,136 @@
-"""The registers that describe a problem, and their values. Changing these needs no rebuild."""
+"""The problem's numbers, as state of the program. Changing them needs no rebuild."""
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..model.constraints import LinearRows
 from ..model.nonlinear import NonlinearSystem
 from ..model.systems import LinearSystem
 from ..model.validation import Array
-from ..program.language import Layout
+from ..program.layout import Layout
+from ..program.state import Field, Size, State, per_mode, per_stage, single
+from .instance import CARRIED, INPUTS, NONLINEAR_STATES, RATE_INPUTS, STATES, Situation
 from .problem import Problem
 from .units import Units, estimate_units, prefers_origin, rounding_noise
 
 # Above this many states and inputs, loops over matrices beat unrolled scalar code.
 SCALAR_CODE_LIMIT = 7
 
+_PARAMETERS = Size("parameters of all nonlinear modes")
+_ROWS = Size("rows of all linear constraints")
+_ROW_ENTRIES = Size("entries of their matrices")
+
+
+class ProblemData(State):
+    """Set from Python by `problem_values`. No kernel assigns them."""
+
+    A = per_mode("x+ = A x + B u; zero in a nonlinear mode", STATES, STATES)
+    B = per_mode("x+ = A x + B u", STATES, INPUTS)
+    steady_gain = per_mode("the least input for a wanted B u", INPUTS, STATES)
+    parameters = single("those of the nonlinear modes, one mode after the other", _PARAMETERS)
+
+    Q = per_mode("weight on the state", STATES, STATES)
+    R = per_mode("weight on the input", INPUTS, INPUTS)
+    terminal = per_mode("weight on the last state", STATES, STATES)
+    state_l1 = per_mode("weights on |x|", STATES)
+    input_l1 = per_mode("weights on |u|", INPUTS)
+    input_rate = per_mode("weight on the input's change", INPUTS, INPUTS)
+
+    P = single("V = x'Px", STATES, STATES)
+    epsilon = single("the share by which V must fall")
+    order = single("m, the number of weights")
+    weight = per_stage("w_j for j = 1..m, else 0")
+    index = per_stage("j, the number of the stage")
+
+    row_matrices = single("the matrices of the linear constraints, each by columns", _ROW_ENTRIES)
+    row_lower = single("their lower bounds", _ROWS)
+    row_upper = single("their upper bounds", _ROWS)
+    soft = single("the price of violating a soft row")
+
+    state_unit = single("a typical size of each state", STATES)
+    input_unit = single("a typical size of each input", INPUTS)
+    row_unit = single("a typical size of each row", _ROWS)
+    quadratic_unit = single("the largest quadratic cost term at one unit")
+    linear_unit = single("the largest l1 cost term at one unit")
+    noise = single("the rounding error of nonlinear dynamics, in state units")
+    least_scale = single("1 where solutions do not shrink with the state, else 0")
+
+
+WEIGHT_FIELDS = {
+    "Q": ProblemData.Q,
+    "R": ProblemData.R,
+    "terminal": ProblemData.terminal,
+    "state_l1": ProblemData.state_l1,
+    "input_l1": ProblemData.input_l1,
+    "input_rate": ProblemData.input_rate,
+}
+
 
 def problem_layout(problem: Problem) -> Layout:
-    """A layout with the problem's data, the arguments of a solve, and what solvers get and give."""
+    """The sizes of a program for problems of this structure."""
     n, p = problem.n, problem.p
-    width = n + p + (p + 1) * problem.has_rate
-    layout = Layout(problem.length + 1, len(problem.modes), problem.is_convex and width <= SCALAR_CODE_LIMIT)
-
-    layout.declare("mode", A=(n, n), B=(n, p), steady_gain=(p, n), Q=(n, n), R=(p, p), terminal=(n, n))
-    layout.declare("mode", state_l1=n, input_l1=p, input_rate=(p, p))
-    layout.declare("once", "epsilon", "order", "soft", P=(n, n), parameters=len(_parameters(problem)))
-    layout.declare("once", "quadratic_unit", "linear_unit", state_unit=n, input_unit=p)
-    layout.declare("once", "noise", "least_scale")
-    layout.declare("stage", "index", "weight")
-    for rows in problem.rows:
-        shapes: dict[str, Any] = {name: value.shape for name, value in _row_data(rows).items()}
-        shapes = {name: shape if len(shape) == 2 else shape[0] for name, shape in shapes.items()}
-        layout.declare("once", **shapes, **{f"{rows.name}_unit": rows.upper.size})
-
-    layout.declare("once", "tracking", "u_ref_given", state=n, u_prev=p, carried=(p, problem.q))
-    layout.declare("stage", "mode", x_ref=n, u_ref=p, u_ref_drop=p * problem.has_rate)
-    layout.declare("stage", x_ref_successor=n * (not problem.has_linear_dynamics))
-
-    layout.declare("once", "scale", "inverse_scale", "moving", "cost_scale", "quadratic_gain", "linear_gain")
-    layout.declare(
-        "once",
-        "level_gain",
-        "level_share",
-        "adc_scale",
-        "bound",
-        "target",
-        "wants_cost",
-        start=n,
-        start_input=p,
-    )
-    layout.declare("once", "warm", "applied", "warm_start", "max_iterations", "time_limit", "timed")
-    layout.declare("once", "clock", "deadline", "spent", "limit", "converged", "refuted", "multiplier")
-    layout.declare("once", "resumes", "guess_given", "objective_gain")
-    layout.declare("stage", solution_x=n, solution_u=p, guess=p)
+    is_small = problem.is_convex and n + p + (p + 1) * problem.has_rate <= SCALAR_CODE_LIMIT
+    layout = Layout(problem.length + 1, len(problem.modes), Situation.mode, scalar_code=is_small)
+    layout.constants[Problem] = problem
+    layout.sizes |= {
+        STATES: n,
+        INPUTS: p,
+        CARRIED: problem.q,
+        RATE_INPUTS: p * problem.has_rate,
+        NONLINEAR_STATES: n * (not problem.has_linear_dynamics),
+        _PARAMETERS: len(_parameters(problem)),
+        _ROWS: sum(rows.upper.size for rows in problem.rows),
+        _ROW_ENTRIES: sum(rows.matrix.size for rows in problem.rows if rows.matrix is not None),
+    }
     return layout
 
 
-def problem_values(problem: Problem) -> dict[str, Any]:
-    """The values of the registers that hold the problem's data."""
-    units = estimate_units(problem)
+def problem_values(problem: Problem) -> dict[Field, ArrayLike]:
+    """The contents of ProblemData."""
+    units, rows, data = estimate_units(problem), problem.rows, ProblemData
     weights = np.zeros(problem.length + 1)
-    values: dict[str, Any] = {
-        name: np.array(
-            [entry[name] for entry in problem.weights] * (len(problem.modes) // len(problem.weights))
-        )
-        for name in problem.weights[0]
-    }
     if problem.decrease:
         weights[1 : problem.order + 1] = problem.decrease.weights
-        values["epsilon"] = problem.decrease.epsilon or 0.0
+    costs = problem.weights * (len(problem.modes) // len(problem.weights))
     blank = LinearSystem(np.zeros((problem.n, problem.n)), np.zeros((problem.n, problem.p)))
     linear = [mode if isinstance(mode, LinearSystem) else blank for mode in problem.modes]
-    values |= dynamics_values(np.array([m.A for m in linear]), np.array([m.B for m in linear]), units.state)
-    for rows in problem.rows:
-        values |= _row_data(rows) | {f"{rows.name}_unit": _row_unit(rows, units)}
-    return values | {
-        "order": problem.order,
-        "soft": problem.constraints.soft or 0.0,
-        "P": problem.P,
-        "parameters": _parameters(problem),
-        "quadratic_unit": units.quadratic,
-        "linear_unit": units.linear,
-        "state_unit": units.state,
-        "input_unit": units.input,
-        "noise": 0.0 if problem.has_linear_dynamics else rounding_noise(problem, units),
-        "least_scale": 0.0 if problem.decrease or problem.is_convex or prefers_origin(problem) else 1.0,
-        "index": np.arange(problem.length + 1),
-        "weight": weights,
+    return {
+        **dynamics_values(np.array([m.A for m in linear]), np.array([m.B for m in linear]), units.state),
+        **{field: np.array([cost[name] for cost in costs]) for name, field in WEIGHT_FIELDS.items()},
+        data.parameters: _parameters(problem),
+        data.P: problem.P,
+        data.epsilon: (problem.decrease and problem.decrease.epsilon) or 0.0,
+        data.order: problem.order,
+        data.weight: weights,
+        data.index: np.arange(problem.length + 1),
+        data.row_matrices: _joined([r.matrix.ravel("F") for r in rows if r.matrix is not None]),
+        data.row_lower: _joined([np.zeros(r.upper.size) if r.lower is None else r.lower for r in rows]),
+        data.row_upper: _joined([r.upper for r in rows]),
+        data.soft: problem.constraints.soft or 0.0,
+        data.state_unit: units.state,
+        data.input_unit: units.input,
+        data.row_unit: _joined([_row_unit(r, units) for r in rows]),
+        data.quadratic_unit: units.quadratic,
+        data.linear_unit: units.linear,
+        data.noise: 0.0 if problem.has_linear_dynamics else rounding_noise(problem, units),
+        data.least_scale: 0.0 if problem.decrease or problem.is_convex or prefers_origin(problem) else 1.0,
     }
 
 
-def dynamics_values(A: Array, B: Array, state_unit: Array) -> dict[str, Array]:
-    """Stacks of A and B, and the gains that give the least input for a wanted B u."""
-    return {"A": A, "B": B, "steady_gain": np.linalg.pinv(B / state_unit[:, None], 1e-13) / state_unit}
+def dynamics_values(A: Array, B: Array, state_unit: Array) -> dict[Field, Array]:
+    """The fields that follow from stacks of A and B."""
+    steady_gain = np.linalg.pinv(B / state_unit[:, None], 1e-13) / state_unit
+    return {ProblemData.A: A, ProblemData.B: B, ProblemData.steady_gain: steady_gain}
+
+
+def _joined(vectors: list[Array]) -> Array:
+    return np.concatenate([np.zeros(0), *vectors])
 
 
 def _parameters(problem: Problem) -> Array:
-    own = [mode.parameters for mode in problem.modes if isinstance(mode, NonlinearSystem)]
-    return np.concatenate([np.zeros(0), *own])
-
-
-def _row_data(rows: LinearRows) -> dict[str, Array]:
-    parts = {"matrix": rows.matrix, "lower": rows.lower, "upper": rows.upper}
-    return {f"{rows.name}_{name}": part for name, part in parts.items() if part is not None}
+    return _joined([mode.parameters for mode in problem.modes if isinstance(mode, NonlinearSystem)])
 
 
 def _row_unit(rows: LinearRows, units: Units) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict
 
 import casadi as ca
 import numpy as np
@@ -29,6 +29,16 @@ class FunctionRows:
     function: ca.Function
     first: int
     last: int
+
+
+class Parts(TypedDict):
+    """The arguments of Problem. With their functions traced they can be pickled, lambdas or not."""
+
+    system: System
+    cost: Cost | list[Cost]
+    decrease: AverageDecrease | None
+    constraints: Constraints
+    horizon: int
 
 
 class Problem:
@@ -61,8 +71,9 @@ class Problem:
             )
         self.length = max(self.horizon, self.order + self.q)
 
-        self.varies_by_function = isinstance(system, TimeVaryingSystem) and system.period is None
-        self.switched = _first_steps(system, self.length) if self.varies_by_function else as_switched(system)
+        # The system, if its matrices are functions of k.
+        self.varying = system if isinstance(system, TimeVaryingSystem) and system.period is None else None
+        self.switched = _first_steps(self.varying, self.length) if self.varying else as_switched(system)
         self.modes = self.switched.modes
         n, p = self.n, self.p = system.n_states, system.n_inputs
         if not p:
@@ -78,16 +89,20 @@ class Problem:
         if decrease:
             self.decrease = traced_decrease(decrease, n, p)
         self.P = lyapunov_matrix(decrease, n) if decrease else np.eye(n)
-        self.V, self.alpha = (self.decrease.V, self.decrease.alpha) if self.decrease else (None, None)
+        self.V = _traced(self.decrease.V) if self.decrease else None
+        self.alpha = _traced(self.decrease.alpha) if self.decrease else None
 
         self.has_linear_dynamics = all(isinstance(mode, LinearSystem) for mode in self.modes)
         self.has_own_cost = any(callable(c.stage) or callable(c.terminal) for c in self.costs)
         self.has_rate = self.has_term("input_rate") or any(rows.signal == "du" for rows in self.rows)
         self._require_moderate_size()
-        # The constructor's arguments. With their functions traced they can be pickled, lambdas or not.
-        costs = self.costs[0] if isinstance(cost, Cost) else self.costs
-        self.parts: dict[str, Any] = {"system": system, "cost": costs, "decrease": self.decrease}
-        self.parts |= {"constraints": self.constraints, "horizon": self.horizon}
+        self.parts = Parts(
+            system=system,
+            cost=self.costs[0] if isinstance(cost, Cost) else self.costs,
+            decrease=self.decrease,
+            constraints=self.constraints,
+            horizon=self.horizon,
+        )
 
     def has_term(self, name: str) -> bool:
         """Whether a built-in cost term is given, even as zero."""
@@ -115,7 +130,20 @@ class Problem:
         terms = tuple(map(self.has_term, ("state_l1", "input_l1", "input_rate", "terminal")))
         rows = tuple((r.name, r.upper.size, r.soft) for r in self.rows)
         sizes = (self.n, self.p, self.horizon, self.length, len(self.modes), self.decrease is None)
-        return sizes, terms, rows, None if self.is_convex else (self.order, self.q, self._function_texts())
+        functions = None if self.is_convex else (self.order, self.q, self._function_texts())
+        return sizes, self.varying is None, terms, rows, functions
+
+    @property
+    def input_box(self) -> LinearRows | None:
+        return next((rows for rows in self.rows if rows.name == "u_box"), None)
+
+    def row_span(self, rows: LinearRows) -> slice:
+        """Where the rows lie in the stack of all."""
+        return self._span(rows, [each.upper.size for each in self.rows])
+
+    def matrix_span(self, rows: LinearRows) -> slice:
+        """Where the entries of their matrix lie among those of all."""
+        return self._span(rows, [0 if each.matrix is None else each.matrix.size for each in self.rows])
 
     def stages_of(self, rows: LinearRows) -> tuple[int, int]:
         """The first and the last stage at which the rows hold."""
@@ -123,8 +151,12 @@ class Problem:
             return self.horizon, self.horizon
         return (1, self.length) if rows.signal == "x" else (0, self.length - 1)
 
-    def _function_texts(self) -> tuple[Any, ...]:
-        functions: list[Any] = [self.V, self.alpha, self.constraints.path, self.constraints.terminal_set]
+    def _span(self, rows: LinearRows, sizes: list[int]) -> slice:
+        place = [each.name for each in self.rows].index(rows.name)
+        return slice(sum(sizes[:place]), sum(sizes[: place + 1]))
+
+    def _function_texts(self) -> tuple[Hashable, ...]:
+        functions: list[object] = [self.V, self.alpha, self.constraints.path, self.constraints.terminal_set]
         functions += [term for cost in self.costs for term in (cost.stage, cost.terminal)]
         functions += [mode.f if isinstance(mode, NonlinearSystem) else None for mode in self.modes]
         return tuple(_fingerprint(f) if isinstance(f, ca.Function) else None for f in functions)
@@ -132,13 +164,13 @@ class Problem:
     def _function_rows(self) -> list[FunctionRows]:
         x, u = ca.MX.sym("x", self.n), ca.MX.sym("u", self.p)
         parts = []
-        if callable(self.constraints.path):
-            values = self.constraints.path(x, u)
+        if (path := _traced(self.constraints.path)) is not None:
+            values = path.call([x, u])[0]
             direct = np.array(ca.which_depends(values, u, 1, True))
             parts.append(("path_xu", values[np.flatnonzero(direct).tolist(), 0], 0, self.length - 1))
             parts.append(("path_x", values[np.flatnonzero(~direct).tolist(), 0], 1, self.length))
-        if callable(self.constraints.terminal_set):
-            parts.append(("terminal_set", self.constraints.terminal_set(x), self.horizon, self.horizon))
+        if (terminal_set := _traced(self.constraints.terminal_set)) is not None:
+            parts.append(("terminal_set", terminal_set.call([x])[0], self.horizon, self.horizon))
         return [
             FunctionRows(name, ca.Function(name, [x, u], [values]), first, last)
             for name, values, first, last in parts
@@ -155,6 +187,11 @@ class Problem:
             )
 
 
+def _traced(part: object) -> ca.Function | None:
+    """The part, if it is a function: those of a Problem are all traced."""
+    return part if isinstance(part, ca.Function) else None
+
+
 def _fingerprint(function: ca.Function) -> Hashable:
     try:
         return function.serialize()
@@ -162,16 +199,16 @@ def _fingerprint(function: ca.Function) -> Hashable:
         return hash(function)
 
 
-def _first_steps(system: Any, count: int) -> SwitchedSystem:
+def _first_steps(system: TimeVaryingSystem, count: int) -> SwitchedSystem:
     return SwitchedSystem([LinearSystem(*system.matrices(k)) for k in range(count)], range(count))
 
 
-def _as_costs(cost: Any, problem: Problem) -> list[Cost]:
+def _as_costs(cost: object, problem: Problem) -> list[Cost]:
     if isinstance(cost, Cost):
         return [cost]
     if not isinstance(cost, Sequence) or not all(isinstance(entry, Cost) for entry in cost):
         raise TypeError(f"cost must be a Cost, or a list with one Cost per mode, got {type(cost).__name__}")
-    count = 1 if problem.varies_by_function else len(problem.modes)
+    count = 1 if problem.varying else len(problem.modes)
     if len(cost) != count:
         raise ValueError(f"cost must be one Cost or a list of {count}, one per mode, got {len(cost)}")
     return list(cost)

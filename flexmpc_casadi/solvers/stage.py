@@ -1,165 +1,189 @@
 """One stage of the problem as CasADi expressions, shared by the solvers and the check.
 
-x and u are deviations from the reference, divided by the register `scale`; `change` is
-u_j - u_{j-1} on the same scale. Costs are divided by scale * cost_scale, and V by its present
-value. The argument `s` holds the registers as the stage sees them.
+x and u are deviations from the reference, divided by `Instance.scale`; `change` is u_j - u_{j-1} on
+the same scale. Costs are divided by scale * cost_scale, and V by its present value.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import dataclass
 
 import casadi as ca
 
 from ..model.constraints import LinearRows
 from ..model.systems import LinearSystem
+from ..program.logic import all_of, either, equal
+from ..program.state import Bundle, Expression
+from .instance import Instance, Situation
+from .parameters import ProblemData
 from .problem import FunctionRows, Problem
 
 # How far a constraint may be passed: this share of its bound, plus this many units of the scale.
 BOUND_TOLERANCE, UNIT_TOLERANCE = 1e-8, 1e-9
 
 
-def total(values: Any) -> Any:
-    """The sum of a vector."""
-    return ca.dot(ca.DM.ones(values.shape), values) if values.numel() else 0
+@dataclass(frozen=True)
+class Stage(Bundle):
+    """The problem as one stage sees it. Of `problem` only the structure may be used, not its numbers."""
+
+    problem: Problem
+    data: ProblemData
+    given: Situation
+    scaled: Instance
+
+    def within(self, first: Expression, last: Expression) -> ca.MX:
+        """Whether this is one of the stages first..last."""
+        return all_of(self.data.index >= first, self.data.index <= last)
+
+    @property
+    def has_running_cost(self) -> ca.MX:
+        return self.within(0, self.problem.horizon - 1)
+
+    @property
+    def has_terminal_cost(self) -> ca.MX:
+        return self.within(self.problem.horizon, self.problem.horizon)
+
+    def has_rows(self, rows: LinearRows) -> ca.MX:
+        return self.within(*self.problem.stages_of(rows))
+
+    def dynamics(self, x: ca.MX, u: ca.MX) -> ca.MX:
+        """f(x, u), in absolute terms."""
+        data = self.data
+        if self.problem.has_linear_dynamics:
+            return data.A @ x + data.B @ u
+        successors, used = [], 0
+        for mode in self.problem.modes:
+            if isinstance(mode, LinearSystem):
+                successors.append(data.A @ x + data.B @ u)
+            else:
+                count = mode.parameters.size
+                successors.append(called(mode.f, x, u, part(data.parameters, slice(used, used + count))))
+                used += count
+        return self._by_mode(successors)
+
+    def successor(self, x: ca.MX, u: ca.MX) -> ca.MX:
+        """The next state."""
+        if self.problem.has_linear_dynamics:
+            return self.dynamics(x, u)
+        return (self.dynamics(*self._absolute(x, u)) - self.given.x_ref_successor) * self.scaled.inverse_scale
+
+    def next_previous_input(self, u: ca.MX) -> ca.MX:
+        """u as a deviation from the next stage's reference, for that stage's rate terms."""
+        return u + self.given.u_ref_drop * self.scaled.inverse_scale if self.problem.has_rate else u
+
+    def own_cost(self, x: ca.MX, u: ca.MX) -> ca.MX:
+        """The user's cost functions at unscaled deviations."""
+
+        def term(function: object, *arguments: ca.MX) -> ca.MX:
+            return called(function, *arguments) if isinstance(function, ca.Function) else ca.MX(0)
+
+        costs = self.problem.costs
+        running = _only_if(self.has_running_cost, lambda: self._by_mode([term(c.stage, x, u) for c in costs]))
+        last = _only_if(self.has_terminal_cost, lambda: self._by_mode([term(c.terminal, x) for c in costs]))
+        return running + last
+
+    def own_cost_at_reference(self) -> ca.MX:
+        return self.own_cost(ca.MX.zeros(self.problem.n), ca.MX.zeros(self.problem.p))
+
+    def smooth_cost(self, x: ca.MX, u: ca.MX, change: ca.MX) -> ca.MX:
+        """The cost without its l1 terms and penalties, and without its value at the reference."""
+        problem, data, scaled = self.problem, self.data, self.scaled
+
+        def running() -> ca.MX:
+            rate = quadratic(data.input_rate, change) if problem.has_term("input_rate") else 0
+            return quadratic(data.Q, x) + quadratic(data.R, u) + rate
+
+        cost = _only_if(self.has_running_cost, running)
+        if problem.has_term("terminal"):
+            cost += _only_if(self.has_terminal_cost, lambda: quadratic(data.terminal, x))
+        cost *= scaled.quadratic_gain
+        if problem.has_own_cost:
+            own = self.own_cost(scaled.scale * x, scaled.scale * u) - self.own_cost_at_reference()
+            cost += own * scaled.linear_gain * scaled.inverse_scale
+        return cost
+
+    def l1_weights(self) -> dict[str, ca.MX]:
+        """The weights on |x| and |u|, for those of the two that the cost has."""
+        gain = either(self.has_running_cost, self.scaled.linear_gain, 0)
+        terms = {"x": ("state_l1", self.data.state_l1), "u": ("input_l1", self.data.input_l1)}
+        return {
+            signal: gain * weight for signal, (term, weight) in terms.items() if self.problem.has_term(term)
+        }
+
+    def own_function(self, function: ca.Function, x: ca.MX, window: ca.MX) -> ca.MX:
+        """The user's V or alpha at unscaled deviations."""
+        return called(function, x, window) if self.problem.q else called(function, x)
+
+    def lyapunov(self, x: ca.MX, window: ca.MX) -> ca.MX:
+        """V, where `window` holds the next q inputs."""
+        V, scale = self.problem.V, self.scaled.scale
+        value = quadratic(self.data.P, x) if V is None else self.own_function(V, scale * x, scale * window)
+        return self.scaled.level_gain * value
+
+    def row_matrix(self, rows: LinearRows) -> ca.MX:
+        """Only for rows that have one."""
+        return ca.reshape(self.data.row_matrices[self.problem.matrix_span(rows)], rows.upper.size, -1)
+
+    def row_unit(self, rows: LinearRows) -> ca.MX:
+        return self.data.row_unit[self.problem.row_span(rows)]
+
+    def row_bounds(self, rows: LinearRows) -> dict[int, ca.MX]:
+        """The upper bound, at +1, and the lower one if there is one, at -1."""
+        span = self.problem.row_span(rows)
+        bounds = {1: self.data.row_upper[span]}
+        return bounds if rows.lower is None else bounds | {-1: self.data.row_lower[span]}
+
+    def row_values(self, rows: LinearRows, x: ca.MX, u: ca.MX, change: ca.MX) -> ca.MX:
+        """What the rows bound."""
+        signal = ca.vertcat(x, u) if rows.signal == "xu" else {"x": x, "u": u, "du": change}[rows.signal]
+        return signal if rows.matrix is None else self.row_matrix(rows) @ signal
+
+    def row_room(self, rows: LinearRows) -> dict[int, ca.MX]:
+        """For each side, +1 or -1, the unscaled b in  side * row_values <= b."""
+        at_reference = self.row_values(rows, self.given.x_ref, self.given.u_ref, ca.MX.zeros(self.problem.p))
+        return {side: side * (bound - at_reference) for side, bound in self.row_bounds(rows).items()}
+
+    def row_limits(self, rows: LinearRows) -> dict[int, ca.MX]:
+        """`row_room` on the scale of the problem."""
+        return {side: room * self.scaled.inverse_scale for side, room in self.row_room(rows).items()}
+
+    def function_values(self, rows: FunctionRows, x: ca.MX, u: ca.MX) -> ca.MX:
+        """The user's constraint function, relative to the scale or to its distance from the reference."""
+        at_reference = called(rows.function, self.given.x_ref, self.given.u_ref)
+        return called(rows.function, *self._absolute(x, u)) / (ca.fabs(at_reference) + self.scaled.scale)
+
+    def _absolute(self, x: ca.MX, u: ca.MX) -> tuple[ca.MX, ca.MX]:
+        return self.given.x_ref + self.scaled.scale * x, self.given.u_ref + self.scaled.scale * u
+
+    def _by_mode(self, alternatives: Sequence[ca.MX]) -> ca.MX:
+        """The alternative that belongs to the stage's mode."""
+        if len(alternatives) == 1:
+            return alternatives[0]
+        terms = (either(equal(self.given.mode, mode), value, 0) for mode, value in enumerate(alternatives))
+        return sum(terms, ca.MX(0))
 
 
-def every(conditions: Any) -> Any:
-    """Whether all entries are true. Write conditions so that NaN makes them false."""
-    return ca.eq(total(conditions), conditions.numel())
-
-
-def is_finite(values: Any) -> Any:
-    return every(ca.fabs(values) < ca.inf)
-
-
-def largest(values: Any) -> Any:
-    """The largest entry, and at least 0."""
-    return ca.fmax(ca.mmax(values), 0) if values.numel() else 0
-
-
-def within(s: Any, first: int, last: int) -> Any:
-    """1 at the stages first..last, else 0."""
-    return (s.index >= first) * (s.index <= last)
-
-
-def quadratic(weight: Any, vector: Any) -> Any:
+def quadratic(weight: ca.MX, vector: ca.MX) -> ca.MX:
     return ca.dot(vector, weight @ vector)
 
 
-def by_mode(s: Any, alternatives: Sequence[Any]) -> Any:
-    """The alternative that belongs to the stage's mode."""
-    if len(alternatives) == 1:
-        return alternatives[0]
-    return sum(ca.if_else(ca.eq(s.mode, mode), value, 0) for mode, value in enumerate(alternatives))
-
-
-def dynamics(problem: Problem, s: Any, x: Any, u: Any) -> Any:
-    """f(x, u), in absolute terms."""
-    if problem.has_linear_dynamics:
-        return s.A @ x + s.B @ u
-    successors, used = [], 0
-    for mode in problem.modes:
-        if isinstance(mode, LinearSystem):
-            successors.append(s.A @ x + s.B @ u)
-        else:
-            own = s.parameters[used : used + mode.parameters.size] if mode.parameters.size else ca.DM(0, 1)
-            successors.append(mode.f(x, u, own))
-            used += mode.parameters.size
-    return by_mode(s, successors)
-
-
-def successor(problem: Problem, s: Any, x: Any, u: Any) -> Any:
-    """The next state."""
-    if problem.has_linear_dynamics:
-        return dynamics(problem, s, x, u)
-    absolute = dynamics(problem, s, s.x_ref + s.scale * x, s.u_ref + s.scale * u)
-    return (absolute - s.x_ref_successor) * s.inverse_scale
-
-
-def _only_if(condition: Any, term: Callable[[], Any]) -> Any:
-    if isinstance(condition, int):
-        return term() if condition else 0
-    return ca.if_else(condition, term(), 0)
-
-
-def own_cost(problem: Problem, s: Any, x: Any, u: Any) -> Any:
-    """The user's cost functions at unscaled deviations."""
-
-    def stage() -> Any:
-        return by_mode(s, [c.stage(x, u) if callable(c.stage) else 0 for c in problem.costs])
-
-    def terminal() -> Any:
-        return by_mode(s, [c.terminal(x) if callable(c.terminal) else 0 for c in problem.costs])
-
-    N = problem.horizon
-    return _only_if(within(s, 0, N - 1), stage) + _only_if(within(s, N, N), terminal)
-
-
-def smooth_cost(problem: Problem, s: Any, x: Any, u: Any, change: Any) -> Any:
-    """The cost without its l1 terms and penalties, and without its value at the reference."""
-
-    def running() -> Any:
-        rate = quadratic(s.input_rate, change) if problem.has_term("input_rate") else 0
-        return quadratic(s.Q, x) + quadratic(s.R, u) + rate
-
-    cost = _only_if(within(s, 0, problem.horizon - 1), running)
-    if problem.has_term("terminal"):
-        cost += _only_if(within(s, problem.horizon, problem.horizon), lambda: quadratic(s.terminal, x))
-    cost *= s.quadratic_gain
-    if problem.has_own_cost:
-        at_reference = own_cost(problem, s, ca.DM.zeros(problem.n), ca.DM.zeros(problem.p))
-        cost += (
-            (own_cost(problem, s, s.scale * x, s.scale * u) - at_reference) * s.linear_gain * s.inverse_scale
-        )
-    return cost
-
-
-def l1_weights(problem: Problem, s: Any) -> dict[str, Any]:
-    """The weights on |x| and |u|, for those of the two that the cost has."""
-    gain = within(s, 0, problem.horizon - 1) * s.linear_gain
-    terms = {"x": "state_l1", "u": "input_l1"}
-    return {signal: gain * s[term] for signal, term in terms.items() if problem.has_term(term)}
-
-
-def own_function(problem: Problem, function: Callable[..., Any], x: Any, window: Any) -> Any:
-    """The user's V or alpha at unscaled deviations."""
-    return function(x, window) if problem.q else function(x)
-
-
-def lyapunov(problem: Problem, s: Any, x: Any, window: Any = None) -> Any:
-    """V, where `window` holds the next q inputs."""
-    if problem.V is None:
-        return s.level_gain * quadratic(s.P, x)
-    return s.level_gain * own_function(
-        problem, problem.V, s.scale * x, s.scale * window if problem.q else None
-    )
-
-
-def row_values(rows: LinearRows, s: Any, x: Any, u: Any, change: Any) -> Any:
-    """What the rows bound."""
-    signal = ca.vertcat(x, u) if rows.signal == "xu" else {"x": x, "u": u, "du": change}[rows.signal]
-    return signal if rows.matrix is None else s[f"{rows.name}_matrix"] @ signal
-
-
-def row_room(rows: LinearRows, s: Any) -> dict[int, Any]:
-    """For each side, +1 or -1, the unscaled b in  side * row_values <= b."""
-    at_reference = row_values(rows, s, s.x_ref, s.u_ref, 0)
-    room = {1: s[f"{rows.name}_upper"] - at_reference}
-    return room if rows.lower is None else room | {-1: at_reference - s[f"{rows.name}_lower"]}
-
-
-def row_limits(rows: LinearRows, s: Any) -> dict[int, Any]:
-    """`row_room` on the scale of the problem."""
-    return {side: room * s.inverse_scale for side, room in row_room(rows, s).items()}
-
-
-def row_tolerance(limit: Any, unit: Any) -> Any:
+def row_tolerance(limit: ca.MX, unit: ca.MX) -> ca.MX:
     return BOUND_TOLERANCE * ca.fabs(limit) + UNIT_TOLERANCE * unit
 
 
-def function_values(rows: FunctionRows, s: Any, x: Any, u: Any) -> Any:
-    """The user's constraint function, relative to the scale or to its distance from the reference."""
-    values = rows.function(s.x_ref + s.scale * x, s.u_ref + s.scale * u)
-    return values / (ca.fabs(rows.function(s.x_ref, s.u_ref)) + s.scale)
+def part(vector: ca.MX, span: slice) -> ca.MX:
+    """vector[span]. CasADi would make an empty slice of a scalar a row, not a column."""
+    return vector[span] if span.stop > span.start else ca.MX(0, 1)
+
+
+def called(function: ca.Function, *arguments: ca.MX) -> ca.MX:
+    """The first result of a call."""
+    return function.call(list(arguments))[0]
+
+
+def _only_if(condition: ca.MX, term: Callable[[], ca.MX]) -> ca.MX:
+    """In the NLP each stage knows its number, and leaves out the terms that it does not have."""
+    if condition.is_constant():
+        return ca.MX(0) if condition.is_zero() else term()
+    return either(condition, term(), 0)

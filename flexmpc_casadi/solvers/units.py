@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import cast
 
 import casadi as ca
 import numpy as np
@@ -70,7 +71,7 @@ def prefers_origin(problem: Problem) -> bool:
     x, u = ca.MX.sym("x", problem.n), ca.MX.sym("u", problem.p)
     terms = [cost.stage(x, u) for cost in problem.costs if callable(cost.stage)]
     terms += [cost.terminal(x) for cost in problem.costs if callable(cost.terminal)]
-    faults = [ca.gradient(term, ca.vertcat(x, u)) for term in terms]
+    faults = [ca.gradient(cast(ca.MX, term), ca.vertcat(x, u)) for term in terms]
     faults += [ca.fmax(rows.function(x, u), 0) for rows in problem.function_rows]
     return not faults or not ca.Function("faults", [x, u], [ca.vertcat(*faults)])(0, 0).full().any()
 

@@ -15,40 +15,41 @@ $program
 
 $entries
 
-/* Moves `count` pieces of `size` doubles between the registers and row `step` of an outside array. */
+/* Moves `count` pieces of `size` doubles between the state and row `step` of an outside array. */
 typedef struct {
   double *array;
   int64_t offset, size, count, step_stride, piece_stride;
 } channel;
 
-static void feed(registers *w, const channel *c, int64_t step) {
+static void feed(program_state *w, const channel *c, int64_t step) {
   for (int64_t i = 0; i < c->count; ++i)
     memcpy((double *)w + c->offset + i * c->size, c->array + step * c->step_stride + i * c->piece_stride,
            sizeof(double) * (size_t)c->size);
 }
 
-static void record(const registers *w, const channel *c, int64_t step) {
+static void record(const program_state *w, const channel *c, int64_t step) {
   memcpy(c->array + step * c->step_stride, (const double *)w + c->offset, sizeof(double) * (size_t)c->size);
 }
 
 /* Runs the steps from `step` up to `end` and returns the first that it did not finish. It stops
-   early with w->settled cleared at a solve that Python must look at, and also after `patience`
+   early with w->outcome.settled cleared at a solve that Python must look at, and also after `patience`
    seconds, so that Python can see a Ctrl-C. */
-int64_t closed_loop(registers *w, int64_t step, int64_t end, double patience,
+int64_t closed_loop(program_state *w, int64_t step, int64_t end, double patience,
                     const channel *feeds, int64_t feed_count, const channel *records, int64_t record_count) {
   const double deadline = seconds() + patience;
-  w->settled[0] = 1;
+  w->outcome.settled[0] = 1;
   for (; step < end; ++step) {
     for (int64_t i = 0; i < feed_count; ++i) feed(w, feeds + i, step);
-    measure_program(w);
+    for (size_t i = 0; i < sizeof w->arguments.state / sizeof(double); ++i)
+      w->arguments.state[i] = w->linear_plant.state[i] + w->linear_plant.noise[i];
     review_program(w);
     double now = 0;
-    if (w->due[0] != 0) {
+    if (w->playback.due[0] != 0) {
       const double start = seconds();
       solve_program(w);
       now = seconds();
-      w->solve_time[0] = now - start;
-      if (w->settled[0] == 0) return step;
+      w->outcome.solve_time[0] = now - start;
+      if (w->outcome.settled[0] == 0) return step;
     }
     advance_program(w);
     plant_program(w);

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass, field
 from io import StringIO
@@ -12,11 +12,15 @@ import casadi as ca
 
 from ...model.tracing import is_plain
 from ...native.cache import CompileUnavailableError, compiled_library
+from ...program.state import Field, State, flag, single
 from ..interface import Status
 from .transcription import Transcription
 
+# The options and statistics of CasADi's plugins have no types.
+Options = dict[str, Any]
+
 # The problem comes scaled, so IPOPT's own scaling is off; and bounds are not relaxed, so plans meet them.
-_COLD: dict[str, dict[str, Any]] = {
+_COLD: dict[str, Options] = {
     "ipopt": {
         "print_level": 0,
         "sb": "yes",
@@ -34,7 +38,7 @@ _COLD: dict[str, dict[str, Any]] = {
     "fatrop": {"print_level": 0, "tol": 1e-9, "constr_viol_tol": 1e-10, "mu_init": 0.1, "max_iter": 150},
 }
 # A warm start that takes long is given up for a cold one.
-_WARM: dict[str, dict[str, Any]] = {
+_WARM: dict[str, Options] = {
     "ipopt": {
         "warm_start_init_point": "yes",
         "mu_init": 1e-6,
@@ -56,11 +60,19 @@ _FATROP_MOST_ITERATIONS, _FATROP_WIDENING, _FATROP_AT_LIMIT = 1000, 1e-8, 1
 class NlpSettings:
     """The user's choices for the NLP solver."""
 
-    options: Mapping[str, Any] = field(default_factory=dict)
+    options: Mapping[str, object] = field(default_factory=dict)
     compile: bool = False
     restarts: int = 8
     max_iterations: int | None = None
     time_limit: float | None = None
+
+
+class Report(State):
+    """What only the statistics of the last call tell. A graph has none, and leaves these at zero."""
+
+    iterations = single("of that call")
+    refuted = flag("the solver has found the problem infeasible")
+    limit = single("the Status of the user's limit that it stopped at, or 0")
 
 
 class Backend:
@@ -81,7 +93,7 @@ class Backend:
             "warm", name, nlp.nlp, options(_COLD[name] | _WARM[name]) | {"cache": functions}
         )
 
-    def as_given(self, lower: Any, upper: Any) -> tuple[Any, Any]:
+    def as_given(self, lower: ca.MX, upper: ca.MX) -> tuple[ca.MX, ca.MX]:
         """The bounds to pass so that these hold. Fatrop widens each, and has no option against it."""
         if self.name != "fatrop":
             return lower, upper
@@ -89,26 +101,28 @@ class Backend:
         low, high = (ca.fmin(_FATROP_WIDENING * ca.fmax(ca.fabs(bound), 1), most) for bound in (lower, upper))
         return lower + low, upper - high
 
-    def report(self, stats: dict[str, Any], memory: Any) -> None:
-        """Copy what only the solver's statistics tell into the registers."""
+    def report(self, stats: Mapping[str, Any]) -> dict[Field, float]:
+        """The contents of Report."""
         status = stats["return_status"]
         if self.name == "ipopt":
-            memory["spent"] += stats["iter_count"]
+            iterations = stats["iter_count"]
         else:
             # At its limit Fatrop also counts the iteration that it does not start.
-            memory["spent"] += stats["fatrop"]["iterations_count"] - (
-                stats["fatrop"]["return_flag"] == _FATROP_AT_LIMIT
-            )
-        memory["refuted"] = status == "Infeasible_Problem_Detected"
+            fatrop = stats["fatrop"]
+            iterations = fatrop["iterations_count"] - (fatrop["return_flag"] == _FATROP_AT_LIMIT)
         limit = _IPOPT_LIMITS.get(status, 0)
         # Our own iteration cap is no limit of the user's: other starts are still worth trying.
         is_own_cap = self.settings.max_iterations is None and "max_iter" not in self.settings.options
-        memory["limit"] = 0 if limit == Status.ITERATION_LIMIT and is_own_cap else limit
+        return {
+            Report.iterations: iterations,
+            Report.refuted: status == "Infeasible_Problem_Detected",
+            Report.limit: 0 if limit == Status.ITERATION_LIMIT and is_own_cap else limit,
+        }
 
-    def _options(self, nlp: Transcription) -> Any:
+    def _options(self, nlp: Transcription) -> Callable[[Options], Options]:
         settings = self.settings
-        own: dict[str, Any] = {}
-        shared: dict[str, Any] = {"print_time": False, "error_on_fail": False, "show_eval_warnings": False}
+        own: Options = {}
+        shared: Options = {"print_time": False, "error_on_fail": False, "show_eval_warnings": False}
         shared |= {"calc_lam_p": False}
         if settings.max_iterations is not None:
             cap = _FATROP_MOST_ITERATIONS if self.name == "fatrop" else 2**31 - 1
@@ -138,12 +152,12 @@ class Backend:
         return compiled
 
 
-def _try_options(name: str, options: Mapping[str, Any]) -> None:
+def _try_options(name: str, options: Mapping[str, object]) -> None:
     """Fatrop reads its options only when it solves, so solve something small with them now."""
     x = ca.SX.sym("x")
     try:
         with redirect_stdout(StringIO()), redirect_stderr(StringIO()):
-            given = {"print_time": False, name: _COLD[name] | dict(options) | {"print_level": 0}}
+            given: Options = {"print_time": False, name: _COLD[name] | dict(options) | {"print_level": 0}}
             ca.nlpsol("trial", name, {"x": x, "f": x**2}, given)()
     except (RuntimeError, NotImplementedError) as error:
         raise ValueError(f"solver_options were refused by {name}: {str(error).splitlines()[-1]}") from None

@@ -5,7 +5,9 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from ...program.machine import BUILD_LOCK, Memory
+from ...program.machine import BUILD_LOCK
+from ...program.memory import Memory
+from ..interface import Goal
 from .transcription import Transcription
 
 _INFEASIBLE = 2
@@ -16,13 +18,14 @@ def constraints_contradict(nlp: Transcription, memory: Memory) -> bool:
     from scipy.optimize import Bounds, LinearConstraint, milp
 
     # Without the cost, the ADC and the soft rows have no bounds, and what is left is linear.
-    registers = {name: memory.whole(name) for name in memory.layout.registers} | {"wants_cost": np.zeros(1)}
     with BUILD_LOCK:
-        p = ca.evalf(nlp.parameters({name: ca.MX(ca.DM(value)) for name, value in registers.items()}))
+        p = ca.evalf(
+            nlp.parameters(lambda field: ca.MX(0 if field is Goal.wants_cost else ca.DM(memory.whole(field))))
+        )
         w = ca.MX.sym("w", nlp.nlp.size1_in(0))
-        g = nlp.nlp(w, p)[1]
-        offset, matrix = ca.Function("rows", [w], [g, ca.jacobian(g, w)])(0)
-    lbx, ubx, lbg, ubg, offset = (part.full().ravel() for part in (*nlp.bounds(p), offset))
+        g = nlp.nlp.call([w, ca.MX(p)])[1]
+        offset, matrix = ca.Function("rows", [w], [g, ca.jacobian(g, w)]).call([ca.DM(0)])
+    lbx, ubx, lbg, ubg, offset = (part.full().ravel() for part in (*nlp.bounds.call([p]), offset))
     bounded = np.isfinite(lbg) | np.isfinite(ubg)
     if not (np.isfinite(offset[bounded]).all() and np.isfinite(matrix.nonzeros()).all()):
         return False

@@ -3,20 +3,33 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import casadi as ca
 
 from ...model.constraints import LinearRows
-from ...program.language import Layout
-from .. import stage
+from ...program.layout import Layout
+from ...program.logic import either
+from ...program.state import AccessError, Expression, Field, State, single
+from ..instance import Instance, Situation
+from ..interface import Goal
+from ..parameters import ProblemData
 from ..problem import Problem
+from ..stage import Stage
 
 # Bounds further away than this many units are dropped; the check still sees them.
 _FAR = 1e8
 # A penalty this far above the cost already acts as a hard constraint.
 _LARGEST_PENALTY = 1e8
 _EXTRA_STATES = ("previous_input", "running_average")
+
+Symbols = dict[tuple[Field, int], ca.MX]
+
+
+class Gains(State, owner="solvers.nlp"):
+    """Factors that suit the NLP to the absolute tolerances of its solver."""
+
+    objective = single("on the objective")
+    adc = single("on the ADC, in the form for Fatrop")
 
 
 @dataclass(frozen=True)
@@ -25,34 +38,38 @@ class Block:
 
     kind: str
     stage: int
-    value: Any
-    lower: Any
-    upper: Any
-    guess: Any = None
+    value: ca.MX
+    lower: Expression
+    upper: Expression
+    guess: ca.MX | None = None
 
     @property
     def size(self) -> int:
         return self.value.numel()
 
 
-class _StageParameters:
-    """The registers as stage `index` sees them. Each that is read becomes a parameter of the NLP."""
+@dataclass(frozen=True)
+class _Parameters:
+    """The scope of stage `index`. Each field that is read becomes a parameter of the NLP."""
 
-    def __init__(self, layout: Layout, symbols: dict[tuple[str, int], ca.MX], index: int) -> None:
-        self._layout, self._symbols, self.index = layout, symbols, index
+    layout: Layout
+    symbols: Symbols
+    index: int
 
-    def __getitem__(self, name: str) -> ca.MX:
-        register = self._layout[name]
-        key = (name, self.index if register.count > 1 else 0)
-        if key not in self._symbols:
-            self._symbols[key] = ca.MX.sym(f"{name}_{key[1]}", *register.shape)
-        return self._symbols[key]
+    def read(self, field: Field) -> ca.MX:
+        if field is ProblemData.index:
+            return ca.MX(self.index)
+        key = (field, self.index if self.layout.count(field) > 1 else 0)
+        if key not in self.symbols:
+            self.symbols[key] = ca.MX.sym(f"{field.name}_{key[1]}", *self.layout.shape(field))
+        return self.symbols[key]
 
-    __getattr__ = __getitem__
+    def write(self, field: Field, value: Expression) -> None:
+        raise AccessError(f"{field} is a parameter of the NLP")
 
 
 class Shooting:
-    """The blocks, the cost and the ADC's average, in terms of the parameters in `symbols`.
+    """The blocks, the objective and the cost, in terms of the parameters in `symbols`.
 
     With `stagewise`, blocks are ordered by stage and couple only neighbours, as Fatrop needs: the ADC's
     running sum and the previous input become states. Otherwise they are ordered by kind, and the ADC is
@@ -63,111 +80,125 @@ class Shooting:
         self.problem, self.stagewise = problem, stagewise
         self.variables: list[Block] = []
         self.constraints: list[Block] = []
-        self.symbols: dict[tuple[str, int], ca.MX] = {}
-        self.cost: Any = 0
-        self.average: Any = 0
-        self.stages: list[Any] = [
-            _StageParameters(layout, self.symbols, j) for j in range(problem.length + 1)
-        ]
-        self._x = [self._boxed("states", "x_box", s, problem.n) for s in self.stages]
+        self.symbols: Symbols = {}
+        self.cost, self._average = ca.MX(0), ca.MX(0)
+        scopes = [_Parameters(layout, self.symbols, j) for j in range(problem.length + 1)]
+        self._stages = [Stage(problem, ProblemData(s), Situation(s), Instance(s)) for s in scopes]
+        self._goal, self._gains = Goal(scopes[0]), Gains(scopes[0])
+        self._x = [self._boxed("states", "x_box", j, problem.n) for j in range(problem.length + 1)]
         self._add_stages()
+        wants_cost = self._goal.wants_cost
+        self.objective = self._gains.objective * (wants_cost * self.cost + (1 - wants_cost) * self._average)
         self.variables.sort(key=_place_of_variable if stagewise else lambda block: block.kind)
         self.constraints.sort(key=_place_of_constraint if stagewise else lambda block: block.kind)
 
     def _add_stages(self) -> None:
-        problem, first = self.problem, self.stages[0]
-        inputs = [s.input_unit * self._boxed("inputs", "u_box", s, problem.p) for s in self.stages[:-1]]
-        previous_input, so_far = self._arrive(first, first.start, first.start_input, 0)
-        for j, (s, u) in enumerate(zip(self.stages, [*inputs, ca.DM.zeros(problem.p)], strict=True)):
-            x, change = s.state_unit * self._x[j], u - previous_input if problem.has_rate else None
-            self.cost += stage.smooth_cost(problem, s, x, u, change) + self._l1_terms(s, x, u)
-            self.cost += sum(self._rows(rows, s, x, u, change) for rows in problem.rows)
+        problem, goal, first = self.problem, self._goal, self._stages[0]
+        inputs = [
+            first.data.input_unit * self._boxed("inputs", "u_box", j, problem.p)
+            for j in range(problem.length)
+        ]
+        previous_input, so_far = self._arrive(0, first.scaled.start, first.scaled.start_input, ca.MX(0))
+        for j, (stage, u) in enumerate(zip(self._stages, [*inputs, ca.MX.zeros(problem.p)], strict=True)):
+            x, change = stage.data.state_unit * self._x[j], u - previous_input
+            self.cost += stage.smooth_cost(x, u, change) + self._l1_terms(j, x, u)
+            self.cost += sum(self._rows(rows, j, x, u, change) for rows in problem.rows)
             for rows in problem.function_rows:
                 if rows.first <= j <= rows.last:
-                    self._require(rows.name, j, stage.function_values(rows, s, x, u))
+                    self._require(rows.name, j, stage.function_values(rows, x, u))
             # With the built-in V every stage has a weight, so that the order can change without a rebuild.
             if problem.decrease and 1 <= j <= (problem.length if problem.is_convex else problem.order):
-                share = (
-                    s.adc_scale
-                    * s.weight
-                    * stage.lyapunov(problem, s, x, ca.horzcat(*inputs[j : j + problem.q]))
-                )
-                self.average, so_far = self.average + share, so_far + share
+                window = ca.horzcat(ca.MX(problem.p, 0), *inputs[j : j + problem.q])
+                share = goal.adc_scale * stage.data.weight * stage.lyapunov(x, window)
+                self._average, so_far = self._average + share, so_far + share
             if j < problem.length:
-                handed_on = u + s.u_ref_drop * s.inverse_scale if problem.has_rate else None
-                successor = stage.successor(problem, s, x, u)
-                previous_input, so_far = self._arrive(self.stages[j + 1], successor, handed_on, so_far)
+                previous_input, so_far = self._arrive(
+                    j + 1, stage.successor(x, u), stage.next_previous_input(u), so_far
+                )
         if problem.decrease:
-            excess = (so_far - first.target) * (first.adc_gain if self.stagewise else 1)
-            self._require("decrease", problem.length, excess, upper=ca.if_else(first.wants_cost, 0, ca.inf))
+            excess = (so_far - goal.target) * (self._gains.adc if self.stagewise else 1)
+            self._require("decrease", problem.length, excess, upper=either(goal.wants_cost, 0, ca.inf))
 
     def _variable(
-        self, kind: str, j: int, size: int, lower: Any = -ca.inf, upper: Any = ca.inf, guess: Any = None
-    ) -> Any:
+        self,
+        kind: str,
+        j: int,
+        size: int,
+        lower: Expression = -ca.inf,
+        upper: Expression = ca.inf,
+        guess: ca.MX | None = None,
+    ) -> ca.MX:
         self.variables.append(Block(kind, j, ca.MX.sym(f"{kind}_{j}", size), lower, upper, guess))
         return self.variables[-1].value
 
-    def _require(self, kind: str, j: int, value: Any, lower: Any = -ca.inf, upper: Any = 0) -> None:
+    def _require(
+        self, kind: str, j: int, value: ca.MX, lower: Expression = -ca.inf, upper: Expression = 0
+    ) -> None:
         self.constraints.append(Block(kind, j, value, lower, upper))
 
-    def _arrive(self, s: Any, successor: Any, previous_input: Any, average: Any) -> tuple[Any, Any]:
+    def _arrive(self, j: int, successor: ca.MX, previous_input: ca.MX, average: ca.MX) -> tuple[ca.MX, ca.MX]:
         """Tie a stage to the one before. Returns the previous input and the average so far."""
-        j = s.index
-        self._require("dynamics", j, self._x[j] - successor / s.state_unit, 0, 0)
+        data = self._stages[j].data
+        self._require("dynamics", j, self._x[j] - successor / data.state_unit, 0, 0)
         if self.stagewise and self.problem.has_rate:
-            held = self._variable("previous_input", j, self.problem.p, guess=previous_input / s.input_unit)
-            self._require("previous_input", j, held - previous_input / s.input_unit, 0, 0)
-            previous_input = s.input_unit * held
+            held = self._variable("previous_input", j, self.problem.p, guess=previous_input / data.input_unit)
+            self._require("previous_input", j, held - previous_input / data.input_unit, 0, 0)
+            previous_input = data.input_unit * held
         if self.stagewise and self.problem.decrease:
-            running = self._variable("running_average", j, 1, guess=self.average)
+            running = self._variable("running_average", j, 1, guess=self._average)
             self._require("running_average", j, running - average, 0, 0)
             average = running
         return previous_input, average
 
-    def _boxed(self, kind: str, box: str, s: Any, size: int) -> Any:
-        for rows in self.problem.rows:
-            if rows.name == box and not rows.soft and stage.within(s, *self.problem.stages_of(rows)):
-                limits = _limits(rows, s)
-                return self._variable(kind, s.index, size, -limits[-1], limits[1])
-        return self._variable(kind, s.index, size)
+    def _has(self, rows: LinearRows, j: int) -> bool:
+        first, last = self.problem.stages_of(rows)
+        return first <= j <= last
 
-    def _l1_terms(self, s: Any, x: Any, u: Any) -> Any:
-        if s.index >= self.problem.horizon:
-            return 0
-        cost = 0
-        for signal, weight in stage.l1_weights(self.problem, s).items():
-            if signal == "x" and s.index == 0:
-                cost += ca.dot(weight, ca.fabs(s.start))
+    def _boxed(self, kind: str, box: str, j: int, size: int) -> ca.MX:
+        for rows in self.problem.rows:
+            if rows.name == box and not rows.soft and self._has(rows, j):
+                limits = _limits(rows, self._stages[j])
+                return self._variable(kind, j, size, -limits[-1], limits[1])
+        return self._variable(kind, j, size)
+
+    def _l1_terms(self, j: int, x: ca.MX, u: ca.MX) -> ca.MX:
+        stage, cost = self._stages[j], ca.MX(0)
+        for signal, weight in stage.l1_weights().items() if j < self.problem.horizon else ():
+            if signal == "x" and j == 0:
+                cost += ca.dot(weight, ca.fabs(stage.scaled.start))
                 continue
             kind, value, unit = (
-                ("state_l1", x, s.state_unit) if signal == "x" else ("input_l1", u, s.input_unit)
+                ("state_l1", x, stage.data.state_unit)
+                if signal == "x"
+                else ("input_l1", u, stage.data.input_unit)
             )
             # A slack that costs nothing would drift; then it is tied to zero instead of to the value.
-            priced = s.wants_cost * (weight > 0)
+            priced = self._goal.wants_cost * (weight > 0)
             value = priced * value / unit
-            slack = self._variable(f"{kind}_slack", s.index, value.numel(), guess=ca.fabs(value))
-            self._require(kind, s.index, ca.vertcat(value - slack, -value - slack))
+            slack = self._variable(f"{kind}_slack", j, value.numel(), guess=ca.fabs(value))
+            self._require(kind, j, ca.vertcat(value - slack, -value - slack))
             cost += ca.dot(weight * unit + (1 - priced), slack)
         return cost
 
-    def _rows(self, rows: LinearRows, s: Any, x: Any, u: Any, change: Any) -> Any:
+    def _rows(self, rows: LinearRows, j: int, x: ca.MX, u: ca.MX, change: ca.MX) -> ca.MX:
         is_variable_bound = rows.name in ("x_box", "u_box") and not rows.soft
-        if is_variable_bound or not stage.within(s, *self.problem.stages_of(rows)):
-            return 0
-        unit, limits = s[f"{rows.name}_unit"], _limits(rows, s)
-        values = stage.row_values(rows, s, x, u, change) / unit
+        if is_variable_bound or not self._has(rows, j):
+            return ca.MX(0)
+        stage = self._stages[j]
+        unit, limits = stage.row_unit(rows), _limits(rows, stage)
+        values = stage.row_values(rows, x, u, change) / unit
         if not rows.soft:
-            self._require(rows.name, s.index, values, -limits.get(-1, ca.inf), limits[1])
-            return 0
+            self._require(rows.name, j, values, -limits[-1] if -1 in limits else -ca.inf, limits[1])
+            return ca.MX(0)
         # Half of a large penalty's size goes into the slack's unit, so that neither is extreme.
-        penalty = ca.fmin(s.soft * s.linear_gain * unit, _LARGEST_PENALTY)
+        penalty = ca.fmin(stage.data.soft * stage.scaled.linear_gain * unit, _LARGEST_PENALTY)
         stretch = ca.sqrt(ca.fmax(penalty, 1))
         violation = sum(ca.fmax(side * values - limit, 0) for side, limit in limits.items())
-        slack = self._variable(f"{rows.name}_slack", s.index, values.numel(), 0, guess=stretch * violation)
+        slack = self._variable(f"{rows.name}_slack", j, values.numel(), 0, guess=stretch * violation)
         for side, limit in limits.items():
             kind = f"{rows.name}_{'upper' if side > 0 else 'lower'}"
             self._require(
-                kind, s.index, side * values - slack / stretch, upper=ca.if_else(s.wants_cost, limit, ca.inf)
+                kind, j, side * values - slack / stretch, upper=either(self._goal.wants_cost, limit, ca.inf)
             )
         return ca.dot(penalty / stretch, slack)
 
@@ -183,6 +214,6 @@ def _place_of_constraint(block: Block) -> tuple[int, bool]:
     return block.stage - is_step, not is_step
 
 
-def _limits(rows: LinearRows, s: Any) -> dict[int, Any]:
-    limits = {side: limit / s[f"{rows.name}_unit"] for side, limit in stage.row_limits(rows, s).items()}
-    return {side: ca.if_else(limit < _FAR, limit, ca.inf) for side, limit in limits.items()}
+def _limits(rows: LinearRows, stage: Stage) -> dict[int, ca.MX]:
+    limits = {side: limit / stage.row_unit(rows) for side, limit in stage.row_limits(rows).items()}
+    return {side: either(limit < _FAR, limit, ca.inf) for side, limit in limits.items()}

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from enum import IntEnum
 
 import casadi as ca
 import numpy as np
 
-from ...program.language import Layout, Pick, Statement, When, While
-from .. import stage
-from ..interface import READ_CLOCK_IF_TIMED, Solver, limit_reached
+from ...program.layout import Layout
+from ...program.logic import all_of, any_of, cases, either, equal, not_
+from ...program.state import Size, State, Writes, flag, per_stage, single
+from ...program.statements import Forward, If, KernelFunction, Once, Pick, Switch, While
+from ..instance import INPUTS, STATES
+from ..interface import LOOK_AT_CLOCK, Budget, Goal, Solution, Solver
 from ..problem import Problem
-from .backends import Backend, NlpSettings
-from .shooting import Block
-from .transcription import Transcription, indices
+from ..stage import Stage, called
+from .backends import Backend, NlpSettings, Report
+from .optimality import optimality_error
+from .shooting import Block, Gains
+from .transcription import Transcription, fields_of, indices
 
+# The numbers of the first two starts. Higher ones are seeded guesses.
 _FROM_SOLUTION, _COLD = 0, 1
 # The solvers' tolerances are absolute, so the objective gets a gain: the one to start with, the size
 # that it aims at, and the sizes beyond which a solve is repeated with a better gain.
@@ -27,165 +32,254 @@ _OPTIMALITY = 1e-6
 _LARGEST_JUMP = 10.0
 _FARTHEST_LEVEL, _FINEST_FOR_FATROP = 1.0, 1e-6
 
+_VARIABLES, _CONSTRAINTS = Size("variables of a stage"), Size("constraints of a stage")
+
+
+class _Next(IntEnum):
+    STOP = 0
+    BETTER_GAIN = 1
+    OTHER_START = 2
+
+
+class _Attempt(State, private=True):
+    """One call of IPOPT or Fatrop."""
+
+    go_on = flag("another attempt follows")
+    next = single("which, as a _Next")
+    start = single("the number of the start")
+    is_warm = flag("it starts from the last instance's primal and dual solution")
+    continues = flag("that solution is shifted and rescaled")
+    shift = single("by how many stages")
+    from_solution = flag("the guess is the last solution, of this instance or the one before")
+    is_repeat = flag("it repeats the last attempt with a better gain")
+    rollout = single("the state under the guessed inputs", STATES)
+    guess_x = per_stage("the states to start from, in their units", STATES)
+    guess_u = per_stage("the inputs to start from, in their units", INPUTS)
+    objective = single("the value reached")
+
+
+class _LastCall(State, private=True):
+    """What a warm start needs beside Solution."""
+
+    bound_duals = per_stage("of the variables' bounds", _VARIABLES)
+    row_duals = per_stage("of the constraints", _CONSTRAINTS)
+    scale = single("the instance's scale")
+    cost_scale = single("its cost scale")
+    gain = single("the objective's gain, which the duals hold")
+    better_gain = single("the gain that would have given the objective its intended size")
+
+
+class Duals(State):
+    """For derivatives."""
+
+    rows = per_stage("the multipliers of the constraints, as without Gains", _CONSTRAINTS)
+
 
 class NlpSolver:
     """The kernels around the calls of IPOPT or Fatrop."""
 
     def __init__(self, name: str, problem: Problem, layout: Layout, settings: NlpSettings) -> None:
-        self.problem, self.layout = problem, layout
-        self.last_attempt = _COLD + (0 if problem.is_convex else settings.restarts)
-        layout.declare(
-            "once", "attempt", "attempting", "starts_warm", "starts_cold", "rescaled", "from_solution"
-        )
-        layout.declare(
-            "once",
-            "last_scale",
-            "last_cost_scale",
-            "dual_gain",
-            "continues",
-            "adc_gain",
-            "last_gain",
-            "nlp_objective",
-            "shift",
-            guessed_x=problem.n,
-        )
-        layout.declare("stage", guess_x=problem.n, guess_u=problem.p)
+        self._last_start = _COLD + (0 if problem.is_convex else settings.restarts)
         self.nlp = Transcription(problem, layout, stagewise=name == "fatrop")
         self.backend = Backend(name, self.nlp, settings)
-        self._bound_duals, self._row_duals = _ByStage(self.nlp.variables), _ByStage(self.nlp.constraints)
-        layout.declare("stage", bound_duals=self._bound_duals.height, row_duals=self._row_duals.height)
-        self._optimality_error = _optimality_error(self.nlp)
+        self._variables, self._constraints = _ByStage(self.nlp.variables), _ByStage(self.nlp.constraints)
+        layout.sizes |= {_VARIABLES: self._variables.height, _CONSTRAINTS: self._constraints.height}
+        self._optimality_error = optimality_error(self.nlp)
 
     def solver(self) -> Solver:
-        layout, backend = self.layout, self.backend
-        remembered = ("solution_x", "solution_u", "bound_duals", "row_duals")
-        shift = [Pick(name, name, "shift") for name in remembered]
-        attempt: list[Statement] = [
-            layout.forward(self.make_guess),
-            When("starts_cold", [layout.once(self.fit_gain)]),
-            When("starts_warm", [layout.once(self._call(backend.warm), backend.report)]),
-            When("starts_cold", [layout.once(self._call(backend.cold), backend.report)]),
-            READ_CLOCK_IF_TIMED,
-            layout.once(self.judge_attempt),
+        backend = self.backend
+        staged = {
+            "primal_states": Solution.x,
+            "primal_inputs": Solution.u,
+            "variable_duals": _LastCall.bound_duals,
+            "constraint_duals": _LastCall.row_duals,
+        }
+        numbers = {
+            "decrease_dual": Solution.multiplier,
+            "state_size": _LastCall.scale,
+            "cost_size": _LastCall.cost_scale,
+            "objective_factor": _LastCall.gain,
+            "next_objective_factor": _LastCall.better_gain,
+        }
+        attempt = [
+            Forward(_make_guess),
+            If(
+                _Attempt.is_warm,
+                [Once(self._call(backend.warm), backend.report)],
+                otherwise=[Once(self._fit_gain), Once(self._call(backend.cold), backend.report)],
+            ),
+            LOOK_AT_CLOCK,
+            Once(self._judge_attempt),
+            Switch(
+                _Attempt.next,
+                {
+                    _Next.BETTER_GAIN: [Once(_repeat_with_better_gain)],
+                    _Next.OTHER_START: [Once(_try_next_start)],
+                },
+            ),
         ]
         optimise = [
-            layout.once(self.begin_attempts),
-            *shift,
-            While("attempting", 2 * self.last_attempt + 2, attempt),
+            Once(self._begin_attempts),
+            *(Pick(field, field, _Attempt.shift, __name__) for field in staged.values()),
+            While(_Attempt.go_on, 2 * self._last_start + 2, attempt),
         ]
-        return Solver(
-            optimise, (*remembered, "multiplier", "last_scale", "last_cost_scale", "dual_gain", "last_gain")
-        )
+        return Solver(optimise, staged | numbers)
 
-    def begin_attempts(self, s: Any) -> None:
-        has_last = s.warm * (1 - s.guess_given)
-        jump = ca.fmax(s.scale / s.last_scale, s.last_scale / s.scale)
-        s.continues = has_last * (2 * s.applied <= self.problem.length) * (jump < _LARGEST_JUMP)
+    def stacked_duals(self, duals: Duals) -> ca.MX:
+        """In the order of the NLP's constraints."""
+        return self._constraints.stacked(duals.rows)
+
+    def _begin_attempts(
+        self,
+        stage: Stage,
+        goal: Goal,
+        last: _LastCall,
+        attempt: Writes[_Attempt],
+        gains: Writes[Gains],
+        solution: Writes[Solution],
+    ) -> None:
+        problem, scaled = stage.problem, stage.scaled
+        has_last = all_of(goal.warm, not_(stage.given.has_guess))
+        jump = ca.fmax(scaled.scale / last.scale, last.scale / scaled.scale)
+        attempt.continues = all_of(has_last, 2 * goal.applied <= problem.length, jump < _LARGEST_JUMP)
+        attempt.shift = either(attempt.continues, goal.applied, 0)
         # Where local solutions differ, the shape of the last one is worth having even unshifted.
-        s.starts_warm = s.continues if self.problem.is_convex else has_last
-        s.starts_cold, s.shift = 1 - s.starts_warm, s.continues * s.applied
-        s.from_solution = ca.logic_or(s.starts_warm, s.resumes)
-        s.attempt = ca.if_else(s.from_solution, _FROM_SOLUTION, _COLD)
-        s.objective_gain = ca.if_else(s.starts_warm, s.last_gain, _first_gain(s))
+        attempt.is_warm = attempt.continues if problem.is_convex else has_last
+        attempt.from_solution = any_of(attempt.is_warm, goal.resumes)
+        attempt.start = either(attempt.from_solution, _FROM_SOLUTION, _COLD)
+        attempt.is_repeat, attempt.rollout = False, scaled.start
+        gains.objective = either(attempt.is_warm, last.better_gain, _first_gain(goal))
         # Fatrop takes no duals and starts each at 1, so the ADC is scaled to make that the last value.
-        last_dual = ca.fmin(ca.fmax(s.multiplier * s.objective_gain, 1), 1e3)
-        s.adc_gain = ca.if_else(s.starts_warm, last_dual, 1) if self.nlp.stagewise else 1
-        s.rescaled, s.guessed_x, s.refuted, s.limit, s.converged = 0, s.start, 0, 0, 0
+        last_dual = ca.fmin(ca.fmax(solution.multiplier * gains.objective, 1), 1e3)
+        gains.adc = either(attempt.is_warm, last_dual, 1) if self.nlp.stagewise else 1
+        solution.converged, solution.refuted, solution.limit = False, False, 0
         # Fatrop may never return from an ADC that is this much finer than the motion; IPOPT takes over.
-        s.attempting = s.level_share > _FINEST_FOR_FATROP if self.nlp.stagewise else 1
+        attempt.go_on = scaled.level_share > _FINEST_FOR_FATROP if self.nlp.stagewise else True
 
-    def make_guess(self, s: Any) -> None:
-        """The last solution; or the user's or seeded inputs with their rollout; or zeros."""
-        restart, size = s.attempt - _COLD, _guess_size(s)
-        counter = ca.DM(range(1, self.problem.p + 1)) + self.problem.p * (s.index + 1009 * restart)
-        scattered = 2 * ca.fmod(ca.fabs(1e4 * ca.sin(counter)), 1) - 1
-        given = s.guess_given * (s.guess - s.u_ref) * s.inverse_scale
-        u = ca.if_else(restart > 0, size * s.input_unit * scattered, given)
-        rolls_out = ca.logic_or(ca.logic_or(restart > 0, s.guess_given), ca.eq(s.index, 0))
-        x = ca.if_else(rolls_out, s.guessed_x, 0)
-        # Far outside the ADC its gradient swamps all else, and Fatrop's regularisation never ends.
-        near = ca.if_else(s.weight > 0, ca.fmin(ca.sqrt(_FARTHEST_LEVEL / self._level(s, x)), 1), 1)
-        ratio = ca.if_else(s.starts_warm * s.continues, s.last_scale * s.inverse_scale, 1)
-        s.guess_u = ca.if_else(s.from_solution, ratio * s.solution_u, u) / s.input_unit
-        s.guess_x = ca.if_else(s.from_solution * (s.index > 0), ratio * s.solution_x, near * x) / s.state_unit
-        reach = 10 * ca.fmax(size, 1) * s.state_unit
-        s.guessed_x = ca.fmin(reach, ca.fmax(-reach, stage.successor(self.problem, s, x, u)))
-
-    def fit_gain(self, s: Any) -> None:
+    def _fit_gain(self, stage: Stage, goal: Goal, attempt: _Attempt, gains: Writes[Gains]) -> None:
         """IPOPT drops its first multipliers if they are large, and without them it drops a good guess too."""
-        p = self.nlp.parameters(s)
-        objective = self.nlp.nlp(self.nlp.point(s.guess_x, s.guess_u, p), p)[0]
-        s.objective_gain *= ca.if_else(objective > _FIRST_GAIN, ca.fmax(_FIRST_GAIN / objective, 1e-30), 1)
+        p = self.nlp.parameters(fields_of(stage, goal, gains))
+        objective = called(self.nlp.nlp, self.nlp.point(attempt.guess_x, attempt.guess_u, p), p)
+        gains.objective *= either(objective > _FIRST_GAIN, ca.fmax(_FIRST_GAIN / objective, 1e-30), 1)
 
-    def _level(self, s: Any, x: Any) -> Any:
-        return s.adc_scale * stage.lyapunov(self.problem, s, x, ca.DM.zeros(self.problem.p, self.problem.q))
+    def _call(self, solver: ca.Function) -> KernelFunction:
+        nlp, adc = self.nlp, indices(self.nlp.constraints, "decrease")
 
-    def _call(self, solver: ca.Function) -> Callable[[Any], None]:
-        def call_solver(s: Any) -> None:
-            p = self.nlp.parameters(s)
-            bounds = self.nlp.bounds(p)
-            (lbx, ubx), (lbg, ubg) = self.backend.as_given(*bounds[:2]), self.backend.as_given(*bounds[2:])
-            carry_over = (
-                s.objective_gain / s.dual_gain * ca.if_else(s.continues, s.last_cost_scale / s.cost_scale, 1)
-            )
-            row_duals = self._row_duals.stacked(s.row_duals)
-            adc = indices(self.nlp.constraints, "decrease").tolist()
-            row_duals = ca.if_else(s.starts_warm, carry_over * row_duals, 0)
+        def call_solver(
+            stage: Stage,
+            goal: Goal,
+            gains: Gains,
+            attempt: Writes[_Attempt],
+            last: Writes[_LastCall],
+            duals: Writes[Duals],
+            solution: Writes[Solution],
+        ) -> None:
+            p = nlp.parameters(fields_of(stage, goal, gains))
+            bounds = nlp.bounds.call([p])
+            given = {"p": p, "x0": nlp.point(attempt.guess_x, attempt.guess_u, p)}
+            given["lbx"], given["ubx"] = self.backend.as_given(bounds[0], bounds[1])
+            given["lbg"], given["ubg"] = self.backend.as_given(bounds[2], bounds[3])
+            rescaling = either(attempt.continues, last.cost_scale / stage.scaled.cost_scale, 1)
+            carry_over = gains.objective / last.gain * rescaling
+            row_duals = carry_over * self._constraints.stacked(last.row_duals)
             if adc:
-                row_duals[adc] = ca.if_else(s.starts_warm, s.multiplier * s.objective_gain, 0)
-            bound_duals = ca.if_else(s.starts_warm, carry_over * self._bound_duals.stacked(s.bound_duals), 0)
-            guess = self.nlp.point(s.guess_x, s.guess_u, p)
-            found = solver(
-                x0=guess, p=p, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg, lam_x0=bound_duals, lam_g0=row_duals
+                row_duals[adc] = solution.multiplier * gains.objective
+            given["lam_g0"] = either(attempt.is_warm, row_duals, 0)
+            given["lam_x0"] = either(
+                attempt.is_warm, carry_over * self._variables.stacked(last.bound_duals), 0
             )
+            found = solver.call(given)
 
-            x, u = self.nlp.trajectory(found["x"])
-            s.solution_x, s.solution_u = x * s.state_unit, u * s.input_unit
-            s.bound_duals, s.row_duals = (
-                self._bound_duals.staged(found["lam_x"]),
-                self._row_duals.staged(found["lam_g"]),
-            )
-            s.multiplier = found["lam_g"][adc] * s.adc_gain / s.objective_gain if adc else 0
-            error, s.nlp_objective = self._optimality_error(
-                found["x"], p, found["lam_x"], found["lam_g"], *bounds
-            )
-            s.converged = error <= _OPTIMALITY
+            x, u = nlp.trajectory(found["x"])
+            solution.x, solution.u = x * stage.data.state_unit, u * stage.data.input_unit
+            solution.multiplier = found["lam_g"][adc] * gains.adc / gains.objective if adc else 0
+            last.bound_duals = self._variables.staged(found["lam_x"])
+            last.row_duals = self._constraints.staged(found["lam_g"])
+            plain = found["lam_g"] / gains.objective
+            if adc:
+                plain[adc] = solution.multiplier
+            duals.rows = self._constraints.staged(plain)
+            point = [found["x"], p, found["lam_x"], found["lam_g"]]
+            error, attempt.objective = self._optimality_error.call([*point, *bounds])
+            solution.converged = error <= _OPTIMALITY
 
         return call_solver
 
-    def row_duals(self, s: Any) -> Any:
-        """The multipliers of the last solution's constraints, for an objective without gain."""
-        return self._row_duals.stacked(s.row_duals) / s.objective_gain
+    def _judge_attempt(
+        self,
+        stage: Stage,
+        goal: Goal,
+        gains: Gains,
+        report: Report,
+        attempt: Writes[_Attempt],
+        last: Writes[_LastCall],
+        budget: Writes[Budget],
+        solution: Writes[Solution],
+    ) -> None:
+        size, converged = ca.fabs(attempt.objective), solution.converged
+        last.scale, last.cost_scale, last.gain = stage.scaled.scale, stage.scaled.cost_scale, gains.objective
+        last.better_gain = ca.fmin(gains.objective * _OBJECTIVE / ca.fmax(size, 1e-8), 1e12)
+        budget.iterations += report.iterations
+        solution.refuted = report.refuted
+        solution.limit = cases((converged, 0), (report.limit, report.limit), otherwise=budget.limit_reached())
 
-    def judge_attempt(self, s: Any) -> None:
-        """Stop, repeat the attempt with a better gain, or go on to the next one."""
-        s.last_scale, s.last_cost_scale, s.dual_gain = s.scale, s.cost_scale, s.objective_gain
-        size = ca.fabs(s.nlp_objective)
-        s.last_gain = ca.fmin(s.objective_gain * _OBJECTIVE / ca.fmax(size, 1e-8), 1e12)
-        s.limit = ca.if_else(s.converged, 0, ca.if_else(s.limit, s.limit, limit_reached(s)))
-        too_large = (size > _LARGEST_OBJECTIVE) * (size < ca.inf) * (s.attempt <= _COLD)
+        too_large = all_of(size > _LARGEST_OBJECTIVE, size < ca.inf, attempt.start <= _COLD)
         # An average below the target has told what it had to, however inexact.
-        too_small = (size < _SMALLEST_OBJECTIVE) * ca.logic_or(
-            s.wants_cost, size > s.objective_gain * s.target
+        precision_matters = any_of(goal.wants_cost, size > gains.objective * goal.target)
+        too_small = all_of(size < _SMALLEST_OBJECTIVE, precision_matters)
+        attempt.next = cases(
+            (solution.limit, _Next.STOP),
+            (all_of(not_(attempt.is_repeat), either(converged, too_small, too_large)), _Next.BETTER_GAIN),
+            (all_of(not_(converged), attempt.start < self._last_start), _Next.OTHER_START),
+            otherwise=_Next.STOP,
         )
-        s.rescaled = (1 - s.rescaled) * ca.if_else(s.converged, too_small, too_large)
-        s.attempt = ca.if_else(s.rescaled, ca.fmax(s.attempt, (1 - s.converged) * _COLD), s.attempt + 1)
-        untried = (1 - s.converged) * (s.attempt <= self.last_attempt)
-        s.attempting = ca.logic_not(s.limit) * ca.logic_or(s.rescaled, untried)
-        gain = ca.if_else(s.rescaled, s.last_gain, _first_gain(s))
-        s.objective_gain = ca.if_else(s.attempting, gain, s.objective_gain)
-        s.from_solution, s.starts_warm, s.starts_cold, s.guessed_x = s.rescaled * s.converged, 0, 1, s.start
+        attempt.go_on = not_(equal(attempt.next, _Next.STOP))
+        attempt.is_warm, attempt.rollout = False, stage.scaled.start
 
 
-def _first_gain(s: Any) -> Any:
-    return ca.if_else(s.wants_cost, _FIRST_GAIN, _OBJECTIVE)
+def _repeat_with_better_gain(
+    last: _LastCall, solution: Solution, attempt: Writes[_Attempt], gains: Writes[Gains]
+) -> None:
+    attempt.start = either(solution.converged, attempt.start, ca.fmax(attempt.start, _COLD))
+    attempt.is_repeat, attempt.from_solution, gains.objective = True, solution.converged, last.better_gain
 
 
-def _guess_size(s: Any) -> Any:
-    """Some systems need inputs of the order of |x|, others of its root. Restarts try both."""
-    restart = s.attempt - _COLD
-    size = ca.if_else(ca.fmod(restart, 2), ca.sqrt(s.inverse_scale), 1) * 3 ** -ca.fmod(restart, 3)
-    return ca.if_else(restart > 0, size, 1)
+def _try_next_start(goal: Goal, attempt: Writes[_Attempt], gains: Writes[Gains]) -> None:
+    attempt.start += 1
+    attempt.is_repeat, attempt.from_solution, gains.objective = False, False, _first_gain(goal)
+
+
+def _make_guess(
+    stage: Stage, goal: Goal, last: _LastCall, solution: Solution, attempt: Writes[_Attempt]
+) -> None:
+    """The last solution; or the user's or seeded inputs with their rollout; or zeros."""
+    data, given, scaled, p = stage.data, stage.given, stage.scaled, stage.problem.p
+    restart = attempt.start - _COLD
+    is_seeded = restart > 0
+    # Some systems need inputs of the order of |x|, others of its root. Restarts try both.
+    seeded_size = either(ca.fmod(restart, 2), ca.sqrt(scaled.inverse_scale), 1) * 3 ** -ca.fmod(restart, 3)
+    size = either(is_seeded, seeded_size, 1)
+    counter = ca.DM(range(1, p + 1)) + p * (data.index + 1009 * restart)
+    scattered = 2 * ca.fmod(ca.fabs(1e4 * ca.sin(counter)), 1) - 1
+    u = cases(
+        (is_seeded, size * data.input_unit * scattered),
+        (given.has_guess, (given.guess - given.u_ref) * scaled.inverse_scale),
+        otherwise=0,
+    )
+    x = either(any_of(is_seeded, given.has_guess, equal(data.index, 0)), attempt.rollout, 0)
+    # Far outside the ADC its gradient swamps all else, and Fatrop's regularisation never ends.
+    level = goal.adc_scale * stage.lyapunov(x, ca.MX.zeros(p, stage.problem.q))
+    near = either(data.weight > 0, ca.fmin(ca.sqrt(_FARTHEST_LEVEL / level), 1), 1)
+    ratio = either(all_of(attempt.is_warm, attempt.continues), last.scale * scaled.inverse_scale, 1)
+    attempt.guess_u = either(attempt.from_solution, ratio * solution.u, u) / data.input_unit
+    takes_state = all_of(attempt.from_solution, data.index > 0)
+    attempt.guess_x = either(takes_state, ratio * solution.x, near * x) / data.state_unit
+    reach = 10 * ca.fmax(size, 1) * data.state_unit
+    attempt.rollout = ca.fmin(reach, ca.fmax(-reach, stage.successor(x, u)))
+
+
+def _first_gain(goal: Goal) -> ca.MX:
+    return either(goal.wants_cost, _FIRST_GAIN, _OBJECTIVE)
 
 
 class _ByStage:
@@ -199,32 +293,10 @@ class _ByStage:
             [b.stage * self.height + starts[b.kind] + np.arange(b.size) for b in blocks]
         )
 
-    def stacked(self, staged: Any) -> Any:
+    def stacked(self, staged: ca.MX) -> ca.MX:
         return ca.vec(staged)[self._places.tolist()]
 
-    def staged(self, stacked: Any) -> Any:
+    def staged(self, stacked: ca.MX) -> ca.MX:
         sources = np.full(self.height * self._stages, len(self._places))
         sources[self._places] = np.arange(len(self._places))
         return ca.reshape(ca.vertcat(stacked, 0)[sources.tolist()], self.height, self._stages)
-
-
-def _optimality_error(nlp: Transcription) -> ca.Function:
-    """The relative error in the optimality conditions, and the objective. A graph has no status flag."""
-    w, p = nlp.nlp.mx_in()
-    objective, g = nlp.nlp(w, p)
-    bound_duals, row_duals = ca.MX.sym("bound_duals", w.numel()), ca.MX.sym("row_duals", g.numel())
-    lbx, ubx, lbg, ubg = bounds = [ca.MX.sym("bound", size) for size in (w.numel(),) * 2 + (g.numel(),) * 2]
-    values, duals = ca.vertcat(w, g), ca.vertcat(bound_duals, row_duals)
-    above, below = values - ca.vertcat(lbx, lbg), ca.vertcat(ubx, ubg) - values
-
-    residual = ca.gradient(objective + ca.dot(row_duals, g), w) + bound_duals
-    stationarity = ca.norm_1(residual) / w.numel() / (1 + ca.mmax(ca.fabs(duals)))
-    distance = ca.fmin(ca.fabs(ca.if_else(duals > 0, below, above)), 1)
-    complementarity = ca.dot(ca.fabs(duals), distance) / (
-        1 + ca.fabs(objective) + 1e-3 * ca.mmax(ca.fabs(duals))
-    )
-    violation = ca.mmax(ca.fmax(-ca.fmin(above, below), 0)) / (1 + ca.mmax(ca.fabs(w)))
-    error = stationarity + complementarity + 100 * violation
-    return nlp.fast(
-        ca.Function("optimality_error", [w, p, bound_duals, row_duals, *bounds], [error, objective])
-    )

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
 
 import casadi as ca
 import numpy as np
 
 from ...model.tracing import is_plain
 from ...program.graph import by_stage
-from ...program.language import Layout
+from ...program.layout import Layout
+from ...program.state import Field, State
 from ..problem import Problem
+from ..stage import Stage, called
 from .shooting import Block, Shooting
 
 # Up to this size, scalar expressions evaluate faster and still build quickly.
@@ -24,8 +26,7 @@ class Transcription:
         self.problem, self.layout, self.stagewise = problem, layout, stagewise
         blocks = Shooting(problem, layout, stagewise)
         self.variables, self.constraints, self._symbols = blocks.variables, blocks.constraints, blocks.symbols
-        s, cost = blocks.stages[0], blocks.cost
-        objective = s.objective_gain * (s.wants_cost * cost + (1 - s.wants_cost) * blocks.average)
+        objective, cost = blocks.objective, blocks.cost
         w, g = (_stacked(blocks, "value") for blocks in (self.variables, self.constraints))
         bounds = [
             _stacked(b, side) for b in (self.variables, self.constraints) for side in ("lower", "upper")
@@ -48,42 +49,44 @@ class Transcription:
         except RuntimeError:
             return function
 
-    def parameters(self, registers: Any) -> Any:
-        """p, from registers that hold all stages side by side."""
-        whole: dict[str, Any] = {}
-        parts = []
-        for name, index in self._symbols:
-            register = self.layout[name]
-            if name not in whole:
-                varies = register.per == "mode" and register.count > 1
-                whole[name] = (
-                    by_stage(registers[name], register, registers["mode"]) if varies else registers[name]
-                )
-            width = register.shape[1]
-            parts.append(whole[name][:, index * width : (index + 1) * width])
+    def parameters(self, whole: Callable[[Field], ca.MX]) -> ca.MX:
+        """p, from a function that gives each field with all its stages side by side."""
+        layout, parts = self.layout, []
+        staged: dict[Field, ca.MX] = {}
+        for field, index in self._symbols:
+            shape = layout.shape(field)
+            if field not in staged:
+                varies = field.per == "mode" and layout.count(field) > 1
+                staged[field] = by_stage(whole(field), shape, whole(layout.mode)) if varies else whole(field)
+            parts.append(staged[field][:, index * shape[1] : (index + 1) * shape[1]])
         return ca.veccat(*parts)
 
-    def point(self, x: Any, u: Any, p: Any) -> Any:
+    def point(self, x: ca.MX, u: ca.MX, p: ca.MX) -> ca.MX:
         """w from states and inputs in their units, one stage per column."""
         columns = {"states": x, "inputs": u}
         parts = [
-            columns[b.kind][:, b.stage] if b.kind in columns else ca.DM.zeros(b.size) for b in self.variables
+            columns[b.kind][:, b.stage] if b.kind in columns else ca.MX.zeros(b.size) for b in self.variables
         ]
-        return self._complete(ca.vertcat(*parts), p)
+        return called(self._complete, ca.vertcat(*parts), p)
 
-    def trajectory(self, w: Any) -> tuple[Any, Any]:
+    def trajectory(self, w: ca.MX) -> tuple[ca.MX, ca.MX]:
         """The inverse of `point`. The last stage's input is zero."""
-        x, u = (w[indices(self.variables, kind).tolist()] for kind in ("states", "inputs"))
+        x, u = (w[indices(self.variables, kind)] for kind in ("states", "inputs"))
         u = ca.vertcat(u, ca.DM.zeros(self.problem.p))
         return ca.reshape(x, self.problem.n, -1), ca.reshape(u, self.problem.p, -1)
 
 
-def indices(blocks: list[Block], kind: str) -> np.ndarray:
+def fields_of(stage: Stage, *others: State) -> Callable[[Field], ca.MX]:
+    """For `Transcription.parameters` within a kernel: a reader of these groups."""
+    scopes = {type(group): group.scope for group in (stage.data, stage.given, stage.scaled, *others)}
+    return lambda field: scopes[field.group].read(field)
+
+
+def indices(blocks: list[Block], kind: str) -> list[int]:
     """Where the blocks of one kind lie in the stack of all."""
-    return np.flatnonzero(
-        np.repeat([block.kind == kind for block in blocks], [block.size for block in blocks])
-    )
+    is_of_kind = np.repeat([block.kind == kind for block in blocks], [block.size for block in blocks])
+    return np.flatnonzero(is_of_kind).tolist()
 
 
-def _stacked(blocks: list[Block], part: str) -> Any:
-    return ca.vertcat(*(ca.DM.ones(block.size) * getattr(block, part) for block in blocks))
+def _stacked(blocks: list[Block], part: str) -> ca.MX:
+    return ca.vertcat(*(ca.MX.ones(block.size) * getattr(block, part) for block in blocks))

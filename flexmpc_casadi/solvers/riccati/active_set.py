@@ -11,14 +11,16 @@ or does not end; after a few the interior-point method takes over.
 
 from __future__ import annotations
 
-from typing import Any
-
 import casadi as ca
 
-from ...program.language import Statement, When, While
-from ..interface import READ_CLOCK_IF_TIMED, limit_reached
-from ..stage import every, largest, row_tolerance, total
-from .recursion import Recursion
+from ...program.logic import all_of, any_of, either, equal, every, largest, not_, total
+from ...program.state import State, Writes, flag, per_stage, single
+from ...program.statements import Backward, Body, Forward, If, Once, While
+from ..instance import INPUTS
+from ..interface import LOOK_AT_CLOCK, Budget, Goal, Solution
+from ..stage import row_tolerance
+from .form import ROWS, Form, Shape, Z
+from .recursion import FACTOR, Factors, Iterate, back_solve, roll_forward
 
 _MOST_ROUNDS, _MOST_GUESSES = 16, 6
 # A change of mu this small, relative to the distance from the pole, is made along the tangent: the
@@ -28,145 +30,237 @@ _TANGENT_STEP = 3e-5
 _ROUGH_STEP = 0.2
 # How stiffly active rows are held, and the step that shows that the rounding error this causes is gone.
 _STIFFNESS, _REFINED_STEP = 1e8, 1e-6
+_HOPELESS_MULTIPLIER = 1e30
 
 
-class ActiveSet:
-    """The kernels of the method, in the order in which `statements` runs them."""
+class _Rounds(State, private=True):
+    """The course of the method, and the guess of the active rows."""
 
-    def __init__(self, recursion: Recursion) -> None:
-        self.recursion, self.form = recursion, recursion.form
-        form, layout = self.form, self.form.layout
-        layout.declare("once", "rounding", "rounds", "refactor", "guesses", "holds_rows", "first_multiplier")
-        layout.declare(
-            "once", "changes", "last_changes", "moved", "rows_met", "adc_met", "adc_rough", "regroup"
+    go_on = flag("another round follows")
+    count = single("rounds so far")
+    refactor = flag("the multiplier or the guess has changed since the last factorisation")
+    to_go = single("p of a backward solve", Z)
+    feedforward = per_stage("its result", INPUTS)
+
+    holds_rows = flag("there is a guess; before, all rows are ignored")
+    guesses = single("guesses so far")
+    guess_anew = flag("the next round holds the `wanted` rows")
+    wanted = per_stage("1 for the rows that should be held", ROWS)
+    dual = per_stage("the duals of the held rows", ROWS)
+    changes = single("how many rows are wanted but not held, or held but not wanted")
+    last_changes = single("the same, when the present guess was made")
+    moved = single("the largest change of an input in this round, in its unit")
+    rows_met = flag("all rows hold, and the held ones are at their limits")
+    first_multiplier = single("the ADC's multiplier before any guess")
+
+
+class _MultiplierSearch(State, private=True):
+    """The scalar search for the ADC's multiplier."""
+
+    average = single("g, the ADC's average")
+    needed = flag("the ADC is violated or has a multiplier")
+    slope = single("g'")
+    bend = single("g'' / 6")
+    low = single("the largest multiplier known to be too small, at first -1")
+    high = single("the smallest known to be too large")
+    tangent = single("the change of the multiplier that meets the target along dv")
+    is_met = flag("the ADC needs no further round")
+    is_rough = flag("the multiplier is roughly right")
+
+
+def active_set(shape: Shape) -> Body:
+    """Statements that leave a solution in Iterate, and say in `Solution.converged` if it is the optimum."""
+    move_multiplier = [
+        Backward(_solve_for_slope),
+        Forward(_roll_out_slope),
+        Once(_move_multiplier),
+        If(_MultiplierSearch.is_met, [Forward(_follow_tangent)]),
+    ]
+    new_guess = [Once(_begin_guess), Forward(_hold_wanted_rows)]
+    one_round = [
+        Once(_begin_round),
+        If(_Rounds.refactor, FACTOR),
+        *([If(_Rounds.holds_rows, [Backward(_solve_for_step)])] if shape.rows else []),
+        Forward(_roll_out),
+        Once(_review_average),
+        *([If(_MultiplierSearch.needed, move_multiplier)] if shape.has_adc else []),
+        LOOK_AT_CLOCK,
+        Once(_judge_round),
+        *([If(_Rounds.guess_anew, new_guess)] if shape.rows else []),
+    ]
+    return [
+        Once(_begin_rounds),
+        Forward(_release_rows),
+        While(_Rounds.go_on, _MOST_ROUNDS, one_round),
+        If(Solution.converged, [], otherwise=[Once(_give_up)]),
+    ]
+
+
+def _begin_rounds(rounds: Writes[_Rounds], search: Writes[_MultiplierSearch]) -> None:
+    rounds.go_on, rounds.count, rounds.refactor = True, 0, True
+    rounds.holds_rows, rounds.guesses, rounds.last_changes = False, 0, ca.inf
+    search.low, search.high = -1, ca.inf
+
+
+def _release_rows(point: Writes[Iterate]) -> None:
+    point.barrier = 0
+
+
+def _begin_round(
+    form: Form,
+    point: Writes[Iterate],
+    rounds: Writes[_Rounds],
+    search: Writes[_MultiplierSearch],
+    budget: Writes[Budget],
+) -> None:
+    # With a guess the round finds a step from v, which starts at zero.
+    point.z = either(rounds.holds_rows, 0, 1) * form.data.first_z
+    rounds.count, rounds.to_go, rounds.rows_met, rounds.changes, rounds.moved = (
+        rounds.count + 1,
+        0,
+        True,
+        0,
+        0,
+    )
+    search.average = 0
+    budget.iterations += either(rounds.refactor, 1, 0)
+
+
+def _solve_for_step(form: Form, factors: Factors, point: Iterate, rounds: Writes[_Rounds]) -> None:
+    """Newton's step from v. Stiff rows make it inexact, which the next step mends."""
+    gradient = form.data.H @ point.v + form.apply_transposed(
+        rounds.dual + point.barrier * form.excess(point.v)
+    )
+    if form.shape.has_adc:
+        gradient += form.pad(point.multiplier * form.average_term(point.v)[1])
+    rounds.feedforward, _, rounds.to_go = back_solve(form, factors, gradient, rounds.to_go)
+
+
+def _roll_out(
+    form: Form,
+    factors: Factors,
+    point: Writes[Iterate],
+    rounds: Writes[_Rounds],
+    search: Writes[_MultiplierSearch],
+) -> None:
+    if form.shape.rows:
+        step = roll_forward(form, factors, point, either(rounds.holds_rows, rounds.feedforward, 0))
+        point.v = either(rounds.holds_rows, point.v, 0) + step
+        rounds.moved = ca.fmax(rounds.moved, largest(ca.fabs(form.inputs_of(step)) / form.data.input_unit))
+        _review_rows(form, point, rounds)
+    else:
+        point.v = roll_forward(form, factors, point)
+    if form.shape.has_adc:
+        share, point.normal = form.average_term(point.v)
+        search.average += share
+
+
+def _review_rows(form: Form, point: Iterate, rounds: Writes[_Rounds]) -> None:
+    excess, tolerance, held = form.excess(point.v), _tolerance(form), point.barrier > 0
+    rounds.dual = either(held, rounds.dual + point.barrier * excess, 0)
+    rounds.wanted = either(held, rounds.dual > 0, excess > tolerance)
+    rounds.changes += total(ca.ne(rounds.wanted, held))
+    rounds.rows_met = all_of(rounds.rows_met, every(either(held, ca.fabs(excess), excess) <= tolerance))
+    if form.shape.soft:
+        rounds.rows_met = all_of(rounds.rows_met, every(form.of_soft(rounds.dual) <= form.data.penalty))
+
+
+def _review_average(
+    form: Form, goal: Goal, point: Writes[Iterate], rounds: Writes[_Rounds], search: Writes[_MultiplierSearch]
+) -> None:
+    is_inactive = all_of(equal(point.multiplier, 0), search.average <= goal.target)
+    search.needed = all_of(form.data.constrained, not_(is_inactive))
+    search.is_met = search.is_rough = not_(search.needed)
+    rounds.to_go, point.z, search.slope, search.bend = 0, 0, 0, 0
+
+
+def _solve_for_slope(form: Form, factors: Factors, point: Iterate, rounds: Writes[_Rounds]) -> None:
+    rounds.feedforward, _, rounds.to_go = back_solve(form, factors, form.pad(point.normal), rounds.to_go)
+
+
+def _roll_out_slope(
+    form: Form, factors: Factors, rounds: _Rounds, point: Writes[Iterate], search: Writes[_MultiplierSearch]
+) -> None:
+    """dv is dv/dmu. Along it, g(t) = g + slope t + bend t^2; and g'' = 6 bend."""
+    point.dv = roll_forward(form, factors, point, rounds.feedforward)
+    search.slope += ca.dot(point.normal, point.dv[: form.shape.nz])
+    search.bend += form.average_term(point.dv)[0]
+
+
+def _move_multiplier(
+    shape: Shape, goal: Goal, rounds: _Rounds, point: Writes[Iterate], search: Writes[_MultiplierSearch]
+) -> None:
+    mu, excess = point.multiplier, search.average - goal.target
+    pole_distance = -search.slope / (2 * search.bend)
+    removable = -search.slope * pole_distance / 2
+    growth = either(excess < 0.99 * removable, ca.sqrt(removable / (removable - excess)), 10)
+    fitted = mu + pole_distance * (growth - 1)
+
+    search.low, search.high = either(excess > 0, mu, search.low), either(excess > 0, search.high, mu)
+    is_in_bracket = all_of(ca.fmax(fitted, 0) > search.low, fitted < search.high)
+    bisected = ca.sqrt(ca.fmax(search.low, 1e-6 * search.high) * search.high)
+    proposal = either(is_in_bracket, ca.fmax(fitted, 0), bisected)
+    if shape.rows:
+        # With a wrong guess the target may be out of reach, which says nothing about mu.
+        proposal = either(all_of(rounds.holds_rows, rounds.changes > 0, growth > 3), mu, proposal)
+
+    search.tangent = 2 * excess / (ca.sqrt(search.slope**2 - 4 * search.bend * excess) - search.slope)
+    search.is_met = all_of(ca.fabs(search.tangent) <= _TANGENT_STEP * pole_distance, mu + search.tangent >= 0)
+    search.is_rough = ca.fabs(growth - 1) < _ROUGH_STEP
+    point.multiplier = either(search.is_met, mu + search.tangent, proposal)
+
+
+def _follow_tangent(
+    form: Form, search: _MultiplierSearch, point: Writes[Iterate], rounds: Writes[_Rounds]
+) -> None:
+    point.v += search.tangent * point.dv
+    if form.shape.rows:
+        rounds.rows_met = all_of(rounds.rows_met, every(form.excess(point.v) <= _tolerance(form)))
+
+
+def _judge_round(
+    point: Iterate,
+    search: _MultiplierSearch,
+    budget: Budget,
+    rounds: Writes[_Rounds],
+    solution: Writes[Solution],
+) -> None:
+    guess_stands = equal(rounds.changes, 0)
+    is_refined = any_of(not_(rounds.holds_rows), rounds.moved <= _REFINED_STEP)
+    is_at_rest = all_of(guess_stands, is_refined, search.is_met)
+    solution.converged = all_of(is_at_rest, rounds.rows_met)
+
+    rounds.guess_anew = all_of(not_(guess_stands), any_of(rounds.holds_rows, search.is_rough))
+    guesses_improve = all_of(rounds.guesses < _MOST_GUESSES, rounds.changes <= 1.5 * rounds.last_changes + 1)
+    rounds.go_on = not_(
+        any_of(
+            solution.converged,
+            all_of(rounds.holds_rows, is_at_rest),
+            all_of(rounds.guess_anew, not_(guesses_improve)),
+            not_(point.multiplier < _HOPELESS_MULTIPLIER),
+            rounds.count >= _MOST_ROUNDS,
+            budget.limit_reached(),
         )
-        layout.declare("once", "needs_slope", "lq_average", "slope", "bend", "low", "high", "tangent")
-        layout.declare("once", "follows_tangent", lq_to_go=form.nz)
-        layout.declare("stage", lq_feedforward=form.p, wanted=form.rows, held_dual=form.rows)
+    )
+    only_refines = all_of(rounds.holds_rows, guess_stands, search.is_met)
+    rounds.refactor = not_(only_refines)
+    rounds.first_multiplier = either(rounds.holds_rows, rounds.first_multiplier, point.multiplier)
 
-    def statements(self) -> list[Statement]:
-        """Statements that leave a solution in `v`, and say in `converged` whether it is the optimum."""
-        layout, has_rows = self.form.layout, self.form.rows > 0
-        search = [
-            layout.backward(self.solve_for_slope),
-            layout.forward(self.roll_out_slope),
-            layout.once(self.move_multiplier),
-            When("follows_tangent", [layout.forward(self.follow_tangent)]),
-        ]
-        one_round = [
-            layout.once(self.begin_round),
-            When("refactor", [self.recursion.factorisation]),
-            *([When("holds_rows", [layout.backward(self.solve_for_step)])] if has_rows else []),
-            layout.forward(self.roll_out),
-            layout.once(self.review_average),
-            *([When("needs_slope", search)] if self.form.problem.decrease else []),
-            READ_CLOCK_IF_TIMED,
-            layout.once(self.judge_round),
-            *([When("regroup", [layout.forward(self.hold_wanted_rows)])] if has_rows else []),
-        ]
-        return [layout.once(self.begin_search), While("rounding", _MOST_ROUNDS, one_round)]
 
-    def begin_search(self, s: Any) -> None:
-        s.rounding, s.rounds, s.refactor, s.guesses, s.holds_rows, s.last_changes = 1, 0, 1, 0, 0, ca.inf
-        s.low, s.high = -1, ca.inf
+def _begin_guess(rounds: Writes[_Rounds], search: Writes[_MultiplierSearch]) -> None:
+    rounds.holds_rows, rounds.guesses, rounds.last_changes = True, rounds.guesses + 1, rounds.changes
+    search.low, search.high = -1, ca.inf
 
-    def begin_round(self, s: Any) -> None:
-        self.recursion.reset(s)
-        s.z, s.lq_to_go = (1 - s.holds_rows) * s.first_z, 0
-        s.lq_average, s.rows_met, s.changes, s.moved = 0, 1, 0, 0
-        s.spent, s.rounds = s.spent + s.refactor, s.rounds + 1
 
-    def solve_for_step(self, s: Any) -> None:
-        """Newton's step from v. Stiff rows make it inexact, which the next step mends."""
-        form = self.form
-        duals = s.held_dual + s.barrier * (form.apply(s, s.v) - s.row_limit)
-        gradient = s.H @ s.v + form.apply_transposed(s, duals)
-        if form.problem.decrease:
-            gradient += form.pad(s.multiplier * self.recursion.average_term(s, s.v)[1])
-        s.lq_feedforward, _ = self.recursion.solve_backward(s, gradient, "lq_to_go")
+def _hold_wanted_rows(form: Form, point: Writes[Iterate], rounds: Writes[_Rounds]) -> None:
+    point.barrier = rounds.wanted * (_STIFFNESS * (1 + rounds.first_multiplier)) / form.data.row_unit**2
+    rounds.dual = 0
 
-    def roll_out(self, s: Any) -> None:
-        form = self.form
-        if form.rows:
-            step = self.recursion.roll_forward(s, ca.if_else(s.holds_rows, s.lq_feedforward, 0))
-            s.v = ca.if_else(s.holds_rows, s.v, 0) + step
-            s.moved = ca.fmax(s.moved, largest(ca.fabs(step[form.nz :]) / s.input_unit))
-            excess, tolerance = self._excess(s)
-            held = s.barrier > 0
-            s.held_dual = ca.if_else(held, s.held_dual + s.barrier * excess, 0)
-            s.wanted = ca.if_else(held, s.held_dual > 0, excess > tolerance)
-            s.changes += total(ca.ne(s.wanted, held))
-            s.rows_met *= every(ca.if_else(held, ca.fabs(excess), excess) <= tolerance)
-            if form.soft:
-                s.rows_met *= every(form.of_soft(s.held_dual) <= s.penalty)
-        else:
-            s.v = self.recursion.roll_forward(s)
-        if form.problem.decrease:
-            share, s.normal = self.recursion.average_term(s, s.v)
-            s.lq_average += share
 
-    def review_average(self, s: Any) -> None:
-        inactive = ca.logic_and(ca.eq(s.multiplier, 0), s.lq_average <= s.target)
-        s.needs_slope = s.constrained * ca.logic_not(inactive)
-        s.adc_met = s.adc_rough = 1 - s.needs_slope
-        s.lq_to_go, s.z, s.slope, s.bend = 0, 0, 0, 0
+def _give_up(rounds: _Rounds, point: Writes[Iterate]) -> None:
+    """The interior-point method starts from the multiplier that no wrong guess has disturbed."""
+    point.multiplier = either(rounds.first_multiplier < _HOPELESS_MULTIPLIER, rounds.first_multiplier, 0)
 
-    def solve_for_slope(self, s: Any) -> None:
-        s.lq_feedforward, _ = self.recursion.solve_backward(s, self.form.pad(s.normal), "lq_to_go")
 
-    def roll_out_slope(self, s: Any) -> None:
-        """dv is dv/dmu. Along it, g(t) = g + slope t + bend t^2; and g'' = 6 bend."""
-        s.dv = self.recursion.roll_forward(s, s.lq_feedforward)
-        s.slope += ca.dot(s.normal, s.dv[: self.form.nz])
-        s.bend += self.recursion.average_term(s, s.dv)[0]
-
-    def move_multiplier(self, s: Any) -> None:
-        mu, excess = s.multiplier, s.lq_average - s.target
-        pole_distance = -s.slope / (2 * s.bend)
-        removable = -s.slope * pole_distance / 2
-        growth = ca.if_else(excess < 0.99 * removable, ca.sqrt(removable / (removable - excess)), 10)
-        fitted = mu + pole_distance * (growth - 1)
-        s.low, s.high = ca.if_else(excess > 0, mu, s.low), ca.if_else(excess > 0, s.high, mu)
-        inside = ca.logic_and(ca.fmax(fitted, 0) > s.low, fitted < s.high)
-        proposal = ca.if_else(inside, ca.fmax(fitted, 0), ca.sqrt(ca.fmax(s.low, 1e-6 * s.high) * s.high))
-        if self.form.rows:
-            # With a wrong guess the target may be out of reach, which says nothing about mu.
-            proposal = ca.if_else(s.holds_rows * (s.changes > 0) * (growth > 3), mu, proposal)
-
-        s.tangent = 2 * excess / (ca.sqrt(s.slope**2 - 4 * s.bend * excess) - s.slope)
-        is_short = ca.fabs(s.tangent) <= _TANGENT_STEP * pole_distance
-        s.adc_met = s.follows_tangent = ca.logic_and(is_short, mu + s.tangent >= 0)
-        s.adc_rough = ca.fabs(growth - 1) < _ROUGH_STEP
-        s.multiplier = ca.if_else(s.follows_tangent, mu + s.tangent, proposal)
-
-    def follow_tangent(self, s: Any) -> None:
-        s.v += s.tangent * s.dv
-        if self.form.rows:
-            excess, tolerance = self._excess(s)
-            s.rows_met *= every(excess <= tolerance)
-
-    def judge_round(self, s: Any) -> None:
-        settled, refined = ca.logic_not(s.changes), ca.logic_or(1 - s.holds_rows, s.moved <= _REFINED_STEP)
-        s.converged = settled * refined * s.adc_met * s.rows_met
-        s.regroup = (1 - settled) * ca.logic_or(s.holds_rows, s.adc_rough)
-        s.first_multiplier = ca.if_else(s.holds_rows, s.first_multiplier, s.multiplier)
-        is_stuck = s.holds_rows * settled * refined * s.adc_met
-        gains = ca.logic_or(
-            1 - s.regroup, (s.guesses < _MOST_GUESSES) * (s.changes <= 1.5 * s.last_changes + 1)
-        )
-        hopeful = gains * (1 - is_stuck) * (s.multiplier < 1e30) * (s.rounds < _MOST_ROUNDS)
-        s.rounding = (1 - s.converged) * hopeful * ca.logic_not(limit_reached(s))
-
-        s.refactor = 1 - s.holds_rows * settled * s.adc_met
-        s.holds_rows, s.guesses = ca.logic_or(s.holds_rows, s.regroup), s.guesses + s.regroup
-        s.last_changes = ca.if_else(s.regroup, s.changes, s.last_changes)
-        s.low, s.high = ca.if_else(s.regroup, -1, s.low), ca.if_else(s.regroup, ca.inf, s.high)
-        # The interior-point method starts from the multiplier that no wrong guess has disturbed.
-        fallback = ca.if_else(s.first_multiplier < 1e30, s.first_multiplier, 0)
-        s.multiplier = ca.if_else(s.rounding + s.converged, s.multiplier, fallback)
-
-    def hold_wanted_rows(self, s: Any) -> None:
-        s.barrier, s.held_dual = s.wanted * (_STIFFNESS * (1 + s.first_multiplier)) / s.row_unit**2, 0
-
-    def _excess(self, s: Any) -> tuple[Any, Any]:
-        return self.form.apply(s, s.v) - s.row_limit, 0.01 * row_tolerance(s.row_limit, s.row_unit)
+def _tolerance(form: Form) -> ca.MX:
+    return 0.01 * row_tolerance(form.data.limit, form.data.row_unit)

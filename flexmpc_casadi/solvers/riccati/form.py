@@ -10,198 +10,169 @@ since w |y| = -w y + 2 w max(0, y). A row that is absent at a stage is masked: i
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import casadi as ca
 
 from ...model.constraints import LinearRows
-from ...program.language import Layout, Statement
+from ...program.state import Bundle, Size, State, flag, per_stage, single
+from ..instance import INPUTS
 from ..problem import Problem
-from ..stage import l1_weights, row_limits, within
+from ..stage import part
 
-# Bounds further away than this many units are dropped; the check still sees them.
-_FAR = 1e30
-# A penalty this far above the cost already acts as a hard constraint.
-_LARGEST_PENALTY = 1e9
+Z = Size("entries of z")
+V = Size("entries of v")
+ROWS = Size("rows at a stage, the hard ones first")
+PAIRS = Size("pairs of a slack and a dual at a stage: one per hard row, two per soft one")
+_SOFT_ROWS = Size("soft rows at a stage")
+_GENERAL_ROWS = Size("rows that bound more than one entry of v")
+_V_IF_L1 = Size("entries of v if there is an l1 term, else 0")
+
+
+class Lowered(State, owner="solvers.riccati.lowering"):
+    """The numbers of the form, for one instance and one goal."""
+
+    first_z = single("z_0", Z)
+    G = per_stage("the dynamics", Z, V)
+    G_transposed = per_stage("stored too, since products by columns are faster", V, Z)
+    H = per_stage("the cost's Hessian", V, V)
+    c = per_stage("the cost's linear term", _V_IF_L1)
+    constrained = flag("the ADC is a constraint; if not, it is absent or the objective")
+    W = single("the Hessian of V", Z, Z)
+    weight = per_stage("the stage's weight in the ADC")
+    general = single("the rows that bound more than one entry of v", _GENERAL_ROWS, V)
+    general_transposed = single("stored too", V, _GENERAL_ROWS)
+    mask = per_stage("1 for the rows that the stage has", ROWS)
+    limit = per_stage("the rows' bounds", ROWS)
+    penalty = per_stage("the prices of the soft rows", _SOFT_ROWS)
+    row_unit = single("a typical size of each row", ROWS)
+    input_unit = single("a typical size of each input", INPUTS)
 
 
 @dataclass(frozen=True)
-class _Block:
-    """Consecutive rows: `side` times x, u, or some rows of the matrix `general`."""
+class Block:
+    """Consecutive rows: `side` times x, u, or some rows of the matrix `general`. An l1 term has no `rows`."""
 
     source: str
-    part: slice
+    span: slice
     side: int
     rows: LinearRows | None
 
     @property
     def size(self) -> int:
-        return self.part.stop - self.part.start
+        return int(self.span.stop - self.span.start)
+
+    @property
+    def is_soft(self) -> bool:
+        return self.rows is None or self.rows.soft
 
 
-class Form:
-    """Sizes, the row operator C, and the statements that fill the registers."""
+class Shape:
+    """The sizes of the form, and the order of its rows."""
 
-    def __init__(self, problem: Problem, layout: Layout) -> None:
-        self.problem, self.layout = problem, layout
+    def __init__(self, problem: Problem, is_scalar_code: bool) -> None:
+        self.is_scalar_code = is_scalar_code
         n, p = self.n, self.p = problem.n, problem.p
-        nz = self.nz = n + (p + 1) * problem.has_rate
-        nv = self.nv = nz + p
-        self._general = [r for r in problem.rows if r.matrix is not None or r.signal == "du"]
-        self._sizes = {"x": n, "u": p, "general": sum(r.upper.size for r in self._general)}
+        self.nz = n + (p + 1) * problem.has_rate
+        self.nv = self.nz + p
+        self.has_adc = problem.decrease is not None
+        self.general = [r for r in problem.rows if r.matrix is not None or r.signal == "du"]
+        self.source_sizes = {"x": n, "u": p, "general": sum(r.upper.size for r in self.general)}
 
         blocks, used = [], 0
         for rows in problem.rows:
-            source, start = (
-                (rows.signal, 0) if rows.matrix is None and rows.signal != "du" else ("general", used)
-            )
-            used += rows.upper.size * (source == "general")
+            is_general = rows.matrix is not None or rows.signal == "du"
+            source, start = ("general", used) if is_general else (rows.signal, 0)
+            used += rows.upper.size * is_general
             for side in (1,) if rows.lower is None else (1, -1):
-                blocks.append(_Block(source, slice(start, start + rows.upper.size), side, rows))
-        self._hard = [block for block in blocks if block.rows and not block.rows.soft]
-        self._soft = [block for block in blocks if block.rows and block.rows.soft]
+                blocks.append(Block(source, slice(start, start + rows.upper.size), side, rows))
         terms = [signal for signal, term in (("x", "state_l1"), ("u", "input_l1")) if problem.has_term(term)]
-        self._soft += [_Block(signal, slice(0, self._sizes[signal]), 1, None) for signal in terms]
+        blocks += [Block(signal, slice(0, self.source_sizes[signal]), 1, None) for signal in terms]
+        self.blocks = sorted(blocks, key=lambda block: block.is_soft)
         self.has_l1 = bool(terms)
-        self.hard, self.soft = (sum(block.size for block in part) for part in (self._hard, self._soft))
-        self.rows = self.hard + self.soft
+        self.rows = sum(block.size for block in blocks)
+        self.soft = sum(block.size for block in blocks if block.is_soft)
+        self.hard = self.rows - self.soft
+        self.pair_count = (self.rows + self.soft) * (problem.length + 1)
 
-        general = self._sizes["general"]
-        layout.declare("once", W=(nz, nz), general=(general, nv), general_transposed=(nv, general))
-        layout.declare("once", row_unit=self.rows, first_z=nz)
-        layout.declare("stage", G=(nz, nv), G_transposed=(nv, nz), H=(nv, nv), c=nv * self.has_l1)
-        layout.declare("stage", mask=self.rows, row_limit=self.rows, penalty=self.soft, barrier=self.rows)
+    def sizes(self) -> dict[Size, int]:
+        return {
+            Z: self.nz,
+            V: self.nv,
+            ROWS: self.rows,
+            PAIRS: self.rows + self.soft,
+            _SOFT_ROWS: self.soft,
+            _GENERAL_ROWS: self.source_sizes["general"],
+            _V_IF_L1: self.nv * self.has_l1,
+        }
 
-    def apply(self, s: Any, v: Any) -> Any:
+
+@dataclass(frozen=True)
+class Form(Bundle):
+    """The form as one stage sees it, with C for its rows."""
+
+    shape: Shape
+    data: Lowered
+
+    def apply(self, v: ca.MX) -> ca.MX:
         """C v."""
-        sources = {"x": v[: self.n], "u": v[self.nz :], "general": s.general @ v}
-        return s.mask * _stack([block.side * sources[block.source][block.part] for block in self._blocks])
+        shape = self.shape
+        sources = {"x": v[: shape.n], "u": self.inputs_of(v), "general": self.data.general @ v}
+        return self.data.mask * stack(
+            [block.side * sources[block.source][block.span] for block in shape.blocks]
+        )
 
-    def apply_transposed(self, s: Any, duals: Any) -> Any:
+    def excess(self, v: ca.MX) -> ca.MX:
+        """C v - limit."""
+        return self.apply(v) - self.data.limit
+
+    def apply_transposed(self, duals: ca.MX) -> ca.MX:
         """C' duals."""
-        if not self.rows:
-            return 0
-        direct, general = self._gather(s.mask * duals, signed=True)
-        return direct + s.general_transposed @ general if general.numel() else direct
+        direct, general = self._gather(self.data.mask * duals, signed=True)
+        return direct + self.data.general_transposed @ general if general.numel() else direct
 
-    def gram(self, s: Any, weights: Any) -> Any:
+    def gram(self, weights: ca.MX) -> ca.MX:
         """C' diag(weights) C."""
-        if not self.rows:
-            return 0
-        direct, general = self._gather(s.mask * weights, signed=False)
+        if not self.shape.rows:
+            return ca.MX(0)
+        direct, general = self._gather(self.data.mask * weights, signed=False)
         gram = ca.densify(ca.diag(direct))
         if general.numel():
-            gram += s.general_transposed @ (ca.repmat(general, 1, self.nv) * s.general)
+            gram += self.data.general_transposed @ (ca.repmat(general, 1, self.shape.nv) * self.data.general)
         return gram
 
-    def of_hard(self, per_row: Any) -> Any:
+    def average_term(self, v: ca.MX) -> tuple[ca.MX, ca.MX]:
+        """The stage's share of the ADC's average, and its gradient in z."""
+        z = v[: self.shape.nz]
+        normal = self.data.weight * (self.data.W @ z)
+        return ca.dot(z, normal) / 2, normal
+
+    def of_hard(self, per_row: ca.MX) -> ca.MX:
         """The entries of the hard rows."""
-        return per_row[: self.hard] if self.hard else ca.MX(0, 1)
+        return part(per_row, slice(0, self.shape.hard))
 
-    def of_soft(self, per_row: Any) -> Any:
-        """The entries of the soft rows. An empty slice of a scalar would be a row, not a column."""
-        return per_row[self.hard : self.rows] if self.soft else ca.MX(0, 1)
+    def of_soft(self, per_row: ca.MX) -> ca.MX:
+        """The entries of the soft rows."""
+        return part(per_row, slice(self.shape.hard, self.shape.rows))
 
-    def pad(self, z_part: Any) -> Any:
+    def inputs_of(self, v: ca.MX) -> ca.MX:
+        return v[self.shape.nz :]
+
+    def pad(self, z_part: ca.MX) -> ca.MX:
         """A vector over z as one over v."""
-        return ca.vertcat(z_part, ca.DM.zeros(self.p))
+        return ca.vertcat(z_part, ca.DM.zeros(self.shape.p))
 
-    def lowering(self) -> list[Statement]:
-        """Statements that fill this form from the problem's registers."""
-        return [self.layout.once(self._lower_shared), self.layout.forward(self._lower_stage)]
-
-    @property
-    def _blocks(self) -> list[_Block]:
-        return self._hard + self._soft
-
-    def _gather(self, values: Any, signed: bool) -> tuple[Any, Any]:
+    def _gather(self, values: ca.MX, signed: bool) -> tuple[ca.MX, ca.MX]:
         """Sum the rows' values by what they bound: the entries of v, and the rows of `general`."""
-        sums: dict[tuple[str, int], Any] = {}
-        start = 0
-        for block in self._blocks:
-            key, part = (block.source, block.part.start), values[start : start + block.size]
-            sums[key] = sums.get(key, 0) + (block.side * part if signed else part)
+        shape, start = self.shape, 0
+        sums: dict[tuple[str, int], ca.MX] = {}
+        for block in shape.blocks:
+            key, own = (block.source, block.span.start), values[start : start + block.size]
+            sums[key] = sums.get(key, 0) + (block.side * own if signed else own)
             start += block.size
-        x, u = (sums.get((source, 0), ca.DM.zeros(self._sizes[source])) for source in "xu")
+        x, u = (sums.get((source, 0), ca.MX.zeros(shape.source_sizes[source])) for source in "xu")
         general = [sums[key] for key in sorted(sums) if key[0] == "general"]
-        return ca.vertcat(x, ca.DM.zeros(self.nz - self.n), u), _stack(general)
-
-    def _over_v(self, rows: int, x: Any = None, previous: Any = None, one: Any = None, u: Any = None) -> Any:
-        """A matrix with one column per entry of v, from its blocks."""
-        blocks = [
-            (x, self.n),
-            *([(previous, self.p), (one, 1)] if self.problem.has_rate else []),
-            (u, self.p),
-        ]
-        return ca.horzcat(*(ca.DM.zeros(rows, width) if block is None else block for block, width in blocks))
-
-    def _lower_shared(self, s: Any) -> None:
-        n, identity = self.n, ca.densify(ca.DM.eye(self.p))
-        extra = self.nz - n
-        s.first_z = ca.vertcat(s.start, s.start_input, 1) if extra else s.start
-        W = 2 * s.adc_scale * s.level_gain * s.P
-        s.W = ca.vertcat(ca.horzcat(W, ca.DM.zeros(n, extra)), ca.DM.zeros(extra, self.nz)) if extra else W
-        matrices = []
-        for rows in self._general:
-            matrix = identity if rows.matrix is None else s[f"{rows.name}_matrix"]
-            if rows.signal == "xu":
-                blocks = {"x": matrix[:, :n], "u": matrix[:, n:]}
-            else:
-                blocks = {"previous": -matrix, "u": matrix} if rows.signal == "du" else {rows.signal: matrix}
-            matrices.append(self._over_v(rows.upper.size, **blocks))
-        if matrices:
-            s.general = ca.vertcat(*matrices)
-            s.general_transposed = s.general.T
-        own = {"x": s.state_unit, "u": s.input_unit}
-        s.row_unit = _stack([s[f"{b.rows.name}_unit"] if b.rows else own[b.source] for b in self._blocks])
-
-    def _lower_stage(self, s: Any) -> None:
-        problem, n, p = self.problem, self.n, self.p
-        gain = 2 * s.wants_cost * s.quadratic_gain
-        running = gain * within(s, 0, problem.horizon - 1)
-        Q, R = running * s.Q, running * s.R
-        if problem.has_term("terminal"):
-            Q += gain * within(s, problem.horizon, problem.horizon) * s.terminal
-        G, H = [self._over_v(n, x=s.A, u=s.B)], [self._over_v(n, x=Q), self._over_v(p, u=R)]
-        if problem.has_rate:
-            rate = running * s.input_rate
-            G.append(self._over_v(p, one=s.u_ref_drop * s.inverse_scale, u=ca.densify(ca.DM.eye(p))))
-            G.append(self._over_v(1, one=1))
-            H[1:] = [
-                self._over_v(p, previous=rate, u=-rate),
-                self._over_v(1),
-                self._over_v(p, previous=-rate, u=R + rate),
-            ]
-        # Both are built by columns, which is how they are stored.
-        s.G = G[0] if len(G) == 1 else ca.vertcat(*G)
-        s.G_transposed, s.H = s.G.T, ca.horzcat(*(block.T for block in H))
-        self._lower_rows(s)
-
-    def _lower_rows(self, s: Any) -> None:
-        l1 = {signal: s.wants_cost * weight for signal, weight in l1_weights(self.problem, s).items()}
-        masks, limits, penalties = [], [], []
-        for block in self._blocks:
-            if block.rows is None:
-                unit = s.state_unit if block.source == "x" else s.input_unit
-                mask, limit, penalty = l1[block.source] * unit > 1 / _FAR, 0, 2 * l1[block.source]
-            else:
-                unit, limit = s[f"{block.rows.name}_unit"], row_limits(block.rows, s)[block.side]
-                present = within(s, *self.problem.stages_of(block.rows)) * (
-                    s.wants_cost if block.rows.soft else 1
-                )
-                mask, penalty = (
-                    present * (limit < _FAR * unit),
-                    ca.fmin(s.soft * s.linear_gain, _LARGEST_PENALTY / unit),
-                )
-            masks.append(mask)
-            limits.append(ca.if_else(mask, limit, unit))
-            if block.rows is None or block.rows.soft:
-                penalties.append(ca.if_else(mask, penalty, 1 / unit))
-        s.mask, s.row_limit, s.penalty, s.barrier = _stack(masks), _stack(limits), _stack(penalties), 0
-        if self.has_l1:
-            x, u = (-l1.get(signal, ca.DM.zeros(self._sizes[signal])) for signal in "xu")
-            s.c = ca.vertcat(x, ca.DM.zeros(self.nz - self.n), u)
+        return ca.vertcat(x, ca.DM.zeros(shape.nz - shape.n), u), stack(general)
 
 
-def _stack(vectors: list[Any]) -> Any:
+def stack(vectors: list[ca.MX]) -> ca.MX:
     return ca.vertcat(*vectors) if vectors else ca.MX(0, 1)

@@ -10,14 +10,16 @@ one more pair, (room, multiplier), and one dense row, which costs one more backw
 
 from __future__ import annotations
 
-from typing import Any
-
 import casadi as ca
 
-from ...program.language import Statement, When, While
-from ..interface import READ_CLOCK_IF_TIMED, limit_reached
-from ..stage import every, row_tolerance, total
-from .recursion import Recursion
+from ...program.logic import all_of, any_of, either, every, not_, total
+from ...program.state import State, Writes, flag, per_stage, single
+from ...program.statements import Backward, Body, Forward, Once, While
+from ..instance import INPUTS, Instance
+from ..interface import LOOK_AT_CLOCK, Budget, Goal, Solution
+from ..stage import part, row_tolerance
+from .form import PAIRS, ROWS, Form, V, Z
+from .recursion import FACTOR, Factors, Iterate, back_solve, roll_forward
 
 _MOST_ITERATIONS = 64
 # The duality gap at which to stop, relative to the objective.
@@ -32,221 +34,286 @@ _FIRST_ROOM, _LEAST_SLACK, _SLACK_OF_VIOLATION = 0.3, 0.05, 0.2
 _CENTRING, _CLOSEST, _FARTHEST = 0.3, 1e-6, 5e-3
 
 
-class InteriorPoint:
-    """The kernels of the method, in the order in which `statements` runs them."""
+def interior_point() -> Body:
+    """Statements that leave a point in Iterate, and say in `Solution.converged` if it is the optimum."""
+    start = [
+        Once(_begin),
+        Forward(_weigh_start),
+        *FACTOR,
+        Forward(_roll_out_start),
+        Once(_centre_adc),
+        Forward(_centre_rows),
+    ]
+    direction = [Once(_solve_adc_row), Forward(_find_direction)]
+    predictor = [Backward(_solve_predictor), *direction]
+    corrector = [Once(_choose_centre), Backward(_solve_corrector), *direction]
+    move = [Forward(_move_and_measure), LOOK_AT_CLOCK, Once(_judge_point)]
+    iteration = [*FACTOR, *predictor, *corrector, Once(_choose_step_length), *move]
+    return [*start, *move, While(_Point.go_on, _MOST_ITERATIONS, iteration)]
 
-    def __init__(self, recursion: Recursion) -> None:
-        self.recursion, self.form = recursion, recursion.form
-        form, layout = self.form, self.form.layout
-        self.has_adc = form.problem.decrease is not None
-        pairs = form.rows + form.soft
-        self.pair_count = pairs * layout.counts["stage"]
-        layout.declare("stage", slack=pairs, dual=pairs, d_slack=pairs, d_dual=pairs, centre=pairs)
-        layout.declare("stage", slack_inverse=pairs, dual_inverse=pairs, excess=form.rows, push=form.rows)
-        layout.declare("stage", gradient=form.nv, feedforward=form.p, adc_feedforward=form.p)
-        layout.declare(
-            "once", "iterating", "ipm_rounds", "gap", "first_gap", "objective", "ipm_average", "inside"
-        )
-        layout.declare("once", "room", "d_room", "d_multiplier", "adc_centre", "step", "mean_centre", "trust")
-        layout.declare("once", "reach", "cross", "curvature", "adc_slope", "adc_self", "dual_error")
-        layout.declare("once", to_go=form.nz, adc_to_go=form.nz)
 
-    def statements(self) -> list[Statement]:
-        """Statements that leave the last iterate in `v` and set `converged`."""
-        layout = self.form.layout
-        measure = [
-            layout.forward(self.move_and_measure),
-            READ_CLOCK_IF_TIMED,
-            layout.once(self.judge_iterate),
-        ]
-        direction = [layout.once(self.solve_adc_row), layout.forward(self.find_direction)]
-        iteration = [
-            self.recursion.factorisation,
-            layout.backward(self.solve_predictor),
-            *direction,
-            layout.once(self.choose_centre),
-            layout.backward(self.solve_corrector),
-            *direction,
-            layout.once(self.choose_step),
-            *measure,
-        ]
-        start = [
-            layout.once(self.begin),
-            layout.forward(self.weigh_start),
-            self.recursion.factorisation,
-            layout.forward(self.roll_out_start),
-            layout.once(self.centre_adc),
-            layout.forward(self.centre_rows),
-        ]
-        return [*start, *measure, When("iterating", [While("iterating", _MOST_ITERATIONS, iteration)])]
+class _Point(State, private=True):
+    """What the method keeps beside Iterate, and how good the point is."""
 
-    def begin(self, s: Any) -> None:
-        s.multiplier = ca.if_else(s.constrained, ca.fmax(s.multiplier, 1), s.multiplier)
-        self.recursion.reset(s)
-        s.z, s.objective, s.ipm_average, s.ipm_rounds = s.first_z, 0, 0, 0
+    slack = per_stage("of the rows, then the violations of the soft ones", PAIRS)
+    dual = per_stage("their duals", PAIRS)
+    slack_inverse = per_stage("1 / slack", PAIRS)
+    dual_inverse = per_stage("1 / dual", PAIRS)
+    room = single("the ADC's slack")
+    excess = per_stage("C v - limit", ROWS)
+    gradient = per_stage("of objective + multiplier * average", V)
+    objective = single("the cost")
+    average = single("the ADC's average")
+    gap = single("the sum of slack * dual")
+    first_gap = single("the gap at the start")
+    dual_error = single("a bound on the error in stationarity, in terms of cost")
+    is_inside = flag("the hard rows hold")
+    iterations = single("so far")
+    go_on = flag("another iteration follows")
 
-    def weigh_start(self, s: Any) -> None:
-        """The start is an LQ solution with quadratic stand-ins for the rows, so it stays bounded."""
-        form = self.form
-        if form.rows:
-            reach = ca.fmax(ca.fabs(s.row_limit), s.row_unit)
-            pull = ca.fmin(s.penalty * form.of_soft(s.row_unit), 1)
-            s.barrier = ca.vertcat(_HARD_PULL * ca.DM.ones(form.hard), _SOFT_PULL * pull) / reach**2
 
-    def roll_out_start(self, s: Any) -> None:
-        s.v = self.recursion.roll_forward(s)
-        violation = ca.fmax(self.form.apply(s, s.v) - s.row_limit, 0) if self.form.rows else ca.MX(0, 1)
-        self._add_objective(s, self.form.of_soft(violation))
+class _Direction(State, private=True):
+    """A Newton step, the predictor's or the corrector's. Its primal part is `Iterate.dv`."""
 
-    def centre_adc(self, s: Any) -> None:
-        scale = s.objective + _ADC_IN_GAP * s.multiplier * s.ipm_average
-        s.mean_centre = ca.fmax(scale, 1e-6) / (self.pair_count + 1)
-        s.room = ca.fmax(ca.fabs(s.target - s.ipm_average), _FIRST_ROOM * s.target)
-        s.multiplier = ca.if_else(s.constrained, ca.fmax(s.multiplier, s.mean_centre / s.room), s.multiplier)
-        s.step, s.first_gap, s.dual_error = 0, ca.fmax(scale, 1e-6), ca.fmax(scale, 1e-6)
-        self._reset_measures(s)
+    mean_centre = single("the slack * dual that the corrector aims at")
+    trust = single("how far the predictor's second-order terms are believed, from 0 to 1")
+    centre = per_stage("the aim of each pair, with those terms", PAIRS)
+    adc_centre = single("the same for the ADC")
+    push = per_stage("the part of d_dual that does not depend on dv", ROWS)
+    to_go = single("p of the backward solve", Z)
+    feedforward = per_stage("its result", INPUTS)
+    adc_to_go = single("p of the backward solve for the ADC's row", Z)
+    adc_feedforward = per_stage("its result: the feedforward per unit of d_multiplier", INPUTS)
+    adc_slope = single("the change of the average along the step, with the multiplier held")
+    adc_self = single("its change per unit of d_multiplier")
+    d_slack = per_stage("the step in the slacks", PAIRS)
+    d_dual = per_stage("the step in the duals", PAIRS)
+    d_room = single("the step in the ADC's slack")
+    d_multiplier = single("the step in its multiplier")
+    curvature = single("the average at dv")
+    cross = single("the sum of d_slack * d_dual")
+    reach = single("the step meets the boundary at length 1 / reach")
+    length = single("the step length taken")
 
-    def centre_rows(self, s: Any) -> None:
-        """Put every pair on slack * dual = mean_centre."""
-        form, centre = self.form, s.mean_centre
-        s.dv, s.d_slack, s.d_dual = 0, 0, 0
-        if not form.rows:
-            return
-        room = s.row_limit - form.apply(s, s.v)
-        hard = ca.fmax(form.of_hard(room), -_SLACK_OF_VIOLATION * form.of_hard(room))
-        hard = ca.fmax(hard, _LEAST_SLACK * form.of_hard(s.row_unit))
-        # slack - t = room and centre / slack + centre / t = penalty, solved without cancellation.
-        room, width = form.of_soft(room), centre / s.penalty
-        smaller = width + width**2 / (ca.sqrt(width**2 + room**2 / 4) + ca.fabs(room) / 2)
-        s.slack = ca.vertcat(hard, smaller + ca.fmax(room, 0), smaller + ca.fmax(-room, 0))
-        s.dual = centre / s.slack
 
-    def move_and_measure(self, s: Any) -> None:
-        form = self.form
-        s.v += s.step * s.dv
-        if form.rows:
-            s.slack += s.step * s.d_slack
-            s.dual += s.step * s.d_dual
-            s.gap += ca.dot(s.slack, s.dual)
-            s.slack_inverse, s.dual_inverse = 1 / s.slack, 1 / s.dual
-            s.excess = form.apply(s, s.v) - s.row_limit
-            ratio = s.slack * s.dual_inverse
-            soft = 1 / (form.of_soft(ratio) + ratio[form.rows :]) if form.soft else ca.MX(0, 1)
-            s.barrier = ca.vertcat(form.of_hard(s.dual) * form.of_hard(s.slack_inverse), soft)
-            if form.hard:
-                s.inside *= every(
-                    form.of_hard(s.excess)
-                    <= 0.1 * row_tolerance(form.of_hard(s.row_limit), form.of_hard(s.row_unit))
-                )
-        s.gradient = self._add_objective(s, s.slack[form.rows :] if form.soft else ca.MX(0, 1))
+def _begin(form: Form, iterate: Writes[Iterate], point: Writes[_Point]) -> None:
+    iterate.multiplier = either(form.data.constrained, ca.fmax(iterate.multiplier, 1), iterate.multiplier)
+    iterate.z, point.objective, point.average, point.iterations = form.data.first_z, 0, 0, 0
 
-    def judge_iterate(self, s: Any) -> None:
-        objective = ca.if_else(
-            s.wants_cost, ca.fmax(ca.fabs(s.objective), _ZERO_OBJECTIVE), ca.fmax(s.ipm_average, s.target)
-        )
-        s.gap += s.constrained * s.room * s.multiplier
-        adc_gap = s.constrained * s.multiplier * ca.fabs(s.ipm_average + s.room - s.target)
-        meets_adc = ca.logic_or(1 - s.constrained, s.ipm_average <= s.target * (1 + 0.3 * s.tightening))
-        close = ca.logic_and(s.gap + adc_gap <= _GAP * objective, s.dual_error <= 100 * _GAP * objective)
-        s.converged = close * meets_adc * s.inside
-        hopeful = ca.logic_and(s.gap < 1e16 * s.first_gap, s.gap > 1e-12 * _GAP * objective)
-        s.iterating = (
-            (1 - s.converged) * hopeful * (s.ipm_rounds < _MOST_ITERATIONS) * ca.logic_not(limit_reached(s))
-        )
-        self.recursion.reset(s)
-        s.to_go, s.adc_to_go, s.adc_slope, s.adc_self, s.adc_centre, s.curvature = 0, 0, 0, 0, 0, 0
 
-    def solve_predictor(self, s: Any) -> None:
-        if self.has_adc:
-            s.adc_feedforward, q = self.recursion.solve_backward(s, self.form.pad(s.normal), "adc_to_go")
-            s.adc_self += ca.dot(s.adc_feedforward, q)
-        s.centre = 0
-        self._solve_backward(s, s.excess, s.gradient)
+def _weigh_start(form: Form, iterate: Writes[Iterate]) -> None:
+    """The start is an LQ solution with quadratic stand-ins for the rows, so it stays bounded."""
+    if form.shape.rows:
+        data = form.data
+        reach = ca.fmax(ca.fabs(data.limit), data.row_unit)
+        pull = ca.fmin(data.penalty * form.of_soft(data.row_unit), 1)
+        iterate.barrier = ca.vertcat(_HARD_PULL * ca.DM.ones(form.shape.hard), _SOFT_PULL * pull) / reach**2
 
-    def solve_adc_row(self, s: Any) -> None:
-        """normal' dv - (room / mu) d_mu = target - average - curvature - centre / mu."""
-        if self.has_adc:
-            residual = s.ipm_average + s.curvature - s.target + s.adc_centre / s.multiplier
-            change = (residual + s.adc_slope) / (s.room / s.multiplier - s.adc_self)
-            s.d_multiplier = ca.if_else(s.constrained, change, 0)
-            s.d_room = ca.if_else(s.constrained, (s.adc_centre - s.room * change) / s.multiplier - s.room, 0)
-        s.reach = ca.if_else(s.constrained, ca.fmax(-s.d_room / s.room, -s.d_multiplier / s.multiplier), 0)
-        s.z, s.curvature, s.cross = 0, 0, s.d_room * s.d_multiplier
 
-    def find_direction(self, s: Any) -> None:
-        """The step in all variables. It reaches the boundary at length 1 / `reach`."""
-        form = self.form
-        s.dv = self.recursion.roll_forward(
-            s, s.feedforward + (s.d_multiplier * s.adc_feedforward if self.has_adc else 0)
-        )
-        if self.has_adc:
-            s.curvature += self.recursion.average_term(s, s.dv)[0]
-        if form.rows:
-            d_dual = s.barrier * form.apply(s, s.dv) + s.push
-            s.d_dual = ca.vertcat(d_dual, -form.of_soft(d_dual))
-            s.d_slack = (s.centre - s.slack * s.d_dual) * s.dual_inverse - s.slack
-            s.reach = ca.fmax(
-                s.reach, ca.mmax(-ca.fmin(s.d_slack * s.slack_inverse, s.d_dual * s.dual_inverse))
-            )
-            s.cross += ca.dot(s.d_slack, s.d_dual)
+def _roll_out_start(form: Form, factors: Factors, iterate: Writes[Iterate], point: Writes[_Point]) -> None:
+    iterate.v = roll_forward(form, factors, iterate)
+    _add_objective(form, iterate, point, form.of_soft(ca.fmax(form.excess(iterate.v), 0)))
 
-    def choose_centre(self, s: Any) -> None:
-        """Mehrotra's rule: centre the more, the less the predictor could gain."""
-        step = 1 / ca.fmax(s.reach, 1)
-        shrink = ca.fmin(1 - step + step**2 * s.cross / s.gap, 1)
-        s.mean_centre = ca.fmax(_CENTRING * shrink * shrink**2, 1e-6) * s.gap / (self.pair_count + 1)
-        # After a short predictor its second-order terms are too large to be believed.
-        s.trust = ca.fmin(3 * step, 1)
-        s.adc_centre = s.mean_centre - s.trust * s.d_room * s.d_multiplier
-        s.curvature *= s.trust * step
-        s.d_multiplier *= s.trust * step
-        s.to_go, s.adc_slope = 0, 0
 
-    def solve_corrector(self, s: Any) -> None:
-        form, excess, gradient = self.form, s.excess, s.gradient
-        if form.rows:
-            s.centre = s.mean_centre - s.trust * s.d_slack * s.d_dual
-            shift = s.centre * s.dual_inverse
-            excess += shift[: form.rows]
-            if form.soft:
-                excess -= ca.vertcat(ca.DM.zeros(form.hard), shift[form.rows :])
-        if self.has_adc:
-            gradient += form.pad(s.d_multiplier * self.recursion.average_term(s, s.dv)[1])
-        self._solve_backward(s, excess, gradient)
+def _centre_adc(
+    form: Form, goal: Goal, iterate: Writes[Iterate], point: Writes[_Point], step: Writes[_Direction]
+) -> None:
+    gap = ca.fmax(point.objective + _ADC_IN_GAP * iterate.multiplier * point.average, 1e-6)
+    step.mean_centre, step.length = gap / (form.shape.pair_count + 1), 0
+    point.room = ca.fmax(ca.fabs(goal.target - point.average), _FIRST_ROOM * goal.target)
+    centred = ca.fmax(iterate.multiplier, step.mean_centre / point.room)
+    iterate.multiplier = either(form.data.constrained, centred, iterate.multiplier)
+    point.first_gap = point.dual_error = gap
+    _reset_measures(point)
 
-    def choose_step(self, s: Any) -> None:
-        closeness = ca.fmin(ca.fmax(s.mean_centre * (self.pair_count + 1) / s.gap, _CLOSEST), _FARTHEST)
-        s.step = 1 / ca.fmax(s.reach / (1 - closeness), 1)
-        # Stationarity is linear but for multiplier * normal, whose error this bounds in terms of cost.
-        bilinear = 2 * s.step**2 * ca.fabs(s.d_multiplier) * ca.sqrt(ca.fabs(s.curvature) * s.target)
-        s.dual_error = (1 - s.step) * s.dual_error + bilinear
-        s.multiplier += s.step * s.d_multiplier
-        s.room += s.step * s.d_room
-        s.spent, s.ipm_rounds = s.spent + 1, s.ipm_rounds + 1
-        self._reset_measures(s)
 
-    def _reset_measures(self, s: Any) -> None:
-        s.gap, s.objective, s.ipm_average, s.inside = 0, 0, 0, 1
+def _centre_rows(
+    form: Form, iterate: Writes[Iterate], point: Writes[_Point], step: Writes[_Direction]
+) -> None:
+    """Put every pair on slack * dual = mean_centre."""
+    iterate.dv, step.d_slack, step.d_dual = 0, 0, 0
+    if not form.shape.rows:
+        return
+    room = -form.excess(iterate.v)
+    hard = ca.fmax(form.of_hard(room), -_SLACK_OF_VIOLATION * form.of_hard(room))
+    hard = ca.fmax(hard, _LEAST_SLACK * form.of_hard(form.data.row_unit))
+    # slack - t = room and centre / slack + centre / t = penalty, solved without cancellation.
+    room, width = form.of_soft(room), step.mean_centre / form.data.penalty
+    smaller = width + width**2 / (ca.sqrt(width**2 + room**2 / 4) + ca.fabs(room) / 2)
+    point.slack = ca.vertcat(hard, smaller + ca.fmax(room, 0), smaller + ca.fmax(-room, 0))
+    point.dual = step.mean_centre / point.slack
 
-    def _add_objective(self, s: Any, violation: Any) -> Any:
-        """Add the stage's objective and average. Returns the gradient of objective + multiplier * average."""
-        gradient = s.H @ s.v
-        s.objective += ca.dot(s.v, gradient) / 2
-        if self.form.soft:
-            s.objective += total(self.form.of_soft(s.mask) * s.penalty * violation)
-        if self.form.has_l1:
-            s.objective += ca.dot(s.c, s.v)
-            gradient += s.c
-        if self.has_adc:
-            share, s.normal = self.recursion.average_term(s, s.v)
-            s.ipm_average += share
-            gradient += self.form.pad(s.multiplier * s.normal)
-        return gradient
 
-    def _solve_backward(self, s: Any, excess: Any, gradient: Any) -> None:
-        if self.form.rows:
-            s.push = s.barrier * excess
-            gradient += self.form.apply_transposed(s, s.dual[: self.form.rows] + s.push)
-        s.feedforward, q = self.recursion.solve_backward(s, gradient, "to_go")
-        if self.has_adc:
-            s.adc_slope += ca.dot(s.adc_feedforward, q)
+def _move_and_measure(form: Form, step: _Direction, iterate: Writes[Iterate], point: Writes[_Point]) -> None:
+    shape, data = form.shape, form.data
+    violations = slice(shape.rows, shape.rows + shape.soft)
+    iterate.v += step.length * iterate.dv
+    if shape.rows:
+        point.slack += step.length * step.d_slack
+        point.dual += step.length * step.d_dual
+        point.gap += ca.dot(point.slack, point.dual)
+        point.slack_inverse, point.dual_inverse = 1 / point.slack, 1 / point.dual
+        point.excess = form.excess(iterate.v)
+        ratio = point.slack * point.dual_inverse
+        hard = form.of_hard(point.dual) * form.of_hard(point.slack_inverse)
+        iterate.barrier = ca.vertcat(hard, 1 / (form.of_soft(ratio) + part(ratio, violations)))
+    if shape.hard:
+        tolerance = 0.1 * row_tolerance(form.of_hard(data.limit), form.of_hard(data.row_unit))
+        point.is_inside = all_of(point.is_inside, every(form.of_hard(point.excess) <= tolerance))
+    point.gradient = _add_objective(form, iterate, point, part(point.slack, violations))
+
+
+def _judge_point(
+    form: Form,
+    scaled: Instance,
+    goal: Goal,
+    budget: Budget,
+    iterate: Iterate,
+    point: Writes[_Point],
+    step: Writes[_Direction],
+    solution: Writes[Solution],
+) -> None:
+    constrained = form.data.constrained
+    cost = ca.fmax(ca.fabs(point.objective), _ZERO_OBJECTIVE)
+    allowed_gap = _GAP * either(goal.wants_cost, cost, ca.fmax(point.average, goal.target))
+    point.gap += either(constrained, point.room * iterate.multiplier, 0)
+    adc_gap = either(constrained, iterate.multiplier * ca.fabs(point.average + point.room - goal.target), 0)
+    solution.converged = all_of(
+        point.gap + adc_gap <= allowed_gap,
+        point.dual_error <= 100 * allowed_gap,
+        any_of(not_(constrained), point.average <= goal.target * (1 + 0.3 * scaled.tightening)),
+        point.is_inside,
+    )
+    is_hopeful = all_of(point.gap < 1e16 * point.first_gap, point.gap > 1e-12 * allowed_gap)
+    has_time = all_of(point.iterations < _MOST_ITERATIONS, not_(budget.limit_reached()))
+    point.go_on = all_of(not_(solution.converged), is_hopeful, has_time)
+    step.to_go, step.adc_to_go, step.adc_slope, step.adc_self, step.adc_centre, step.curvature = (0,) * 6
+
+
+def _solve_predictor(
+    form: Form, factors: Factors, iterate: Iterate, point: _Point, step: Writes[_Direction]
+) -> None:
+    if form.shape.has_adc:
+        normal = form.pad(iterate.normal)
+        step.adc_feedforward, q, step.adc_to_go = back_solve(form, factors, normal, step.adc_to_go)
+        step.adc_self += ca.dot(step.adc_feedforward, q)
+    step.centre = 0
+    _back_solve(form, factors, iterate, point, step, point.excess, point.gradient)
+
+
+def _solve_adc_row(
+    form: Form, goal: Goal, point: _Point, iterate: Writes[Iterate], step: Writes[_Direction]
+) -> None:
+    """normal' dv - (room / mu) d_mu = target - average - curvature - centre / mu."""
+    constrained, mu = form.data.constrained, iterate.multiplier
+    if form.shape.has_adc:
+        residual = point.average + step.curvature - goal.target + step.adc_centre / mu
+        change = (residual + step.adc_slope) / (point.room / mu - step.adc_self)
+        step.d_multiplier = either(constrained, change, 0)
+        step.d_room = either(constrained, (step.adc_centre - point.room * change) / mu - point.room, 0)
+    step.reach = either(constrained, ca.fmax(-step.d_room / point.room, -step.d_multiplier / mu), 0)
+    iterate.z, step.curvature, step.cross = 0, 0, step.d_room * step.d_multiplier
+
+
+def _find_direction(
+    form: Form, factors: Factors, point: _Point, iterate: Writes[Iterate], step: Writes[_Direction]
+) -> None:
+    """The step in all variables."""
+    adc_part = step.d_multiplier * step.adc_feedforward if form.shape.has_adc else 0
+    iterate.dv = roll_forward(form, factors, iterate, step.feedforward + adc_part)
+    if form.shape.has_adc:
+        step.curvature += form.average_term(iterate.dv)[0]
+    if form.shape.rows:
+        d_dual = iterate.barrier * form.apply(iterate.dv) + step.push
+        step.d_dual = ca.vertcat(d_dual, -form.of_soft(d_dual))
+        step.d_slack = (step.centre - point.slack * step.d_dual) * point.dual_inverse - point.slack
+        shrinking = ca.fmin(step.d_slack * point.slack_inverse, step.d_dual * point.dual_inverse)
+        step.reach = ca.fmax(step.reach, ca.mmax(-shrinking))
+        step.cross += ca.dot(step.d_slack, step.d_dual)
+
+
+def _choose_centre(form: Form, point: _Point, step: Writes[_Direction]) -> None:
+    """Mehrotra's rule: centre the more, the less the predictor could gain."""
+    length = 1 / ca.fmax(step.reach, 1)
+    shrink = ca.fmin(1 - length + length**2 * step.cross / point.gap, 1)
+    step.mean_centre = ca.fmax(_CENTRING * shrink * shrink**2, 1e-6) * point.gap / (form.shape.pair_count + 1)
+    # After a short predictor its second-order terms are too large to be believed.
+    step.trust = ca.fmin(3 * length, 1)
+    step.adc_centre = step.mean_centre - step.trust * step.d_room * step.d_multiplier
+    step.curvature *= step.trust * length
+    step.d_multiplier *= step.trust * length
+    step.to_go, step.adc_slope = 0, 0
+
+
+def _solve_corrector(
+    form: Form, factors: Factors, iterate: Iterate, point: _Point, step: Writes[_Direction]
+) -> None:
+    shape, excess, gradient = form.shape, point.excess, point.gradient
+    if shape.rows:
+        step.centre = step.mean_centre - step.trust * step.d_slack * step.d_dual
+        shift = step.centre * point.dual_inverse
+        excess += shift[: shape.rows]
+        if shape.soft:
+            excess -= ca.vertcat(ca.DM.zeros(shape.hard), shift[shape.rows :])
+    if shape.has_adc:
+        gradient += form.pad(step.d_multiplier * form.average_term(iterate.dv)[1])
+    _back_solve(form, factors, iterate, point, step, excess, gradient)
+
+
+def _choose_step_length(
+    form: Form,
+    goal: Goal,
+    iterate: Writes[Iterate],
+    point: Writes[_Point],
+    step: Writes[_Direction],
+    budget: Writes[Budget],
+) -> None:
+    centring = step.mean_centre * (form.shape.pair_count + 1) / point.gap
+    step.length = 1 / ca.fmax(step.reach / (1 - ca.fmin(ca.fmax(centring, _CLOSEST), _FARTHEST)), 1)
+    # Stationarity is linear but for multiplier * normal, whose error this bounds in terms of cost.
+    bilinear = (
+        2 * step.length**2 * ca.fabs(step.d_multiplier) * ca.sqrt(ca.fabs(step.curvature) * goal.target)
+    )
+    point.dual_error = (1 - step.length) * point.dual_error + bilinear
+    iterate.multiplier += step.length * step.d_multiplier
+    point.room += step.length * step.d_room
+    budget.iterations, point.iterations = budget.iterations + 1, point.iterations + 1
+    _reset_measures(point)
+
+
+def _reset_measures(point: Writes[_Point]) -> None:
+    point.gap, point.objective, point.average, point.is_inside = 0, 0, 0, True
+
+
+def _add_objective(form: Form, iterate: Writes[Iterate], point: Writes[_Point], violation: ca.MX) -> ca.MX:
+    """Add the stage's objective and average. Returns the gradient of objective + multiplier * average."""
+    data = form.data
+    gradient = data.H @ iterate.v
+    point.objective += ca.dot(iterate.v, gradient) / 2
+    if form.shape.soft:
+        point.objective += total(form.of_soft(data.mask) * data.penalty * violation)
+    if form.shape.has_l1:
+        point.objective += ca.dot(data.c, iterate.v)
+        gradient += data.c
+    if form.shape.has_adc:
+        share, iterate.normal = form.average_term(iterate.v)
+        point.average += share
+        gradient += form.pad(iterate.multiplier * iterate.normal)
+    return gradient
+
+
+def _back_solve(
+    form: Form,
+    factors: Factors,
+    iterate: Iterate,
+    point: _Point,
+    step: Writes[_Direction],
+    excess: ca.MX,
+    gradient: ca.MX,
+) -> None:
+    if form.shape.rows:
+        step.push = iterate.barrier * excess
+        gradient += form.apply_transposed(point.dual[: form.shape.rows] + step.push)
+    step.feedforward, q, step.to_go = back_solve(form, factors, gradient, step.to_go)
+    if form.shape.has_adc:
+        step.adc_slope += ca.dot(step.adc_feedforward, q)

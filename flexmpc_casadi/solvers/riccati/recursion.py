@@ -7,87 +7,101 @@ M = H + C' diag(barrier) C + multiplier * weight * W.
 from __future__ import annotations
 
 from functools import cache
-from typing import Any
+from typing import TypeVar
 
 import casadi as ca
 import numpy as np
 
-from .form import Form
+from ...program.state import Expression, State, Writes, per_stage, single
+from ...program.statements import Backward, Body, Once
+from ..instance import INPUTS
+from .form import ROWS, Form, V, Z
 
 # Pivots below these shares of the problem's scale, and of their own diagonal entry, are rounding noise.
 _PIVOT_FLOOR, _PIVOT_NOISE = 1e-14, 1e-15
 # Matrices up to this size are factored in unrolled code.
 _UNROLLED = 8
 
-
-class Recursion:
-    """Pieces of kernels. `cost_to_go`, `slope_to_go` and `z` are carried between stages."""
-
-    def __init__(self, form: Form) -> None:
-        self.form = form
-        nz, nv, p = form.nz, form.nv, form.p
-        form.layout.declare("once", cost_to_go=(nz, nz), pivot_floor=p, z=nz)
-        form.layout.declare("stage", K=(p, nz), K_transposed=(nz, p), L_inverse=(p, p), pivot_inverse=p)
-        form.layout.declare("stage", v=nv, dv=nv, normal=nz)
-        # One statement for all uses: it is the bulk of the code.
-        self.factorisation = form.layout.backward(self.factor)
-
-    def reset(self, s: Any) -> None:
-        """Prepare `factor`."""
-        s.cost_to_go = 0
-        s.pivot_floor = _PIVOT_FLOOR * (1 + s.multiplier) / s.input_unit**2
-
-    def factor(self, s: Any) -> None:
-        """With F = M + G' S G and F_uu = L D L':  K = -F_uu^-1 F_uz  and  S <- F_zz + F_zu K."""
-        nz = self.form.nz
-        F = s.H + self.form.gram(s, s.barrier) + s.G_transposed @ (s.cost_to_go @ s.G)
-        F_uu, F_zu = F[nz:, nz:], F[:nz, nz:]
-        floor = s.pivot_floor + _PIVOT_NOISE * ca.fabs(ca.diag(F_uu))
-        s.L_inverse, s.pivot_inverse = _inverse_factors(F_uu, floor)
-        Y = F_zu @ s.L_inverse.T
-        scaled = F_zu @ (ca.repmat(-s.pivot_inverse, 1, self.form.p) * s.L_inverse).T
-        s.K_transposed = scaled @ s.L_inverse
-        s.K = s.K_transposed.T
-        S = F[:nz, :nz] + scaled @ Y.T
-        if self.form.problem.decrease:
-            S += s.multiplier * s.weight * s.W
-        s.cost_to_go = self._symmetric(S)
-
-    def solve_backward(self, s: Any, gradient: Any, to_go: str) -> tuple[Any, Any]:
-        """With q = r + G' p:  p <- q_z + K' q_u.  Returns the feedforward -F_uu^-1 q_u, and q_u."""
-        q = gradient + s.G_transposed @ s[to_go]
-        q_z, q_u = q[: self.form.nz], q[self.form.nz :]
-        s[to_go] = q_z + s.K_transposed @ q_u
-        return -(s.L_inverse.T @ (s.pivot_inverse * (s.L_inverse @ q_u))), q_u
-
-    def roll_forward(self, s: Any, feedforward: Any = 0) -> Any:
-        """v = (z, K z + feedforward), and z <- G v."""
-        v = ca.vertcat(s.z, s.K @ s.z + feedforward)
-        s.z = s.G @ v
-        return v
-
-    def average_term(self, s: Any, v: Any) -> tuple[Any, Any]:
-        """The stage's share of the ADC's average, and its gradient in z."""
-        z = v[: self.form.nz]
-        normal = s.weight * (s.W @ z)
-        return ca.dot(z, normal) / 2, normal
-
-    def _symmetric(self, S: Any) -> Any:
-        """Rounding asymmetry would grow with the open loop's instability."""
-        if not self.form.layout.scalar_code:
-            return (S + S.T) / 2
-        rows, columns = np.indices(S.shape)
-        lower = np.maximum(rows, columns) + S.size1() * np.minimum(rows, columns)
-        return ca.reshape(S.nz[lower.ravel().tolist()], S.shape)
+_Matrix = TypeVar("_Matrix", ca.MX, ca.SX)
 
 
-def _inverse_factors(matrix: Any, floor: Any) -> tuple[Any, Any]:
+class Iterate(State, owner="solvers.riccati", private=True):
+    """The point that the running method is at. The active-set method hands it to the interior-point one."""
+
+    multiplier = single("that of the ADC")
+    barrier = per_stage("the weight of each row in M", ROWS)
+    v = per_stage("the primal variables", V)
+    dv = per_stage("a direction from there", V)
+    normal = per_stage("the gradient of the ADC's average in z", Z)
+    z = single("the state that a forward sweep carries", Z)
+
+
+class Factors(State):
+    """The factorisation of the LQ problem."""
+
+    cost_to_go = single("S of the stage after this one", Z, Z)
+    pivot_floor = single("the least pivot", INPUTS)
+    K = per_stage("the feedback", INPUTS, Z)
+    K_transposed = per_stage("stored too", Z, INPUTS)
+    L_inverse = per_stage("of F_uu = L D L'", INPUTS, INPUTS)
+    pivot_inverse = per_stage("the diagonal of D^-1", INPUTS)
+
+
+def _begin_factor(form: Form, point: Iterate, factors: Writes[Factors]) -> None:
+    factors.cost_to_go = 0
+    factors.pivot_floor = _PIVOT_FLOOR * (1 + point.multiplier) / form.data.input_unit**2
+
+
+def _factor(form: Form, point: Iterate, factors: Writes[Factors]) -> None:
+    """With F = M + G' S G and F_uu = L D L':  K = -F_uu^-1 F_uz  and  S <- F_zz + F_zu K."""
+    data, nz = form.data, form.shape.nz
+    F = data.H + form.gram(point.barrier) + data.G_transposed @ (factors.cost_to_go @ data.G)
+    F_uu, F_zu = F[nz:, nz:], F[:nz, nz:]
+    floor = factors.pivot_floor + _PIVOT_NOISE * ca.fabs(ca.diag(F_uu))
+    factors.L_inverse, factors.pivot_inverse = _inverse_factors(F_uu, floor)
+    Y = F_zu @ factors.L_inverse.T
+    scaled = F_zu @ (ca.repmat(-factors.pivot_inverse, 1, form.shape.p) * factors.L_inverse).T
+    factors.K_transposed = scaled @ factors.L_inverse
+    factors.K = factors.K_transposed.T
+    S = F[:nz, :nz] + scaled @ Y.T
+    if form.shape.has_adc:
+        S += point.multiplier * data.weight * data.W
+    factors.cost_to_go = _mirrored(S) if form.shape.is_scalar_code else (S + S.T) / 2
+
+
+FACTOR: Body = [Once(_begin_factor), Backward(_factor)]
+
+
+def back_solve(form: Form, factors: Factors, gradient: ca.MX, to_go: ca.MX) -> tuple[ca.MX, ca.MX, ca.MX]:
+    """With q = r + G' p:  the feedforward -F_uu^-1 q_u,  q_u,  and the earlier stage's p = q_z + K' q_u."""
+    q = gradient + form.data.G_transposed @ to_go
+    q_z, q_u = q[: form.shape.nz], form.inputs_of(q)
+    feedforward = -(factors.L_inverse.T @ (factors.pivot_inverse * (factors.L_inverse @ q_u)))
+    return feedforward, q_u, q_z + factors.K_transposed @ q_u
+
+
+def roll_forward(form: Form, factors: Factors, point: Writes[Iterate], feedforward: Expression = 0) -> ca.MX:
+    """v = (z, K z + feedforward), and z <- G v."""
+    v = ca.vertcat(point.z, factors.K @ point.z + feedforward)
+    point.z = form.data.G @ v
+    return v
+
+
+def _mirrored(S: ca.MX) -> ca.MX:
+    """The lower triangle on both sides: rounding asymmetry would grow with the open loop's instability."""
+    rows, columns = np.indices(S.shape)
+    lower = np.maximum(rows, columns) + S.size1() * np.minimum(rows, columns)
+    return ca.reshape(S.nz[lower.ravel().tolist()], *S.shape)
+
+
+def _inverse_factors(matrix: _Matrix, floor: _Matrix) -> tuple[_Matrix, _Matrix]:
     """L^-1 and the diagonal of D^-1, for matrix = L D L' with pivots of at least `floor`."""
     size = matrix.size1()
     if size <= _UNROLLED and isinstance(matrix, ca.MX):
-        return _unrolled_factors(size)(matrix, floor)
+        inverse, pivots = _unrolled_factors(size).call([matrix, floor])
+        return inverse, pivots
     if size == 1:
-        return ca.SX(1), 1 / ca.fmax(ca.fabs(matrix), floor)
+        return type(matrix)(1), 1 / ca.fmax(ca.fabs(matrix), floor)
     half = size // 2
     first, first_pivots = _inverse_factors(matrix[:half, :half], floor[:half])
     Y = matrix[half:, :half] @ first.T

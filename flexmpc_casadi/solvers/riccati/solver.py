@@ -2,44 +2,45 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-import casadi as ca
-
-from ...program.language import Layout, When
-from ..interface import READ_CLOCK_IF_TIMED, Solver, limit_reached
+from ...program.layout import Layout
+from ...program.logic import any_of, cases, either, not_
+from ...program.state import State, Writes, flag
+from ...program.statements import Forward, If, Once
+from ..interface import LOOK_AT_CLOCK, Budget, Goal, Solution, Solver
 from ..problem import Problem
-from .active_set import ActiveSet
-from .form import Form
-from .interior_point import InteriorPoint
-from .recursion import Recursion
+from .active_set import active_set
+from .form import Shape
+from .interior_point import interior_point
+from .lowering import lowering
+from .recursion import Iterate
+
+
+class _Methods(State, private=True):
+    unsolved = flag("the last method has not converged, and the user's limits allow another")
 
 
 def riccati_solver(problem: Problem, layout: Layout) -> Solver:
-    """Declare the solver's registers and return its statements."""
-    layout.declare("once", "constrained", "unsolved")
-    form = Form(problem, layout)
-    recursion = Recursion(form)
-
-    def begin_riccati(s: Any) -> None:
-        s.constrained = s.wants_cost if problem.decrease else 0
-        s.multiplier = ca.if_else(s.wants_cost, ca.if_else(s.warm, s.multiplier, 0), 1)
-        s.converged, s.refuted = 0, 0
-
-    def review_riccati(s: Any) -> None:
-        s.limit = ca.if_else(s.converged, 0, limit_reached(s))
-        s.unsolved = ca.logic_not(s.converged + s.limit)
-
-    def extract_solution(s: Any) -> None:
-        s.solution_x, s.solution_u = s.v[: form.n], s.v[form.nz :]
-
-    review = [READ_CLOCK_IF_TIMED, layout.once(review_riccati)]
-    interior_point = [*InteriorPoint(recursion).statements(), *review]
+    """Add the solver's sizes to the layout, and return its statements."""
+    shape = layout.constants[Shape] = Shape(problem, layout.scalar_code)
+    layout.sizes |= shape.sizes()
+    review = [LOOK_AT_CLOCK, Once(_review_method)]
+    thorough = [*interior_point(), *review]
     # Half the rows of an l1 term are active, too many to guess.
-    method = (
-        interior_point
-        if form.has_l1
-        else [*ActiveSet(recursion).statements(), *review, When("unsolved", interior_point)]
-    )
-    optimise = [layout.once(begin_riccati), *form.lowering(), *method, layout.forward(extract_solution)]
-    return Solver(optimise, remembered=("multiplier",))
+    method = thorough if shape.has_l1 else [*active_set(shape), *review, If(_Methods.unsolved, thorough)]
+    optimise = [Once(_begin_riccati), *lowering(), *method, Forward(_extract_solution)]
+    return Solver(optimise, remembered={"decrease_dual": Iterate.multiplier})
+
+
+def _begin_riccati(goal: Goal, point: Writes[Iterate], solution: Writes[Solution]) -> None:
+    # Where the average is the objective, its factor is 1 and stays so.
+    point.multiplier = cases((not_(goal.wants_cost), 1), (goal.warm, point.multiplier), otherwise=0)
+    solution.converged, solution.refuted = False, False
+
+
+def _review_method(budget: Budget, methods: Writes[_Methods], solution: Writes[Solution]) -> None:
+    solution.limit = either(solution.converged, 0, budget.limit_reached())
+    methods.unsolved = not_(any_of(solution.converged, solution.limit))
+
+
+def _extract_solution(shape: Shape, point: Iterate, solution: Writes[Solution]) -> None:
+    solution.x, solution.u, solution.multiplier = point.v[: shape.n], point.v[shape.nz :], point.multiplier

@@ -1,0 +1,83 @@
+"""This checkout against an earlier commit, which BENCH_COMMIT names. The two take turns."""
+
+import importlib.util
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from harness.plants import CHAIN, PAPER_CASES, QUADROTOR, standard_quadrotor
+from harness.timing import median_wall_time, replay_ours
+from harness.workloads import WORKLOADS
+
+import flexmpc_casadi as fm
+
+SECONDS, LEAST_TURNS = 3, 5
+CASES = [*PAPER_CASES, QUADROTOR, CHAIN, standard_quadrotor()]
+CONTESTS = [(case, workload, "auto") for case in CASES for workload in WORKLOADS]
+CONTESTS += [(case, next(iter(WORKLOADS)), solver) for case in PAPER_CASES for solver in ("ipopt", "fatrop")]
+
+
+@pytest.fixture(scope="module")
+def earlier(tmp_path_factory):
+    if not (commit := os.environ.get("BENCH_COMMIT")):
+        pytest.skip("set BENCH_COMMIT to the commit to compare with")
+    folder, root = tmp_path_factory.mktemp("earlier"), Path(__file__).parent.parent
+    archive = subprocess.run(
+        ["git", "archive", commit, fm.__name__], cwd=root, check=True, capture_output=True
+    )
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    spec = importlib.util.spec_from_file_location("flexmpc_earlier", folder / fm.__name__ / "__init__.py")
+    package = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(package)
+    return package
+
+
+def report_turns(capsys, title, now, before):
+    """`now` and `before` each return a time."""
+    turns, end = [], time.perf_counter() + SECONDS
+    while len(turns) < LEAST_TURNS or time.perf_counter() < end:
+        turns += [(now(), before()), (before(), now())[::-1]]
+    ratio, (new, old) = np.median([a / b for a, b in turns]), 1e6 * np.median(turns, axis=0)
+    with capsys.disabled():
+        print(f"\n{title:32} {new:9.1f} us now, {old:9.1f} us before, ratio {ratio:.3f}", end="")
+
+
+@pytest.mark.parametrize(("case", "name", "solver"), CONTESTS, ids=lambda part: getattr(part, "name", part))
+def test_solve_against_commit(case, name, solver, earlier, capsys):
+    workload = WORKLOADS[name](case)[: 200 if solver == "auto" else 30]
+
+    def timer(package):
+        mpc = case.controller(package, solver=solver)
+        return lambda: median_wall_time(replay_ours(case, mpc, workload))
+
+    report_turns(capsys, f"{case.name}, {name}, {solver}", timer(fm), timer(earlier))
+
+
+@pytest.mark.parametrize("call", ["step", "simulate"])
+@pytest.mark.parametrize("case", [*PAPER_CASES, QUADROTOR], ids=lambda case: case.name)
+def test_loop_against_commit(case, call, earlier, capsys):
+    steps = 100
+
+    def timer(package):
+        mpc = case.controller(package)
+        run = mpc.simulate(case.x0, steps)
+
+        def seconds():
+            mpc.reset()
+            start = time.perf_counter()
+            inputs = (
+                [mpc.step(x) for x in run.states[:-1]]
+                if call == "step"
+                else mpc.simulate(case.x0, steps).inputs
+            )
+            end = time.perf_counter()
+            np.testing.assert_array_equal(inputs, run.inputs)
+            return (end - start) / steps
+
+        return seconds
+
+    report_turns(capsys, f"{case.name}, {call} per sample", timer(fm), timer(earlier))

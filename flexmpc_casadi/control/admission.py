@@ -1,0 +1,99 @@
+"""Check the arguments of a solve, and complete them. A refusal leaves the last plan as it is."""
+
+from __future__ import annotations
+
+import casadi as ca
+
+from ..program.logic import all_of, any_of, cases, either, equal, every, is_finite, largest, not_
+from ..program.state import State, Writes, flag, single
+from ..program.statements import Backward, Body, Forward, If, Once
+from ..solvers.instance import INPUTS, STATES, Situation
+from ..solvers.interface import Status
+from ..solvers.stage import Stage
+from .arguments import Arguments
+from .playback import Playback
+
+# A reference may miss the dynamics by this share of its size.
+REFERENCE_TOLERANCE = 1e-8
+
+
+class Admission(State):
+    passed = flag("the arguments are sound")
+    refusal = single("if not, the Status that says why")
+
+
+class _Scan(State, private=True):
+    modes_known = flag("all modes so far exist")
+    last_mode = single("the mode of the stage before")
+    reference_fits = flag("the model can follow the reference, so far")
+    next_x_ref = single("that of the stage after", STATES)
+    next_u_ref = single("that of the stage after", INPUTS)
+
+
+def admission() -> Body:
+    """Statements that fill Situation and Admission."""
+    return [
+        Once(_take_arguments),
+        Forward(_take_modes),
+        If(Arguments.has_x_ref, [Backward(_complete_reference)], otherwise=[Forward(_aim_at_origin)]),
+        Forward(_advance_reference),
+        If(Arguments.has_guess, [Forward(_take_guess)]),
+        Once(_admit),
+    ]
+
+
+def _take_arguments(
+    call: Arguments, playback: Playback, given: Writes[Situation], scan: Writes[_Scan]
+) -> None:
+    given.state, given.has_guess, given.carried = call.state, call.has_guess, playback.carried
+    given.u_prev = either(call.has_u_prev, call.u_prev, playback.last_input)
+    scan.modes_known, scan.reference_fits = True, True
+
+
+def _take_modes(stage: Stage, call: Arguments, given: Writes[Situation], scan: Writes[_Scan]) -> None:
+    if (count := len(stage.problem.modes)) > 1:
+        mode = either(stage.within(0, stage.problem.length - 1), call.mode, scan.last_mode)
+        is_known = all_of(mode >= 0, mode < count, equal(mode, ca.floor(mode)))
+        scan.modes_known = all_of(scan.modes_known, is_known)
+        given.mode = scan.last_mode = either(is_known, mode, 0)
+
+
+def _aim_at_origin(given: Writes[Situation]) -> None:
+    given.x_ref, given.u_ref, given.u_ref_drop = 0, 0, 0
+
+
+def _complete_reference(stage: Stage, call: Arguments, given: Writes[Situation], scan: Writes[_Scan]) -> None:
+    problem, data = stage.problem, stage.data
+    x_ref, u_ref, moves = call.x_ref, call.u_ref, stage.within(0, problem.length - 1)
+    if problem.has_linear_dynamics:
+        steady = data.steady_gain @ (scan.next_x_ref - data.A @ x_ref)
+        u_ref = cases((call.has_u_ref, u_ref), (moves, steady), otherwise=0)
+    miss = ca.fabs(stage.dynamics(x_ref, u_ref) - scan.next_x_ref) / data.state_unit
+    size = largest(ca.fmax(ca.fabs(x_ref), ca.fabs(scan.next_x_ref)) / data.state_unit)
+    fits = any_of(not_(moves), every(miss <= REFERENCE_TOLERANCE * size + 10 * data.noise))
+    scan.reference_fits = all_of(scan.reference_fits, fits, is_finite(ca.vertcat(x_ref, u_ref)))
+    if problem.has_rate:
+        given.u_ref_drop = either(stage.within(0, problem.length - 2), u_ref - scan.next_u_ref, 0)
+    given.x_ref = scan.next_x_ref = x_ref
+    given.u_ref = scan.next_u_ref = u_ref
+
+
+def _advance_reference(stage: Stage, given: Writes[Situation]) -> None:
+    if not stage.problem.has_linear_dynamics:
+        given.x_ref_successor = stage.dynamics(given.x_ref, given.u_ref)
+
+
+def _take_guess(call: Arguments, given: Writes[Situation]) -> None:
+    given.guess = call.guess
+
+
+def _admit(stage: Stage, scan: _Scan, admission: Writes[Admission]) -> None:
+    given = stage.given
+    history = [given.u_prev] if stage.problem.has_rate else []
+    is_sound = is_finite(ca.vertcat(given.state, *history, ca.vec(given.carried)))
+    admission.passed = all_of(is_sound, scan.modes_known, scan.reference_fits)
+    admission.refusal = cases(
+        (not_(is_sound), Status.BAD_STATE),
+        (not_(scan.modes_known), Status.BAD_MODES),
+        otherwise=Status.BAD_REFERENCE,
+    )

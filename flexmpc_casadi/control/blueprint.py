@@ -1,0 +1,29 @@
+"""A controller's program and numbers, apart from the controller."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from ..program.memory import Memory
+from .engine import Engine
+from .runner import Runner
+
+
+class Blueprint:
+    """All that `embedding` may use of a controller.
+
+    Attributes
+    ----------
+    assembly
+        The program, with nothing compiled in it: a saved function must not depend on the cache.
+    memory
+        Its state at a fresh start, with the controller's present numbers.
+    """
+
+    def __init__(self, runner: Runner) -> None:
+        self.problem, self.settings, self.solver = runner.problem, runner.settings, runner.solver
+        settings = replace(self.settings.for_nlp(), compile=False)
+        engine = Engine(self.problem, self.solver, settings, compile=False)
+        self.assembly = engine.assembly
+        self.memory: Memory = engine.memory
+        self.memory.load(runner.values)

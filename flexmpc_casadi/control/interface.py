@@ -1,0 +1,51 @@
+"""The ways into a controller for `simulation` and `embedding`, which know nothing else of it."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from ..model.validation import Array
+from .base import ControllerBase
+from .blueprint import Blueprint
+from .loop import Loop
+from .runner import Runner
+from .settings import SolverName
+
+_Controller = TypeVar("_Controller", bound=ControllerBase)
+
+
+def loop_of(mpc: ControllerBase) -> Loop:
+    return Loop(mpc._runner)
+
+
+def blueprint_of(mpc: ControllerBase) -> Blueprint:
+    return Blueprint(mpc._runner)
+
+
+def with_solver(mpc: _Controller, solver: SolverName) -> _Controller:
+    """A fresh controller for the same problem. The options of one solver do not go to another."""
+    runner = mpc._runner
+    options = runner.settings.solver_options if solver == runner.solver else None
+    variant = object.__new__(type(mpc))
+    variant._adopt(Runner(runner.problem, replace(runner.settings, solver=solver, solver_options=options)))
+    variant.reset()
+    return variant
+
+
+class Sampler:
+    """`step` of a copy of the controller, with all that it remembers as a vector. Zeros are a fresh start."""
+
+    def __init__(self, mpc: ControllerBase) -> None:
+        self._mpc = copy.copy(mpc)
+        self._flat, self._places = self._mpc._runner.memory.flat, self._mpc._runner.carried_places
+        self.size = 1 + len(self._places)
+
+    def step(self, memory: Array, x: Array, x_ref: Array | None) -> tuple[Array, Array]:
+        """The input, and the next memory."""
+        self._flat[self._places] = memory[1:]
+        u = self._mpc.step(x, x_ref=x_ref, k=round(memory[0]))
+        return u, np.concatenate([[memory[0] + 1], self._flat[self._places]])

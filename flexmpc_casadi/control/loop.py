@@ -1,0 +1,160 @@
+"""The closed loop around a runner: inside the compiled library where it can be, else step by step."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from time import perf_counter
+
+import numpy as np
+
+from ..errors import SolverError
+from ..model.validation import Array
+from ..program.state import Field
+from ..solvers.problem import Problem
+from .announcements import Announcement, by_columns, constant
+from .arguments import Arguments, Feeds, apply_feeds
+from .outcome import Outcome
+from .plant import LinearPlant
+from .playback import Playback
+from .runner import Runner
+
+# The next state, from the state, the input and the row of the stretch.
+Successor = Callable[[Array, Array, int], Array]
+
+_OF_A_SOLVE = Outcome.fields[: Outcome.fields.index(Outcome.solve_time) + 1]
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Consecutive steps from k on. A signal has a row for each, or is None.
+
+    A linear `plant` is the stacks of A and B: one matrix for each step, or one for all.
+    """
+
+    k: int
+    announcement: Announcement
+    plant: tuple[Array, Array] | Successor
+    disturbance: Array | None
+    noise: Array | None
+
+
+class Log:
+    """Tables with a row per step, of which the first `done` are filled.
+
+    `states` are those after the step. `carried` holds the q inputs that it left, by columns.
+    """
+
+    def __init__(self, problem: Problem, steps: int) -> None:
+        self.done = 0
+        self.handed_over: list[int] = []
+        self.solved, self.inputs, self.states, self.carried, self._solves = (
+            np.empty((steps, width))
+            for width in (1, problem.p, problem.n, problem.p * problem.q, len(_OF_A_SOLVE))
+        )
+        self.statuses, self.costs, self.iterations, self.solve_times = (
+            self._solves[:, _OF_A_SOLVE.index(field)]
+            for field in (Outcome.status, Outcome.cost, Outcome.iterations, Outcome.solve_time)
+        )
+
+    def records(self, k: int, count: int) -> dict[Field, Array]:
+        """The rows of a stretch, each table by the field at which its row starts in memory."""
+        tables = {
+            Playback.due: self.solved,
+            Playback.last_input: self.inputs,
+            LinearPlant.state: self.states,
+            Playback.carried: self.carried,
+            _OF_A_SOLVE[0]: self._solves,
+        }
+        return {field: table[k : k + count, None] for field, table in tables.items() if table.shape[1]}
+
+
+class Loop:
+    """All that `simulation` may use of a controller."""
+
+    def __init__(self, runner: Runner) -> None:
+        self.problem, self.solver, self.announcer = runner.problem, runner.solver, runner.announcer
+        self.is_compiled = runner.engine.library is not None
+        self._runner, self._memory = runner, runner.memory
+
+    @contextmanager
+    def started(self, x0: Array, u_prev: Array) -> Iterator[None]:
+        """A fresh start. Afterwards the controller is as it was."""
+        runner, memory = self._runner, self._memory
+        before = memory.flat[runner.carried_places]
+        runner.restart(u_prev)
+        memory[LinearPlant.state] = x0
+        try:
+            yield
+        finally:
+            memory.flat[runner.carried_places] = before
+
+    def run(self, stretch: Stretch, log: Log, report: Callable[[int], object]) -> None:
+        """Run and log the steps, and tell `report` now and then how many more are done."""
+        memory, library, count = self._memory, self._runner.engine.library, len(stretch.announcement.modes)
+        feeds, records = self._feeds(stretch, count), log.records(stretch.k, count)
+        native = None
+        if library and isinstance(stretch.plant, tuple):
+            apply_feeds(memory, feeds, 0)
+            changing = {field: rows for field, rows in feeds.items() if rows.strides[0]}
+            native = library.closed_loop(memory, changing, records)
+        row = 0
+        while row < count:
+            first = row
+            if native:
+                row = native(row, count)
+                log.done = stretch.k + row
+                is_unfinished = not memory.scalar(Outcome.settled)
+                if is_unfinished:
+                    self._conclude(log, perf_counter() - memory.scalar(Outcome.solve_time))
+            else:
+                apply_feeds(memory, feeds, row)
+                self._begin_step(log)
+            if not native or is_unfinished:
+                self._finish_step(stretch, records, row)
+                row += 1
+                log.done = stretch.k + row
+            report(row - first)
+
+    def _feeds(self, stretch: Stretch, count: int) -> Feeds:
+        feeds = self._runner.arguments.feeds(stretch.announcement)
+        for field, rows in (
+            (LinearPlant.disturbance, stretch.disturbance),
+            (LinearPlant.noise, stretch.noise),
+        ):
+            feeds[field] = constant(np.zeros(self.problem.n), count) if rows is None else rows[:, None]
+        if isinstance(stretch.plant, tuple):
+            for field, stack in zip((LinearPlant.A, LinearPlant.B), stretch.plant, strict=True):
+                table = by_columns(stack)
+                feeds[field] = constant(table, count) if len(table) == 1 else table[:, None]
+        return feeds
+
+    def _begin_step(self, log: Log) -> None:
+        engine, memory = self._runner.engine, self._memory
+        memory[Arguments.state] = memory[LinearPlant.state] + memory[LinearPlant.noise]
+        engine.entry("review")()
+        if memory.scalar(Playback.due):
+            solve = engine.entry("solve")
+            start = perf_counter()
+            solve()
+            self._conclude(log, start)
+
+    def _conclude(self, log: Log, start: float) -> None:
+        k = log.done
+        if not np.isfinite(self._memory[Arguments.state]).all():
+            raise SolverError(f"The closed loop diverged: the plant's state is not finite at k = {k}.")
+        if self._runner.conclude(k, start).solver != self.solver:
+            log.handed_over.append(k)
+
+    def _finish_step(self, stretch: Stretch, records: dict[Field, Array], row: int) -> None:
+        engine, memory = self._runner.engine, self._memory
+        engine.entry("advance")()
+        if isinstance(stretch.plant, tuple):
+            engine.entry("plant")()
+        else:
+            successor = stretch.plant(memory[LinearPlant.state], memory[Playback.last_input], row)
+            memory[LinearPlant.state] = successor + memory[LinearPlant.disturbance]
+        for field, rows in records.items():
+            offset = memory.offset(field)
+            rows[row, 0] = memory.flat[offset : offset + rows.shape[2]]

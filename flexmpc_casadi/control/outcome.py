@@ -1,0 +1,29 @@
+"""What a solve leaves behind: the checked plan, in the user's units."""
+
+from __future__ import annotations
+
+from ..program.state import State, flag, per_stage, single
+from ..solvers.instance import INPUTS, STATES
+
+
+class Outcome(State, owner="control.search"):
+    """A Plan is a copy of the fields from `ok` to `mode`. Arrays change only when a plan passes the check."""
+
+    ok = flag("the last solve has found a plan")
+    status = single("how it ended, as a Status")
+    steps = single("how many inputs to apply")
+    cost = single("of the whole plan")
+    iterations = single("of the solver")
+    solve_time = single("in seconds; set by whoever has called the solve")
+    start_level = single("x_0' P x_0")
+    regulating = flag("the reference is the origin")
+    inputs = per_stage("u_j; the last is not used", INPUTS)
+    states = per_stage("x_j", STATES)
+    mode = per_stage("the modes that the plan was made for")
+
+    x_ref = per_stage("the reference that it was made for", STATES)
+    u_ref = per_stage("with its inputs", INPUTS)
+    scale = single("the scale of its instance")
+    level = per_stage("V(x_j) / V(x_0)")
+    descends = per_stage("1 at the steps that a rule may pick")
+    settled = flag("there is a plan, and neither IPOPT nor the user's own rule has a say in it")

@@ -1,0 +1,153 @@
+"""A controller's state as CasADi expressions: its present numbers, and symbols for the arguments."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable
+from typing import get_args
+
+import casadi as ca
+import numpy as np
+
+from ..control.arguments import Arguments
+from ..control.blueprint import Blueprint
+from ..control.playback import Playback
+from ..control.settings import FunctionInput
+from ..model.validation import as_choice
+from ..program.graph import Values, evaluate, frozen, value_of
+from ..program.logic import all_of, either, equal, every
+from ..program.state import Field
+from ..program.statements import Body
+from ..solvers.parameters import WEIGHT_FIELDS, ProblemData
+from ..solvers.stage import called
+
+Inputs = FunctionInput | Collection[FunctionInput]
+
+_OPTIONAL_FIELDS = {
+    "x_ref": Arguments.x_ref,
+    "u_ref": Arguments.u_ref,
+    "parameters": ProblemData.parameters,
+    **WEIGHT_FIELDS,
+}
+
+
+class Graph:
+    """Indexed by a field, it gives the field's present expression."""
+
+    def __init__(self, blueprint: Blueprint) -> None:
+        problem, memory = blueprint.problem, blueprint.memory
+        if problem.varying:
+            raise ValueError(
+                "system has matrices that are Python functions of k; give them as stacks over one period"
+            )
+        self.problem, self.layout = problem, memory.layout
+        given = [field for field in memory.program.spans if memory[field].any()]
+        self.values: Values = {field: ca.MX(ca.DM(memory.whole(field))) for field in given}
+        self.arguments: dict[str, ca.MX] = {}
+        schedule = problem.switched.schedule
+        self._schedule = schedule if len(problem.modes) > 1 and isinstance(schedule, tuple) else None
+
+    def __getitem__(self, field: Field) -> ca.MX:
+        return value_of(field, self.layout, self.values)
+
+    def argument(self, name: str, rows: int, columns: int = 1) -> ca.MX:
+        self.arguments[name] = ca.MX.sym(name, rows, columns)
+        return self.arguments[name]
+
+    def declare_state(self) -> None:
+        self.values[Arguments.state] = self.argument("x", self.problem.n)
+
+    def declare_history(self) -> None:
+        """What the last plan leaves to the next."""
+        if self.problem.has_rate:
+            self.values[Playback.last_input] = self.argument("u_prev", self.problem.p)
+        if self.problem.q:
+            self.values[Playback.carried] = self.argument("carried", self.problem.p, self.problem.q)
+
+    def declare_modes(self) -> None:
+        modes = self.argument("modes", self.problem.length)
+        self.values[Arguments.mode] = ca.vertcat(modes, modes[-1]).T
+
+    def follows_schedule(self, inputs: Inputs) -> bool:
+        return self._schedule is not None and "modes" not in _names(inputs)
+
+    def follow_schedule(self, k: ca.MX) -> None:
+        schedule, k = ca.MX(ca.DM(self._schedule or ())), frozen(k)
+        is_step = all_of(k >= 0, k < 2**53, equal(k, ca.floor(k)))
+        places = ca.fmod(either(is_step, k, 0) + ca.DM(range(self.problem.length + 1)), schedule.numel())
+        self.values[Arguments.mode] = either(is_step, ca.vec(schedule.nz[places]).T, -1)
+
+    def declare_optional(self, inputs: Inputs) -> None:
+        problem, names = self.problem, _names(inputs)
+        if "modes" in names and problem.switched is not problem.system:
+            raise ValueError("inputs names 'modes', which is only for a SwitchedSystem")
+        if "modes" not in names and len(problem.modes) > 1 and self._schedule is None:
+            names.insert(0, "modes")
+        if ("u_ref" in names) != ("x_ref" in names) and ("u_ref" in names or not problem.has_linear_dynamics):
+            raise ValueError(
+                "inputs must name 'x_ref' with 'u_ref', and for a nonlinear system 'u_ref' with 'x_ref'"
+            )
+        for name in names:
+            if name == "modes":
+                self.declare_modes()
+            else:
+                self._declare(name, _OPTIONAL_FIELDS[name])
+        self.values[Arguments.has_x_ref] = ca.MX(float("x_ref" in names))
+        self.values[Arguments.has_u_ref] = ca.MX(float("u_ref" in names))
+
+    def run(self, body: Body) -> None:
+        evaluate(body, self.layout, self.values)
+
+    def size_of(self, fields: Iterable[Field]) -> int:
+        return sum(self.layout.size(field) * self.layout.count(field) for field in fields)
+
+    def pack(self, fields: Iterable[Field]) -> ca.MX:
+        return ca.veccat(*(self[field] for field in fields))
+
+    def unpack(self, fields: Iterable[Field], vector: ca.MX) -> None:
+        start = 0
+        for field in fields:
+            if size := self.size_of([field]):
+                self.values[field] = ca.reshape(vector[start : start + size], *self.layout.whole_shape(field))
+                start += size
+
+    def function(self, name: str, results: dict[str, ca.MX]) -> ca.Function:
+        symbols = list(self.arguments.values())
+        # CasADi fills an omitted argument with a number. For these, 0 would pass unnoticed.
+        omitted = [
+            np.nan if key in (*WEIGHT_FIELDS, "parameters", "modes") else 0.0 for key in self.arguments
+        ]
+        return ca.Function(
+            name,
+            symbols,
+            list(results.values()),
+            list(self.arguments),
+            list(results),
+            {"never_inline": True, "default_in": omitted},
+        )
+
+    def _declare(self, name: str, field: Field) -> None:
+        is_weight = name in WEIGHT_FIELDS
+        if not self.layout.size(field) or (
+            is_weight and name not in ("Q", "R") and not self.problem.has_term(name)
+        ):
+            raise ValueError(f"inputs names {name!r}, which the problem does not have; give it a value first")
+        value = self.argument(name, *self.layout.shape(field))
+        if is_weight:
+            value = value if value.is_column() else (value + value.T) / 2
+            # A graph cannot raise, so a bad weight is turned into a bad state, which gives ok = 0.
+            self.values[Arguments.state] += either(_is_weight(frozen(value)), 0, np.nan)
+        self.values[field] = ca.repmat(value, 1, self.layout.count(field))
+
+
+def _is_weight(weight: ca.MX) -> ca.MX:
+    """Whether a vector is not negative, or a symmetric matrix positive semidefinite."""
+    if weight.is_column():
+        return every(weight >= 0)
+    matrix = ca.SX.sym("matrix", weight.sparsity())
+    pivots = ca.ldl(matrix + ca.diag(1e-10 * ca.fabs(ca.diag(matrix)) + 1e-300), False)[0]
+    return every(called(ca.Function("pivots", [matrix], [pivots]), weight) > 0)
+
+
+def _names(inputs: object) -> list[FunctionInput]:
+    listed = inputs if isinstance(inputs, list | tuple | set) else [] if inputs is None else [inputs]
+    return list(dict.fromkeys(as_choice(name, "inputs", get_args(FunctionInput)) for name in listed))

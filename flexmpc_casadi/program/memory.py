@@ -1,0 +1,63 @@
+"""The values of a program's fields, as Python sees them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import cast
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ..model.validation import Array
+from .layout import Program
+from .state import Field
+
+
+class Memory:
+    """One flat array. ``memory[field]`` is a writable view, with stage or mode first and vectors flat."""
+
+    def __init__(self, program: Program, scratch: int = 0) -> None:
+        self.program, self.layout = program, program.layout
+        self.flat: Array = np.zeros(program.size + scratch)
+        # The same, quicker to index by single entries.
+        self.numbers = cast("memoryview[float]", self.flat.data)
+        self._views: dict[Field, Array] = {}
+        for field, span in program.spans.items():
+            rows, columns = self.layout.shape(field)
+            view = self.flat[span].reshape(self.layout.count(field), columns, rows).transpose(0, 2, 1)
+            self._views[field] = view if field.per != "once" else view[0]
+
+    def __getitem__(self, field: Field) -> Array:
+        view = self._views[field]
+        return view[..., 0] if view.shape[-1] == 1 else view
+
+    def __setitem__(self, field: Field, value: ArrayLike) -> None:
+        view, array = self._views[field], np.asarray(value, dtype=float)
+        view[...] = array.reshape(view.shape) if array.size == view.size else array[..., None]
+
+    def load(self, values: Mapping[Field, ArrayLike]) -> None:
+        for field, value in values.items():
+            self[field] = value
+
+    def copy_from(self, other: Memory, fields: Iterable[Field]) -> None:
+        self.load({field: other[field] for field in fields})
+
+    def scalar(self, field: Field) -> float:
+        return self.flat.item(self.offset(field))
+
+    def offset(self, field: Field) -> int:
+        """Where the field starts in `flat`."""
+        return int(self.program.spans[field].start)
+
+    def stretch(self, first: Field, last: Field) -> Array:
+        """The part of `flat` from one field of a group to a later one."""
+        return self.flat[self.offset(first) : self.program.spans[last].stop]
+
+    def places(self, fields: Iterable[Field]) -> NDArray[np.intp]:
+        """Where the entries of these fields lie in `flat`."""
+        spans = [self.program.spans[field] for field in fields]
+        return np.concatenate([np.arange(span.start, span.stop) for span in spans])
+
+    def whole(self, field: Field) -> Array:
+        """A copy, shaped as a graph sees the field."""
+        return self.stretch(field, field).reshape(self.layout.whole_shape(field), order="F").copy()

@@ -1,0 +1,119 @@
+"""The statements of a program.
+
+A kernel is a Python function whose parameters are annotated with what it needs: groups of state,
+bundles of them, and constants of the layout. It is traced once into a casadi.Function.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from .state import Field
+
+KernelFunction = Callable[..., None]
+# The values that the statistics of a call of a CasADi solver give to some fields.
+Report = Callable[[Mapping[str, object]], Mapping[Field, float]]
+
+
+class Statement:
+    """One of the kinds below."""
+
+
+Body = Sequence[Statement]
+
+
+@dataclass(frozen=True)
+class Once(Statement):
+    """One call of a kernel, which sees all stages of a field side by side.
+
+    The virtual machine, and only it, then stores what `report` makes of CasADi's statistics.
+    """
+
+    kernel: KernelFunction
+    report: Report | None = None
+
+
+@dataclass(frozen=True)
+class Sweep(Statement):
+    """A kernel on each stage in turn. It sees that stage, and the tables of that stage's mode."""
+
+    kernel: KernelFunction
+
+
+class Forward(Sweep):
+    """From the first stage to the last."""
+
+
+class Backward(Sweep):
+    """From the last stage to the first."""
+
+
+@dataclass(frozen=True)
+class Pick(Statement):
+    """target[j] = source[min(j + offset, last)]; j is 0 for a target without stages.
+
+    `by` is the module that asks for it, which must own the target.
+    """
+
+    target: Field
+    source: Field
+    offset: Field
+    by: str
+
+
+@dataclass(frozen=True)
+class ReadClock(Statement):
+    """Set `target` to the time in seconds. It stays 0 where there is no clock."""
+
+    target: Field
+
+
+@dataclass(frozen=True, eq=False)
+class Switch(Statement):
+    """Run the case that has the value of `selector`, a small whole number; without one, `otherwise`."""
+
+    selector: Field
+    cases: Mapping[int, Body]
+    otherwise: Body = ()
+
+
+class If(Switch):
+    """Run `body` if the flag is set, and `otherwise` if not."""
+
+    def __init__(self, flag: Field, body: Body, otherwise: Body = ()) -> None:
+        super().__init__(flag, {0: otherwise}, body)
+
+
+@dataclass(frozen=True, eq=False)
+class While(Statement):
+    """Run `body` while the flag is set. The body clears it within `most` rounds."""
+
+    flag: Field
+    most: int
+    body: Body
+
+
+@dataclass(frozen=True, eq=False)
+class Opaque(Statement):
+    """Run `body`. In a graph, no derivative passes through what it assigns."""
+
+    body: Body
+
+
+def bodies(statement: Statement) -> list[Body]:
+    """What a statement holds."""
+    match statement:
+        case Switch(_, cases, otherwise):
+            return [*cases.values(), otherwise]
+        case While(_, _, body) | Opaque(body):
+            return [body]
+    return []
+
+
+def walk(body: Body) -> Iterator[Statement]:
+    """All statements, nested ones too."""
+    for statement in body:
+        yield statement
+        for inner in bodies(statement):
+            yield from walk(inner)

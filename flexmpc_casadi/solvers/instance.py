@@ -1,0 +1,46 @@
+"""One optimization instance: what it starts from, and the scales on which it is solved."""
+
+from __future__ import annotations
+
+from ..program.state import Size, State, flag, per_stage, single
+
+STATES = Size("n, the number of states")
+INPUTS = Size("p, the number of inputs")
+CARRIED = Size("q, the inputs that V looks ahead")
+RATE_INPUTS = Size("p if the input's change matters, else 0")
+NONLINEAR_STATES = Size("n if the dynamics are nonlinear, else 0")
+
+
+class Situation(State, owner="control.admission"):
+    """The arguments of a solve, checked and completed, in the user's units."""
+
+    state = single("x_0", STATES)
+    u_prev = single("the input before u_0", INPUTS)
+    carried = single("the q inputs that the last plan left", INPUTS, CARRIED)
+    mode = per_stage("the mode of the step that starts here; the last stage repeats the one before")
+    x_ref = per_stage("the reference state, zero for the origin", STATES)
+    u_ref = per_stage("the input that follows the reference", INPUTS)
+    u_ref_drop = per_stage("u_ref of this stage minus that of the next", RATE_INPUTS)
+    x_ref_successor = per_stage("f(x_ref, u_ref), with its rounding", NONLINEAR_STATES)
+    has_guess = flag("the user has given `guess`")
+    guess = per_stage("inputs to start from", INPUTS)
+
+
+class Instance(State, owner="solvers.scaling"):
+    """The problem as deviations from the reference, in units of the present state's size."""
+
+    moving = flag("the state, or what is forced on it, differs from the reference")
+    scale = single("what deviations are divided by")
+    inverse_scale = single("1 / scale")
+    cost_scale = single("costs are divided by scale * cost_scale")
+    quadratic_gain = single("the factor on quadratic cost terms of scaled deviations")
+    linear_gain = single("the factor on l1 terms and penalties")
+    level_gain = single("the factor on V that makes V(x_0) = 1")
+    level_share = single("V(x_0) relative to V at the scale, roughly")
+    first_x_ref = single("the reference state of stage 0", STATES)
+    first_u_ref = single("the reference input of stage 0", INPUTS)
+    first_window_ref = single("the reference inputs of the first q stages", INPUTS, CARRIED)
+    start = single("x_0, scaled", STATES)
+    start_input = single("the previous input, scaled", INPUTS)
+    bound = single("the right side of the ADC")
+    tightening = single("the share of `bound` by which the solver stays inside")

@@ -1,0 +1,104 @@
+"""From the instance and the goal to the numbers of the Riccati solver's form."""
+
+from __future__ import annotations
+
+import casadi as ca
+
+from ...program.logic import all_of, either
+from ...program.state import Expression, Writes
+from ...program.statements import Body, Forward, Once
+from ..interface import Goal
+from ..stage import Stage
+from .form import Block, Lowered, Shape, stack
+
+# Bounds further away than this many units are dropped; the check still sees them.
+_FAR = 1e30
+# A penalty this far above the cost already acts as a hard constraint.
+_LARGEST_PENALTY = 1e9
+
+
+def lowering() -> Body:
+    """Statements that fill Lowered."""
+    return [Once(_lower_shared), Forward(_lower_stage)]
+
+
+def _lower_shared(stage: Stage, goal: Goal, shape: Shape, form: Writes[Lowered]) -> None:
+    scaled, n, extra = stage.scaled, shape.n, shape.nz - shape.n
+    form.first_z = ca.vertcat(scaled.start, scaled.start_input, 1) if extra else scaled.start
+    form.constrained = goal.wants_cost if shape.has_adc else False
+    W = 2 * goal.adc_scale * scaled.level_gain * stage.data.P
+    form.W = ca.vertcat(ca.horzcat(W, ca.DM.zeros(n, extra)), ca.DM.zeros(extra, shape.nz)) if extra else W
+    matrices = []
+    for rows in shape.general:
+        matrix = _identity(shape.p) if rows.matrix is None else stage.row_matrix(rows)
+        if rows.signal == "xu":
+            blocks = {"x": matrix[:, :n], "u": matrix[:, n:]}
+        else:
+            blocks = {"previous": -matrix, "u": matrix} if rows.signal == "du" else {rows.signal: matrix}
+        matrices.append(_over_v(shape, rows.upper.size, **blocks))
+    if matrices:
+        form.general = ca.vertcat(*matrices)
+        form.general_transposed = form.general.T
+    form.row_unit = stack([_unit(stage, block) for block in shape.blocks])
+    form.input_unit = stage.data.input_unit
+
+
+def _lower_stage(stage: Stage, goal: Goal, shape: Shape, form: Writes[Lowered]) -> None:
+    data, n, p = stage.data, shape.n, shape.p
+    gain = either(goal.wants_cost, 2 * stage.scaled.quadratic_gain, 0)
+    running = either(stage.has_running_cost, gain, 0)
+    Q, R = running * data.Q, running * data.R
+    if stage.problem.has_term("terminal"):
+        Q += either(stage.has_terminal_cost, gain, 0) * data.terminal
+    G, H = [_over_v(shape, n, x=data.A, u=data.B)], [_over_v(shape, n, x=Q), _over_v(shape, p, u=R)]
+    if stage.problem.has_rate:
+        rate, drop = running * data.input_rate, stage.given.u_ref_drop * stage.scaled.inverse_scale
+        G += [_over_v(shape, p, one=drop, u=_identity(p)), _over_v(shape, 1, one=1)]
+        H[1:] = [
+            _over_v(shape, p, previous=rate, u=-rate),
+            _over_v(shape, 1),
+            _over_v(shape, p, previous=-rate, u=R + rate),
+        ]
+    # Both are built by columns, which is how they are stored.
+    form.G = G[0] if len(G) == 1 else ca.vertcat(*G)
+    form.G_transposed, form.H = form.G.T, ca.horzcat(*(block.T for block in H))
+    form.weight = data.weight
+    _lower_rows(stage, goal, shape, form)
+
+
+def _lower_rows(stage: Stage, goal: Goal, shape: Shape, form: Writes[Lowered]) -> None:
+    """Soft rows and l1 terms belong to the cost, and go with it."""
+    l1 = {signal: goal.wants_cost * weight for signal, weight in stage.l1_weights().items()}
+    masks, limits, penalties = [], [], []
+    for block in shape.blocks:
+        unit = _unit(stage, block)
+        if block.rows is None:
+            mask, limit, penalty = l1[block.source] * unit > 1 / _FAR, ca.MX(0), 2 * l1[block.source]
+        else:
+            limit, present = stage.row_limits(block.rows)[block.side], stage.has_rows(block.rows)
+            mask = all_of(all_of(present, goal.wants_cost) if block.is_soft else present, limit < _FAR * unit)
+            penalty = ca.fmin(stage.data.soft * stage.scaled.linear_gain, _LARGEST_PENALTY / unit)
+        masks.append(mask)
+        limits.append(either(mask, limit, unit))
+        if block.is_soft:
+            penalties.append(either(mask, penalty, 1 / unit))
+    form.mask, form.limit, form.penalty = stack(masks), stack(limits), stack(penalties)
+    if shape.has_l1:
+        x, u = (-l1.get(signal, ca.MX.zeros(shape.source_sizes[signal])) for signal in "xu")
+        form.c = ca.vertcat(x, ca.DM.zeros(shape.nz - shape.n), u)
+
+
+def _unit(stage: Stage, block: Block) -> ca.MX:
+    if block.rows is not None:
+        return stage.row_unit(block.rows)
+    return stage.data.state_unit if block.source == "x" else stage.data.input_unit
+
+
+def _identity(size: int) -> ca.MX:
+    return ca.MX(ca.densify(ca.DM.eye(size)))
+
+
+def _over_v(shape: Shape, rows: int, **blocks: Expression) -> ca.MX:
+    """A matrix with one column per entry of v, from its blocks `x`, `previous`, `one` and `u`."""
+    widths = {"x": shape.n, **({"previous": shape.p, "one": 1} if shape.nz > shape.n else {}), "u": shape.p}
+    return ca.horzcat(*(ca.MX(blocks.get(name, ca.DM.zeros(rows, width))) for name, width in widths.items()))

@@ -1,0 +1,48 @@
+"""The controllers of the sample pickles. Run this file to save those of a new format version."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+from plants import cart, pendulum
+
+import flexmpc_casadi as fm
+from flexmpc_casadi import paper
+
+SAMPLES = Path(__file__).parent / "samples"
+SAMPLES_BEFORE_SAVING = 2
+
+
+def certified():
+    parts = cart(costs=[{"Q": 1, "R": 1, "input_rate": 1}]).parts()
+    own = fm.AverageDecrease(weights=[0.01] * 9 + [0.91], epsilon=0.1)
+    decrease = fm.certify(parts["system"], own, constraints=parts["constraints"]).decrease
+    return fm.FlexMPC(**parts | {"decrease": decrease}), [0.3, 0]
+
+
+def nonlinear():
+    own = fm.AverageDecrease(weights=np.eye(8)[-1], epsilon=0.1)
+    return fm.FlexMPC(pendulum(), fm.Cost(Q=1, R=1), own), [0.3, 0]
+
+
+def switched():
+    problem = paper.problem2()
+    return problem.controller(rule="last_descent"), problem.x0
+
+
+CONTROLLERS = {"certified": certified, "nonlinear": nonlinear, "switched": switched}
+
+
+def mid_plan(name):
+    """The controller after its first samples, and the run that it is part of."""
+    mpc, x0 = CONTROLLERS[name]()
+    run = mpc.simulate(x0, 20)
+    for x in run.states[:SAMPLES_BEFORE_SAVING]:
+        mpc.step(x)
+    return mpc, run
+
+
+if __name__ == "__main__":
+    for name in CONTROLLERS:
+        mpc = mid_plan(name)[0]
+        (SAMPLES / f"{name}_v{mpc.__getstate__()['version']}.pickle").write_bytes(pickle.dumps(mpc))
