@@ -76,7 +76,7 @@ def _check_stage(
     if stage.problem.has_own_cost:
         check.cost_at_reference += stage.own_cost_at_reference()
     if stage.problem.decrease:
-        weight = stage.data.weight
+        weight = stage.weight
         check.average += either(weight > 0, weight * stage.lyapunov(x, rollout.window), 0)
         check.level = stage.lyapunov(rollout.state, rollout.window)
         is_applicable = all_of(stage.within(1, stage.data.order), every(drift <= _APPLICABLE_DRIFT * size))

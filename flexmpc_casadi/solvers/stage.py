@@ -44,6 +44,11 @@ class Stage(Bundle):
     def has_terminal_cost(self) -> ca.MX:
         return self.within(self.problem.horizon, self.problem.horizon)
 
+    @property
+    def weight(self) -> ca.MX:
+        """That of the stage's V in the ADC."""
+        return self.data.weight
+
     def has_rows(self, rows: LinearRows) -> ca.MX:
         return self.within(*self.problem.stages_of(rows))
 

@@ -109,7 +109,7 @@ class Shooting:
             # With the built-in V every stage has a weight, so that the order can change without a rebuild.
             if problem.decrease and 1 <= j <= (problem.length if problem.is_convex else problem.order):
                 window = ca.horzcat(ca.MX(problem.p, 0), *inputs[j : j + problem.q])
-                share = goal.adc_scale * stage.data.weight * stage.lyapunov(x, window)
+                share = goal.adc_scale * stage.weight * stage.lyapunov(x, window)
                 self._average, so_far = self._average + share, so_far + share
             if j < problem.length:
                 previous_input, so_far = self._arrive(

@@ -269,7 +269,7 @@ def _make_guess(
     x = either(any_of(is_seeded, given.has_guess, equal(data.index, 0)), attempt.rollout, 0)
     # Far outside the ADC its gradient swamps all else, and Fatrop's regularisation never ends.
     level = goal.adc_scale * stage.lyapunov(x, ca.MX.zeros(p, stage.problem.q))
-    near = either(data.weight > 0, ca.fmin(ca.sqrt(_FARTHEST_LEVEL / level), 1), 1)
+    near = either(stage.weight > 0, ca.fmin(ca.sqrt(_FARTHEST_LEVEL / level), 1), 1)
     ratio = either(all_of(attempt.is_warm, attempt.continues), last.scale * scaled.inverse_scale, 1)
     attempt.guess_u = either(attempt.from_solution, ratio * solution.u, u) / data.input_unit
     takes_state = all_of(attempt.from_solution, data.index > 0)

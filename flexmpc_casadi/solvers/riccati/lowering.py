@@ -62,7 +62,7 @@ def _lower_stage(stage: Stage, goal: Goal, shape: Shape, form: Writes[Lowered]) 
     # Both are built by columns, which is how they are stored.
     form.G = G[0] if len(G) == 1 else ca.vertcat(*G)
     form.G_transposed, form.H = form.G.T, ca.horzcat(*(block.T for block in H))
-    form.weight = data.weight
+    form.weight = stage.weight
     _lower_rows(stage, goal, shape, form)
 
 
