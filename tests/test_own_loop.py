@@ -153,11 +153,12 @@ def test_change_that_voids_the_certificate_is_visible():
 
 def test_plan_is_certified_only_inside_the_level_and_for_covered_modes():
     parts = CASE.parts()
-    decrease = fm.design_weights(parts["system"], order=10, constraints=parts["constraints"])
+    decrease = fm.design_weights(parts["system"], order=10, constraints=parts["constraints"], reach=0)
     mpc, radius = fm.FlexMPC(**parts | {"decrease": decrease}), np.sqrt(decrease.certificate.level)
     assert mpc.solve([0.99 * radius, 0]).certified
     assert not mpc.solve([1.01 * radius, 0]).certified
-    assert not mpc.solve([0.1 * radius, 0], x_ref=[0.2 * radius, 0]).certified
+    assert mpc.solve([0.1 * radius, 0], x_ref=[0.2 * radius, 0]).certified
+    assert not mpc.solve([9.9 - 0.5 * radius, 0], x_ref=[9.9, 0]).certified
 
     problem = paper.problem2()
     unscheduled = fm.SwitchedSystem(problem.system.modes)

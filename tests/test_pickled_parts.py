@@ -17,7 +17,7 @@ from pickled_parts import parts
 import flexmpc_casadi as fm
 
 SAMPLE = Path(__file__).parent / "samples" / "parts_v1.pickle"
-CACHES = {"_witness", "_is_genuine", "everywhere", "_predecessors"}
+CACHES = {"_peaks", "_witness", "_is_genuine", "everywhere", "_predecessors"}
 
 
 def repickled(part):
@@ -38,6 +38,9 @@ def assert_identical(left, right):
         assert left.keys() - CACHES == right.keys() - CACHES
         for key in left.keys() - CACHES:
             assert_identical(left[key], right[key])
+    elif dataclasses.is_dataclass(left):
+        for field in dataclasses.fields(left):
+            assert_identical(getattr(left, field.name), getattr(right, field.name))
     elif hasattr(left, "__dict__"):
         assert str(left) == str(right)
         assert_identical(vars(left), vars(right))

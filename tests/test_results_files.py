@@ -41,10 +41,14 @@ def test_the_version_1_sample_opens_whole():
     assert_same_run(fm.load_run(SAMPLE), full_run())
 
 
+def test_the_version_2_sample_opens_whole():
+    assert_same_run(fm.load_run(SAMPLE.with_name("run_v2.npz")), full_run(missed_promises=np.array([3])))
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": 2, "states": "a new layout"}, "version 2.*upgrade"),
+        ({"version": 3, "states": "a new layout"}, "version 3.*upgrade"),
         ({"version": None}, "damaged.*version"),
         ({"version": "one"}, "damaged.*version"),
         ({"format": None}, "not a saved run"),

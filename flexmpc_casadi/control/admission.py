@@ -5,8 +5,8 @@ from __future__ import annotations
 import casadi as ca
 
 from ..program.logic import all_of, any_of, cases, either, equal, every, is_finite, largest, not_
-from ..program.state import State, Writes, flag, single
-from ..program.statements import Backward, Body, Forward, If, Once
+from ..program.state import Field, State, Writes, flag, single
+from ..program.statements import Backward, Body, Forward, If, Once, Pick
 from ..solvers.instance import INPUTS, STATES, Situation
 from ..solvers.interface import Status
 from ..solvers.stage import Stage
@@ -42,12 +42,17 @@ def admission() -> Body:
     ]
 
 
+def follow_schedule(table: Field) -> Body:
+    """Statements that take the modes of all stages from a table, for more stages than were announced."""
+    return [Pick(Situation.mode, table, Arguments.phase, __name__)]
+
+
 def _take_arguments(
     call: Arguments, playback: Playback, given: Writes[Situation], scan: Writes[_Scan]
 ) -> None:
     given.state, given.has_guess, given.carried = call.state, call.has_guess, playback.carried
     given.u_prev = either(call.has_u_prev, call.u_prev, playback.last_input)
-    scan.modes_known, scan.reference_fits = True, True
+    scan.modes_known, scan.reference_fits, given.is_set_point = True, True, True
 
 
 def _take_modes(stage: Stage, call: Arguments, given: Writes[Situation], scan: Writes[_Scan]) -> None:
@@ -65,11 +70,12 @@ def _aim_at_origin(given: Writes[Situation]) -> None:
 def _complete_reference(stage: Stage, call: Arguments, given: Writes[Situation], scan: Writes[_Scan]) -> None:
     problem, data = stage.problem, stage.data
     x_ref, u_ref, moves = call.x_ref, call.u_ref, stage.within(0, problem.length - 1)
+    next_x_ref = either(moves, scan.next_x_ref, x_ref)
+    given.is_set_point = all_of(given.is_set_point, every(equal(next_x_ref, x_ref)))
     if problem.has_linear_dynamics:
-        steady = data.steady_gain @ (scan.next_x_ref - data.A @ x_ref)
-        u_ref = cases((call.has_u_ref, u_ref), (moves, steady), otherwise=0)
-    miss = ca.fabs(stage.dynamics(x_ref, u_ref) - scan.next_x_ref) / data.state_unit
-    size = largest(ca.fmax(ca.fabs(x_ref), ca.fabs(scan.next_x_ref)) / data.state_unit)
+        u_ref = either(call.has_u_ref, u_ref, data.steady_gain @ (next_x_ref - data.A @ x_ref))
+    miss = ca.fabs(stage.dynamics(x_ref, u_ref) - next_x_ref) / data.state_unit
+    size = largest(ca.fmax(ca.fabs(x_ref), ca.fabs(next_x_ref)) / data.state_unit)
     fits = any_of(not_(moves), every(miss <= REFERENCE_TOLERANCE * size + 10 * data.noise))
     scan.reference_fits = all_of(scan.reference_fits, fits, is_finite(ca.vertcat(x_ref, u_ref)))
     if problem.has_rate:

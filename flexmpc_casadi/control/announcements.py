@@ -22,10 +22,11 @@ class Announcement:
     """For consecutive steps, what each sees of its horizon: arrays of shape (steps, stages, size).
 
     `x_ref` is None for the origin, and `u_ref` where the program computes it. `dynamics` holds the
-    tables of a system whose matrices are functions of k.
+    tables of a system whose matrices are functions of k. `phases` are those of `Arguments.phase`.
     """
 
     modes: Array
+    phases: Array
     x_ref: Array | None
     u_ref: Array | None
     dynamics: dict[Field, Array]
@@ -103,7 +104,10 @@ class Announcer:
         else:
             sequence = problem.switched.mode_sequence(k, seen) if modes is None else modes
             ahead = windows(np.append(sequence, sequence[-1])[:, None], stages)
-        return Announcement(ahead, *self._reference(k, ahead, x_ref, u_ref), dynamics)
+        phases = constant(0, steps)
+        if (period := problem.far_period) and modes is None:
+            phases = np.asarray(1 + (k % period + np.arange(steps)) % period, dtype=float)[:, None, None]
+        return Announcement(ahead, phases, *self._reference(k, ahead, x_ref, u_ref), dynamics)
 
     def _reference(
         self, k: int, modes: Array, x_ref: Array | Trajectory | None, u_ref: Array | None

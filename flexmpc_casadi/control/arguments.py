@@ -28,6 +28,7 @@ class Arguments(State):
     has_guess = flag("`guess` is given")
     state = single("the measured state", STATES)
     mode = per_stage("the announced modes; that of the last stage is not used")
+    phase = single("1 + the place in the repeating schedule that the modes come from; 0 if there is none")
     x_ref = per_stage("the reference states", STATES)
     u_ref = per_stage("the reference inputs", INPUTS)
     u_prev = single("the input before this one", INPUTS)
@@ -43,6 +44,7 @@ class ArgumentWriter:
         self._state, self._shape = memory[Arguments.state], (problem.n,)
         self._mode, self._x_ref = memory[Arguments.mode][:, 0], memory[Arguments.x_ref]
         self._flags = memory.numbers[memory.offset(Arguments.has_x_ref) :]
+        self._numbers, self._phase = memory.numbers, memory.offset(Arguments.phase)
         self._flags_are_clear = False
         self._known_modes = frozenset(range(len(problem.modes)) if problem.switched is problem.system else ())
         # The modes of all stages at each phase of a periodic schedule.
@@ -72,7 +74,8 @@ class ArgumentWriter:
             k = as_integer(k, "k", 0)
         if modes is None and self._period:
             if self._switches:
-                self._mode[...] = self._mode_windows[k % self._period]
+                phase = k % self._period
+                self._mode[...], self._numbers[self._phase] = self._mode_windows[phase], phase + 1.0
         elif not self._write_listed_modes(modes):
             return self._write_in_general(k, modes, x_ref, u_ref, u_prev, guess)
         if not (u_ref is guess is None):
@@ -95,7 +98,11 @@ class ArgumentWriter:
         self._clear_flags()
         self._flags_are_clear = False
         steps = len(announcement.modes)
-        feeds = {Arguments.mode: announcement.modes, **announcement.dynamics}
+        feeds = {
+            Arguments.mode: announcement.modes,
+            Arguments.phase: announcement.phases,
+            **announcement.dynamics,
+        }
         if announcement.x_ref is not None:
             feeds |= {Arguments.x_ref: announcement.x_ref, Arguments.has_x_ref: constant(1, steps)}
         if announcement.u_ref is not None:
@@ -115,7 +122,7 @@ class ArgumentWriter:
                 return False
         except TypeError:
             return False
-        self._mode[:length] = listed[:length]
+        self._mode[:length], self._numbers[self._phase] = listed[:length], 0.0
         return True
 
     def _write_u_prev(self, u_prev: Numbers) -> None:

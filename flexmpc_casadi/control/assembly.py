@@ -3,46 +3,107 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 from ..program.layout import Program
 from ..program.state import Field
-from ..program.statements import Body, If, Once
-from ..solvers.interface import Solver
+from ..program.statements import Body, Forward, If, Once, Opaque
+from ..solvers.interface import OPEN_BUDGET
 from ..solvers.nlp.backends import NlpSettings
 from ..solvers.nlp.solver import NlpSolver
 from ..solvers.parameters import problem_layout
 from ..solvers.problem import Problem
 from ..solvers.riccati.solver import riccati_solver
 from ..solvers.scaling import scaling
-from .admission import Admission, admission
-from .outcome import Outcome
+from . import playback, publishing
+from .admission import Admission, admission, follow_schedule
+from .outcome import Optimum, Outcome
 from .plant import move_plant
-from .playback import Playback, advance, apply_plan, drop_plan, review
-from .search import Optimum, refuse, search
+from .playback import Playback
+from .promise.approach import Approach, Approacher, Schedule, record_approach
+from .promise.cycle import cycle, record_cycle
+from .promise.level import Level, find_level
+from .promise.standing import Standing, standing
+from .promise.terms import Tally, Terms, book_whole_plan, tally
+from .search import Verdict, aim_from_cold, judge_unconditionally, search, standard_search
+
+_PUBLISH = [Forward(publishing.publish)]
 
 
-def solve(problem: Problem, solver: Solver, derivatives: Body = ()) -> Body:
-    """One optimization instance: minimise the cost under the ADC, check, and choose the number of steps."""
-    instance = [Once(drop_plan), *scaling(), *search(problem, solver), *derivatives]
-    return [*admission(), If(Admission.passed, instance, otherwise=[Once(refuse)])]
-
-
-def sample(instance: Body) -> Body:
-    """Algorithm 1, one sample at a time: solve when the chosen steps are used up, and apply the next input.
-
-    Python and C run the three parts as the entry points ``review``, ``solve`` and ``advance``.
-    """
-    return [*review(), If(Playback.due, [*instance, If(Outcome.ok, advance())], otherwise=advance())]
-
-
-@dataclass(frozen=True, eq=False)
 class Assembly:
     """A controller's program. It depends only on the problem's structure; the numbers go into its state."""
 
-    program: Program
-    solver: Solver
-    nlp: NlpSolver | None
+    def sample(self, derivatives: Body = ()) -> Body:
+        """Algorithm 1 for one sample: solve if the chosen steps are used up, and apply the next input."""
+        renew = [*self.solve(in_loop=True, derivatives=derivatives), If(Outcome.ok, self.advance)]
+        return [*playback.review(), If(Playback.due, renew, otherwise=self.advance)]
+
+    def solve(self, in_loop: bool, derivatives: Body = ()) -> Body:
+        """One optimization instance. Only `in_loop` does the controller see every sample."""
+        plan = self._flexible_plan(in_loop) if self._problem.decrease else self._standard_plan()
+        instance = [Once(playback.drop_plan), Once(publishing.begin_outcome), *OPEN_BUDGET, *scaling(), *plan]
+        refusal = [Once(publishing.refuse_arguments)]
+        return [*admission(), If(Admission.passed, [*instance, *derivatives], otherwise=refusal)]
+
+    def _flexible_plan(self, in_loop: bool) -> Body:
+        """Minimise the cost under the ADC, check the plan, and choose a step at which V has fallen."""
+        plan = [
+            *cycle(in_loop),
+            Opaque(search(self.solver, _PUBLISH)),
+            Once(publishing.finish_cycle),
+            Once(record_cycle),
+        ]
+        if self._approacher:
+            # From outside the level, look for a way into it first.
+            judge = [Once(judge_unconditionally), If(Verdict.is_best, _PUBLISH)]
+            far = If(
+                Standing.wants_approach,
+                [Opaque([*self._approacher.statements(in_loop), If(Approach.found, judge)])],
+            )
+            plan = [
+                far,
+                If(Outcome.ok, [Once(publishing.finish_approach), Once(record_approach)], otherwise=plan),
+            ]
+        if in_loop and self._problem.hard_rows:
+            plan = [If(Level.is_ruled_out, [Once(publishing.refuse_set_point)], otherwise=plan)]
+        return [Opaque([Once(find_level)]), *standing(in_loop), *plan]
+
+    def _standard_plan(self) -> Body:
+        return [Opaque(standard_search(self.solver, _PUBLISH)), Once(publishing.finish_standard)]
+
+    def __init__(self, problem: Problem, solver_name: str, settings: NlpSettings) -> None:
+        layout, self._problem = problem_layout(problem), problem
+        self.nlp = None if solver_name == "riccati" else NlpSolver(solver_name, problem, layout, settings)
+        self.solver = self.nlp.solver() if self.nlp else riccati_solver(problem, layout)
+        self._approacher = None
+        if problem.reach:
+            # Only the Riccati solver can change its horizon as it runs.
+            far_solver = riccati_solver(problem, layout) if self.nlp else self.solver
+            aim, modes = [Once(aim_from_cold)], follow_schedule(Schedule.modes)
+            self._approacher = Approacher(problem, layout, far_solver, aim, modes)
+        self.advance = playback.advance(tally(problem) if problem.decrease else [])
+        self.apply_plan = [*playback.apply_plan(), *([Once(book_whole_plan)] if problem.decrease else [])]
+        self.program = Program(layout, self._entries())
+
+    def _entries(self) -> dict[str, Body]:
+        """Python and C run `sample` in parts, so that they can step in after a solve."""
+        alone, in_loop = self.solve(in_loop=False), self.solve(in_loop=True)
+        entries = {
+            "review": playback.review(),
+            "solve": alone,
+            "solve_in_loop": in_loop,
+            "advance": self.advance,
+            "apply_plan": self.apply_plan,
+            "plant": [Once(move_plant)],
+            # Joined, since a call from Python takes longer than most of these.
+            "solve_and_apply": [*alone, If(Outcome.settled, self.apply_plan)],
+            "review_and_advance": [*playback.review(), If(Playback.due, [], otherwise=self.advance)],
+            "solve_and_advance": [*in_loop, If(Outcome.settled, self.advance)],
+        }
+        if self._problem.decrease:
+            entries["find_level"] = [*admission(), *OPEN_BUDGET, *scaling(), Once(find_level)]
+        if self._approacher:
+            entries["try_deadline"] = self._approacher.trial()
+        return entries
 
     @property
     def warm_start(self) -> Mapping[str, Field]:
@@ -50,15 +111,23 @@ class Assembly:
         return {"is_warm": Optimum.starts_next, "inputs_applied": Playback.position, **self.solver.remembered}
 
     @property
-    def carried_over(self) -> Mapping[str, Field]:
-        """All fields that outlast a sample; zeros in them are a fresh start.
-
-        Pickles store them under these names, which therefore stay when a field moves or is renamed.
-        """
+    def plan_in_use(self) -> Mapping[str, Field]:
+        """The plan, how far it has been applied, and its promise."""
+        promise = {
+            "plan_descends": Outcome.has_descent,
+            "plan_is_proven": Outcome.is_proven,
+            "promise_kind": Terms.kind,
+            "promise_is_open": Tally.is_open,
+            "cycle_age": Terms.age,
+            "cycle_root_budget": Terms.root_budget,
+            "cycle_spent": Tally.spent,
+            "cycle_has_descended": Tally.has_descended,
+            "approach_deadline": Terms.deadline,
+        }
         return {
             "plan_is_in_use": Playback.has_plan,
-            "previous_input": Playback.last_input,
-            "carried_inputs": Playback.carried,
+            "plan_is_stopgap": Playback.is_stopgap,
+            "inputs_applied": Playback.position,
             "plan_steps": Outcome.steps,
             "plan_size": Outcome.scale,
             "plan_inputs": Outcome.inputs,
@@ -66,24 +135,14 @@ class Assembly:
             "plan_modes": Outcome.mode,
             "plan_reference_states": Outcome.x_ref,
             "plan_reference_inputs": Outcome.u_ref,
-            **self.warm_start,
+            **(promise if self._problem.decrease else {}),
         }
 
+    @property
+    def carried_over(self) -> Mapping[str, Field]:
+        """All fields that outlast a sample; zeros in them are a fresh start.
 
-def assemble(problem: Problem, solver_name: str, settings: NlpSettings) -> Assembly:
-    layout = problem_layout(problem)
-    nlp = None if solver_name == "riccati" else NlpSolver(solver_name, problem, layout, settings)
-    solver = nlp.solver() if nlp else riccati_solver(problem, layout)
-    instance = solve(problem, solver)
-    entries = {
-        "review": review(),
-        "solve": instance,
-        "advance": advance(),
-        "apply_plan": apply_plan(),
-        "plant": [Once(move_plant)],
-        # Joined, since a call from Python takes longer than most of these.
-        "solve_and_apply": [*instance, If(Outcome.settled, apply_plan())],
-        "review_and_advance": [*review(), If(Playback.due, [], otherwise=advance())],
-        "solve_and_advance": [*instance, If(Outcome.settled, advance())],
-    }
-    return Assembly(Program(layout, entries), solver, nlp)
+        Pickles store them under these names, which therefore stay when a field moves or is renamed.
+        """
+        history = {"previous_input": Playback.last_input, "carried_inputs": Playback.carried}
+        return {**history, **self.plan_in_use, **self.warm_start}

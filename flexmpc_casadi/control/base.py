@@ -102,7 +102,7 @@ class ControllerBase(PickledByName):
         if self._numbers[self._settled]:
             self._numbers[self._solve_time] = perf_counter() - start
             return Plan(self._plan_values.copy(), self._context)
-        plan = self._runner.conclude(k, start)
+        plan = self._runner.conclude(k, start, "solve")
         self._runner.engine.entry("apply_plan")()
         return plan
 
@@ -131,10 +131,13 @@ class ControllerBase(PickledByName):
             self._solve_and_advance()
             if self._numbers[self._settled]:
                 self._numbers[self._solve_time] = perf_counter() - start
-                self._plan = Plan(self._plan_values.copy(), self._context)
+                plan = Plan(self._plan_values.copy(), self._context)
             else:
-                self._plan = self._runner.conclude(k, start)
+                plan = self._runner.conclude(k, start, "solve_in_loop")
                 self._runner.engine.entry("advance")()
+            # Still set unless the old plan goes on.
+            if self._numbers[self._due]:
+                self._plan = plan
         return self._input.copy()
 
     def reset(self, *, u_prev: Numbers | None = None) -> None:

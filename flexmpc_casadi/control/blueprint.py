@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from ..model.validation import as_integer
 from ..program.memory import Memory
 from .engine import Engine
-from .runner import Runner
+from .runner import Runner, field_values
 
 
 class Blueprint:
@@ -20,10 +21,13 @@ class Blueprint:
         Its state at a fresh start, with the controller's present numbers.
     """
 
-    def __init__(self, runner: Runner) -> None:
-        self.problem, self.settings, self.solver = runner.problem, runner.settings, runner.solver
+    def __init__(self, runner: Runner, reach: int | None = None) -> None:
+        self.settings, self.solver = runner.settings, runner.solver
+        self.problem = (
+            runner.problem if reach is None else runner.problem.with_reach(as_integer(reach, "reach", 0))
+        )
         settings = replace(self.settings.for_nlp(), compile=False)
         engine = Engine(self.problem, self.solver, settings, compile=False)
         self.assembly = engine.assembly
         self.memory: Memory = engine.memory
-        self.memory.load(runner.values)
+        self.memory.load(field_values(self.problem, self.settings, runner.context.certificate))

@@ -34,6 +34,8 @@ class Check(State):
     level = per_stage("V")
     descends = per_stage("1 at the steps up to which inputs may be applied")
     chosen = single("the one of these that the rule picks, or 0 if there is none")
+    lowest_step = single("the step with the lowest V, whether it descends or not")
+    lowest_level = single("that V")
 
 
 class _Rollout(State, private=True):
@@ -54,6 +56,7 @@ def _begin_check(stage: Stage, check: Writes[Check], rollout: Writes[_Rollout]) 
     rollout.state = rollout.expected = stage.scaled.start
     rollout.last_input, rollout.next_inputs, rollout.lowest = stage.scaled.start_input, 0, ca.inf
     check.feasible, check.average, check.cost, check.cost_at_reference, check.chosen = True, 0, 0, 0, 0
+    check.lowest_step, check.lowest_level = 1, ca.inf
 
 
 def _collect_windows(stage: Stage, solution: Solution, rollout: Writes[_Rollout]) -> None:
@@ -69,7 +72,7 @@ def _check_stage(
     follows = every(drift <= _DRIFT * size)
     fits = every(ca.fabs(rollout.expected - solution.x) <= _DRIFT * size)
     x = either(follows, rollout.state, solution.x)
-    cost, is_allowed = _cost_and_constraints(stage, x, u, u - rollout.last_input)
+    cost, is_allowed = cost_and_constraints(stage, x, u, u - rollout.last_input)
     is_a_number = all_of(is_finite(stage.scaled.scale * ca.vertcat(x, solution.u)), is_finite(cost))
     check.feasible = all_of(check.feasible, any_of(follows, fits), is_a_number, is_allowed)
     check.x, check.u, check.cost = x, u, check.cost + cost
@@ -79,8 +82,13 @@ def _check_stage(
         weight = stage.weight
         check.average += either(weight > 0, weight * stage.lyapunov(x, rollout.window), 0)
         check.level = stage.lyapunov(rollout.state, rollout.window)
-        is_applicable = all_of(stage.within(1, stage.data.order), every(drift <= _APPLICABLE_DRIFT * size))
-        check.descends = all_of(is_applicable, check.level <= stage.scaled.bound)
+        is_applicable = all_of(
+            stage.within(1, stage.demand.last_step), every(drift <= _APPLICABLE_DRIFT * size)
+        )
+        check.descends = all_of(is_applicable, check.level <= stage.demand.descent_level)
+        is_lowest = all_of(is_applicable, check.level < check.lowest_level)
+        check.lowest_step = either(is_lowest, stage.index, check.lowest_step)
+        check.lowest_level = either(is_lowest, check.level, check.lowest_level)
         _apply_rule(stage, options, check, rollout)
     rollout.state, rollout.expected = stage.successor(rollout.state, u), stage.successor(solution.x, u)
     if stage.problem.has_rate:
@@ -94,7 +102,7 @@ def _clipped(stage: Stage, u: ca.MX) -> ca.MX:
     return ca.fmin(limits[1], ca.fmax(-limits[-1], u))
 
 
-def _cost_and_constraints(stage: Stage, x: ca.MX, u: ca.MX, change: ca.MX) -> tuple[ca.MX, ca.MX]:
+def cost_and_constraints(stage: Stage, x: ca.MX, u: ca.MX, change: ca.MX) -> tuple[ca.MX, ca.MX]:
     """The stage's cost with its penalties, and whether its hard constraints hold."""
     cost, conditions = stage.smooth_cost(x, u, change), [ca.MX(1)]
     for signal, weight in stage.l1_weights().items():
@@ -123,5 +131,5 @@ def _apply_rule(stage: Stage, options: Options, check: Writes[Check], rollout: W
         otherwise=False,
     )
     is_chosen = all_of(check.descends, is_better)
-    check.chosen = either(is_chosen, stage.data.index, check.chosen)
+    check.chosen = either(is_chosen, stage.index, check.chosen)
     rollout.lowest = either(is_chosen, value, rollout.lowest)

@@ -15,7 +15,8 @@ from ..model.systems import System
 from ..model.types import Numbers, PlantFunction, Signal
 from ..solvers.problem import Problem
 from .base import ControllerBase
-from .interface import Sampler, blueprint_of, loop_of
+from .coverage import Coverage, coverage
+from .interface import Sampler, blueprint_of, graph_blueprint_of, loop_of
 from .settings import FunctionInput, OnFailure, Rule, Settings, SolverChoice
 
 if TYPE_CHECKING:
@@ -77,6 +78,7 @@ class Controller(ControllerBase):
         *,
         warm_start: bool = False,
         derivatives: bool = True,
+        reach: int | None = None,
     ) -> ca.Function:
         """One solve as a casadi.Function with the outputs ``inputs`` (p, N), ``steps``, ``cost`` and ``ok``.
 
@@ -84,13 +86,18 @@ class Controller(ControllerBase):
         the problem has rate terms or q > 0; and those named in `inputs`: ``"x_ref"``, ``"u_ref"``,
         ``"modes"``, ``"parameters"`` and the cost's weights. `warm_start` adds the input ``warm``
         and the output ``warm_next``; zeros are a cold start. Without `derivatives` it runs faster.
+        `reach` limits the certificate's; by default, to what fits a few megabytes.
         """
         from ..embedding.functions import solve_function
 
-        return solve_function(blueprint_of(self), inputs, warm_start, derivatives)
+        return solve_function(graph_blueprint_of(self, reach), inputs, warm_start, derivatives)
 
     def to_step_function(
-        self, inputs: FunctionInput | Collection[FunctionInput] = (), *, derivatives: bool = True
+        self,
+        inputs: FunctionInput | Collection[FunctionInput] = (),
+        *,
+        derivatives: bool = True,
+        reach: int | None = None,
     ) -> ca.Function:
         """`step` as a casadi.Function (``x``, ``memory``) -> (``u``, ``memory_next``, ``ok``).
 
@@ -98,13 +105,13 @@ class Controller(ControllerBase):
         """
         from ..embedding.functions import step_function
 
-        return step_function(blueprint_of(self), inputs, derivatives)
+        return step_function(graph_blueprint_of(self, reach), inputs, derivatives)
 
     def to_nlp(self) -> ParametricNLP:
         """The unscaled parametric NLP, for building a problem of your own."""
         from ..embedding.parts import parametric_nlp
 
-        return parametric_nlp(blueprint_of(self))
+        return parametric_nlp(blueprint_of(self, reach=0))
 
     def to_iosystem(self, *, reference: bool = False, name: str | None = None) -> control.NonlinearIOSystem:
         """A copy of the controller as a discrete python-control system from x (and x_ref) to u."""
@@ -112,11 +119,14 @@ class Controller(ControllerBase):
 
         return io_system(Sampler(self), self.system, reference, name)
 
-    def export_c(self, directory: PathLike, *, prefix: str = "flexmpc") -> Path:
-        """Write the controller as stand-alone C99, with an example and a Makefile. Returns the folder."""
+    def export_c(self, directory: PathLike, *, prefix: str = "flexmpc", reach: int | None = None) -> Path:
+        """Write the controller as stand-alone C99, with an example and a Makefile. Returns the folder.
+
+        `reach` limits the certificate's, and with it the memory; ``coverage`` tells how much is needed.
+        """
         from ..embedding.export import export_c
 
-        return export_c(blueprint_of(self), directory, prefix)
+        return export_c(blueprint_of(self, reach), directory, prefix)
 
 
 class FlexMPC(Controller):
@@ -206,6 +216,16 @@ class FlexMPC(Controller):
                 "and modes arrive at run time; see plan.certified."
             )
         return runner.objection
+
+    def coverage(
+        self, x_min: Numbers, x_max: Numbers, x_ref: Numbers | None = None, *, u_prev: Numbers | None = None
+    ) -> Coverage:
+        """Whether every start in the box from `x_min` to `x_max` is certified, and how many steps that takes.
+
+        `x_ref` is a set-point, or several as rows; then all between them count too. So is `u_prev`, the
+        input before the start, by default 0.
+        """
+        return coverage(self._runner, x_min, x_max, x_ref, u_prev)
 
 
 class StandardMPC(Controller):

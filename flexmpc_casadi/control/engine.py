@@ -13,11 +13,14 @@ from ..program.machine import BUILD_LOCK, Action, interpret
 from ..program.memory import Memory
 from ..solvers.nlp.backends import NlpSettings
 from ..solvers.problem import Problem
-from .assembly import Assembly, assemble
+from .assembly import Assembly
 
 Entry = Literal[
     "review",
     "solve",
+    "solve_in_loop",
+    "find_level",
+    "try_deadline",
     "advance",
     "apply_plan",
     "plant",
@@ -82,7 +85,7 @@ def _shared(problem: Problem, solver: str, settings: NlpSettings) -> tuple[Assem
     options = None if solver == "riccati" else (repr(settings), settings.compile and _toolchain())
     structure = (problem.structure, solver, options)
     if structure not in _SHARED:
-        _SHARED[structure] = assemble(problem, solver, settings), {}
+        _SHARED[structure] = Assembly(problem, solver, settings), {}
         if len(_SHARED) > _MOST_SHARED:
             _SHARED.popitem(last=False)
     _SHARED.move_to_end(structure)

@@ -6,73 +6,121 @@ import numpy as np
 
 from ..errors import Cause, InfeasibleError, SolverError
 from ..program.memory import Memory
-from ..solvers.instance import Instance, Situation
+from ..solvers.instance import Demand, Instance, Situation
 from ..solvers.interface import Status
 from ..solvers.problem import Problem
 from .arguments import Arguments
+from .causes import Causes, Retry, brief
 from .check import Check
+from .promise.approach import Approach
+from .promise.standing import Standing
 
 _LOCAL_ADVICE = (
     "The problem is not convex, so this is no proof that no plan exists. Try guess= or more restarts."
 )
 
 
-def failure(problem: Problem, memory: Memory, status: Status, solver: str, k: int) -> Exception:
-    """The exception for the solve whose state is in `memory`."""
-    x_ref = memory[Situation.x_ref]
-    place = f"at k = {k}, x = {np.array2string(memory[Situation.state], precision=4, threshold=12)}"
-    if memory.scalar(Arguments.has_x_ref):
-        place += f", x_ref = {np.array2string(x_ref[0], precision=4, threshold=12)}"
-    if status == Status.BAD_STATE:
-        return ValueError(f"x contains NaN or inf ({place}); every entry must be finite")
-    if status == Status.BAD_REFERENCE:
+class Failure:
+    """A solve that has ended without a plan.
+
+    `memory` is that of the controller's own solver, and `decider` that of the one whose verdict stands.
+    """
+
+    def __init__(
+        self, problem: Problem, memory: Memory, decider: Memory, solver: str, k: int, retry: Retry
+    ) -> None:
+        self._problem, self._memory, self._decider, self._solver, self._k = (
+            problem,
+            memory,
+            decider,
+            solver,
+            k,
+        )
+        self._causes = Causes(problem, memory, retry)
+        self._place = f"at k = {k}, x = {brief(memory[Situation.state])}"
+        if memory.scalar(Arguments.has_x_ref):
+            self._place += f", x_ref = {brief(memory[Situation.x_ref][0])}"
+
+    def exception(self, status: Status) -> Exception:
+        match status:
+            case Status.BAD_STATE:
+                return ValueError(f"x contains NaN or inf ({self._place}); every entry must be finite")
+            case Status.BAD_REFERENCE:
+                return ValueError(self._bad_reference())
+            case Status.SET_POINT_OUT_OF_BOUNDS:
+                reason = self._causes.set_point_beyond_bound()
+                return InfeasibleError(f"No loop can settle {self._place}. {reason}", "decrease")
+            case Status.ITERATION_LIMIT:
+                return SolverError(self._limit("max_iterations"), "iteration_limit")
+            case Status.TIME_LIMIT:
+                return SolverError(self._limit("time_limit"), "time_limit")
+            case _ if self._problem.alpha is not None and self._memory.scalar(Instance.bound) <= 0:
+                finding = f"alpha is not below V {self._place}, so no plan can meet the decrease"
+                return ValueError(f"{finding}; make alpha smaller")
+            case Status.DECREASE_INFEASIBLE:
+                least, bound = self._decider.scalar(Check.average), self._decider.scalar(Demand.bound)
+                finding = f"the lowest average of V is {least:.6g} V(x), above {bound:.6g} V(x)"
+                return self._infeasible("decrease", f"the average decrease constraint (ADC): {finding}")
+            case Status.CONSTRAINTS_INFEASIBLE:
+                return self._infeasible(
+                    "constraints", "the constraints on states and inputs, whatever V does"
+                )
+        is_convex = self._problem.is_convex
+        advice = "Check the scaling of the model, or try another solver." if is_convex else _LOCAL_ADVICE
+        return SolverError(f"{self._solver} found no plan that passes the check {self._place}. {advice}")
+
+    def _bad_reference(self) -> str:
+        memory, x_ref = self._memory, self._memory[Situation.x_ref]
         if not np.isfinite(x_ref).all():
-            return ValueError("x_ref contains NaN or inf; every entry must be finite")
-        is_given = memory.scalar(Arguments.has_u_ref)
-        how = f"with u_ref = {memory[Situation.u_ref][0]}" if is_given else "with any input"
-        if (x_ref == x_ref[0]).all():
-            return ValueError(
-                f"x_ref = {x_ref[0]} is no equilibrium {how} (at k = {k}); choose a state with "
+            return "x_ref contains NaN or inf; every entry must be finite"
+        if memory.scalar(Situation.is_set_point):
+            is_given = memory.scalar(Arguments.has_u_ref)
+            how = f"with u_ref = {memory[Situation.u_ref][0]}" if is_given else "with any input"
+            return (
+                f"x_ref = {x_ref[0]} is no equilibrium {how} (at k = {self._k}); choose a state with "
                 "x_ref = f(x_ref, u_ref) in every mode, or pass a Trajectory for a moving reference"
             )
-        return ValueError(
-            f"x_ref is a trajectory that the system cannot follow, within the horizon from k = {k}; "
+        return (
+            f"x_ref is a trajectory that the system cannot follow, within the horizon from k = {self._k}; "
             "make it by simulating the model, and let it end at rest or one horizon past the last step"
         )
-    if status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT):
-        is_time = status == Status.TIME_LIMIT
-        option = "time_limit" if is_time else "max_iterations"
-        message = (
-            f"{solver} reached {option} {place} before it had a plan that passes the check; raise {option}"
-        )
-        return SolverError(message, "time_limit" if is_time else "iteration_limit")
 
-    if problem.alpha is not None and memory.scalar(Instance.bound) <= 0:
-        return ValueError(
-            f"alpha is not below V {place}, so no plan can meet the decrease; make alpha smaller"
+    def _limit(self, option: str) -> str:
+        return (
+            f"{self._solver} reached {option} {self._place} before it had a plan that passes the check; "
+            f"raise {option}"
         )
-    cause: Cause
-    if status == Status.DECREASE_INFEASIBLE:
-        cause = "decrease"
-        excess = memory.scalar(Check.average), memory.scalar(Instance.bound)
-        finding = (
-            "the average decrease constraint (ADC): the lowest average of V is {:.6g} V(x), above {:.6g} V(x)"
+
+    def _infeasible(self, cause: Cause, unmet: str) -> Exception:
+        causes = self._causes
+        if not self._problem.is_convex:
+            hint = causes.set_point_beyond_bound() or _LOCAL_ADVICE + causes.rate_bounds()
+            message = f"{self._solver} found no plan {self._place} that meets {unmet}. {hint}"
+            return SolverError(message, "locally_infeasible")
+        if cause == "constraints":
+            otherwise = "Widen them, or make the state constraints soft with Constraints(soft=...)."
+            reason = causes.previous_input() or otherwise + causes.rate_bounds()
+        else:
+            reason = (
+                causes.set_point_beyond_bound()
+                or causes.previous_input()
+                or causes.not_the_distance()
+                or self._too_far_out()
+            )
+        return InfeasibleError(
+            f"The problem is infeasible {self._place}. No plan meets {unmet}. {reason}", cause
         )
-        finding = finding.format(*excess)
-        advice = (
-            "The state may be too far out for the bounds: use a higher order, a smaller epsilon, "
-            "a nearer set-point, or on_failure='relax'."
+
+    def _too_far_out(self) -> str:
+        if self._problem.reach and self._memory.scalar(Standing.wants_approach):
+            steps = int(self._memory.scalar(Approach.most_steps))
+            cure = "raise reach= in design_weights" if steps == self._problem.reach else "announce more modes"
+            return (
+                f"The state is too far out for the bounds: no way into the level of up to {steps} steps was "
+                f"found. Choose a nearer set-point, {cure}, or use on_failure='relax'."
+            )
+        return (
+            "The state is too far out for the bounds. With weights from design_weights(..., constraints=) "
+            "the controller plans a longer way in; or use a higher order, a nearer set-point, or "
+            "on_failure='relax'."
         )
-    elif status == Status.CONSTRAINTS_INFEASIBLE:
-        cause, finding = "constraints", "the constraints on states and inputs, whatever V does"
-        advice = "Widen them, or make the state constraints soft with Constraints(soft=...)."
-    else:
-        advice = (
-            "Check the scaling of the model, or try another solver." if problem.is_convex else _LOCAL_ADVICE
-        )
-        return SolverError(f"{solver} found no plan that passes the check {place}. {advice}")
-    if problem.is_convex:
-        return InfeasibleError(f"The problem is infeasible {place}. No plan meets {finding}. {advice}", cause)
-    return SolverError(
-        f"{solver} found no plan {place} that meets {finding}. {_LOCAL_ADVICE}", "locally_infeasible"
-    )

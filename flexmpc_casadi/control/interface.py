@@ -15,6 +15,8 @@ from .loop import Loop
 from .runner import Runner
 from .settings import SolverName
 
+_GRAPH_NUMBERS = 200_000
+
 _Controller = TypeVar("_Controller", bound=ControllerBase)
 
 
@@ -22,8 +24,14 @@ def loop_of(mpc: ControllerBase) -> Loop:
     return Loop(mpc._runner)
 
 
-def blueprint_of(mpc: ControllerBase) -> Blueprint:
-    return Blueprint(mpc._runner)
+def blueprint_of(mpc: ControllerBase, reach: int | None = None) -> Blueprint:
+    return Blueprint(mpc._runner, reach)
+
+
+def graph_blueprint_of(mpc: ControllerBase, reach: int | None) -> Blueprint:
+    """A graph clears the memory for its longest approach at every call, so by default that is kept small."""
+    problem, size = mpc._runner.problem, mpc._runner.memory.flat.size
+    return blueprint_of(mpc, problem.reach * _GRAPH_NUMBERS // size if reach is None else reach)
 
 
 def with_solver(mpc: _Controller, solver: SolverName) -> _Controller:

@@ -23,7 +23,7 @@ from .runner import Runner
 # The next state, from the state, the input and the row of the stretch.
 Successor = Callable[[Array, Array, int], Array]
 
-_OF_A_SOLVE = Outcome.fields[: Outcome.fields.index(Outcome.solve_time) + 1]
+_OF_A_SOLVE = Outcome.fields[: Outcome.fields.index(Outcome.inputs)]
 
 
 @dataclass(frozen=True)
@@ -53,9 +53,16 @@ class Log:
             np.empty((steps, width))
             for width in (1, problem.p, problem.n, problem.p * problem.q, len(_OF_A_SOLVE))
         )
-        self.statuses, self.costs, self.iterations, self.solve_times = (
+        self.statuses, self.costs, self.iterations, self.solve_times, self.missed, self.approaches = (
             self._solves[:, _OF_A_SOLVE.index(field)]
-            for field in (Outcome.status, Outcome.cost, Outcome.iterations, Outcome.solve_time)
+            for field in (
+                Outcome.status,
+                Outcome.cost,
+                Outcome.iterations,
+                Outcome.solve_time,
+                Outcome.missed,
+                Outcome.approaches,
+            )
         )
 
     def records(self, k: int, count: int) -> dict[Field, Array]:
@@ -135,7 +142,7 @@ class Loop:
         memory[Arguments.state] = memory[LinearPlant.state] + memory[LinearPlant.noise]
         engine.entry("review")()
         if memory.scalar(Playback.due):
-            solve = engine.entry("solve")
+            solve = engine.entry("solve_in_loop")
             start = perf_counter()
             solve()
             self._conclude(log, start)
@@ -144,7 +151,7 @@ class Loop:
         k = log.done
         if not np.isfinite(self._memory[Arguments.state]).all():
             raise SolverError(f"The closed loop diverged: the plant's state is not finite at k = {k}.")
-        if self._runner.conclude(k, start).solver != self.solver:
+        if self._runner.conclude(k, start, "solve_in_loop").solver != self.solver:
             log.handed_over.append(k)
 
     def _finish_step(self, stretch: Stretch, records: dict[Field, Array], row: int) -> None:

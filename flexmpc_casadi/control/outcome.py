@@ -6,7 +6,7 @@ from ..program.state import State, flag, per_stage, single
 from ..solvers.instance import INPUTS, STATES
 
 
-class Outcome(State, owner="control.search"):
+class Outcome(State, owner="control.publishing"):
     """A Plan is a copy of the fields from `ok` to `mode`. Arrays change only when a plan passes the check."""
 
     ok = flag("the last solve has found a plan")
@@ -15,8 +15,9 @@ class Outcome(State, owner="control.search"):
     cost = single("of the whole plan")
     iterations = single("of the solver")
     solve_time = single("in seconds; set by whoever has called the solve")
-    start_level = single("x_0' P x_0")
-    regulating = flag("the reference is the origin")
+    is_proven = flag("it keeps its promise, from where a certificate speaks")
+    missed = flag("the promise before this one has not come true")
+    approaches = flag("it is the start of a longer way into the level")
     inputs = per_stage("u_j; the last is not used", INPUTS)
     states = per_stage("x_j", STATES)
     mode = per_stage("the modes that the plan was made for")
@@ -26,4 +27,15 @@ class Outcome(State, owner="control.search"):
     scale = single("the scale of its instance")
     level = per_stage("V(x_j) / V(x_0)")
     descends = per_stage("1 at the steps that a rule may pick")
-    settled = flag("there is a plan, and neither IPOPT nor the user's own rule has a say in it")
+    has_descent = flag("V has fallen at the end of its steps")
+    keeps_old_plan = flag("no new plan was better than the last, which goes on")
+    is_undecided = flag("another solver may do better")
+    settled = flag("there is a plan, and neither another solver nor the user's own rule has a say in it")
+
+
+class Optimum(State, owner="control.publishing"):
+    """What the solver's own state is good for."""
+
+    was_warm = flag("a warm start for this solve")
+    starts_next = flag("a warm start for the next")
+    is_differentiable = flag("derivatives of the plan, from its optimality conditions")

@@ -20,7 +20,7 @@ PlanStatus = Literal["optimal", "feasible", "relaxed", "iteration_limit", "time_
 # A plan's values are these numbers, and then Outcome's inputs, states and modes.
 _NUMBERS = Outcome.fields[: Outcome.fields.index(Outcome.inputs)]
 _PLACE = {field: place for place, field in enumerate(_NUMBERS)}
-# The names under which pickles store the numbers, in the order in which version 1 stored them unnamed.
+# The names under which pickles store the numbers. Version 1 has the first six, unnamed.
 _SAVED_NUMBERS = {
     "is_checked": Outcome.ok,
     "status_code": Outcome.status,
@@ -28,8 +28,9 @@ _SAVED_NUMBERS = {
     "total_cost": Outcome.cost,
     "iteration_count": Outcome.iterations,
     "seconds": Outcome.solve_time,
-    "first_level": Outcome.start_level,
-    "aims_at_origin": Outcome.regulating,
+    "keeps_promise": Outcome.is_proven,
+    "follows_missed_promise": Outcome.missed,
+    "leads_into_level": Outcome.approaches,
 }
 
 
@@ -102,22 +103,22 @@ class Plan(PickledByName):
 
     @property
     def solver(self) -> SolverName:
-        """Who found the plan: ``"ipopt"`` also where another solver handed the problem over."""
-        return self._context.solver
+        """Who found the plan: ``"ipopt"`` after a hand-over, and ``"riccati"`` for a way into the level."""
+        return "riccati" if self._scalar(Outcome.approaches) else self._context.solver
 
     @property
     def certified(self) -> bool:
-        """Whether the controller's certificate covers this solve: its modes, its state and its reference."""
-        context, certificate = self._context, self._context.certificate
-        if certificate is None or self.status == "relaxed":
+        """Whether the plan keeps its promise, and the certificate covers its modes, state and reference."""
+        context = self._context
+        if context.certificate is None or not self._scalar(Outcome.is_proven):
             return False
         modes = self._table(context.p + context.n, 1)[:-1, 0].astype(np.int64)
-        if context.has_modes and not covers_modes(certificate, modes):
-            return False
-        in_level = (
-            bool(self._scalar(Outcome.regulating)) and self._scalar(Outcome.start_level) <= certificate.level
-        )
-        return in_level or bool(np.isinf(certificate.level))
+        return not context.has_modes or covers_modes(context.certificate, modes)
+
+    @property
+    def promise_missed(self) -> bool:
+        """Whether V has failed to fall as the plans before this one had promised."""
+        return bool(self._scalar(Outcome.missed))
 
     def __repr__(self) -> str:
         return (
@@ -138,7 +139,11 @@ class Plan(PickledByName):
     def __setstate__(self, state: _SavedPlan | tuple[None, dict[str, object]]) -> None:
         if isinstance(state, tuple):  # Version 1 holds the slots themselves.
             values, self._context = cast(Array, state[1]["_values"]), cast(PlanContext, state[1]["_context"])
-            numbers, tables = dict(zip(_SAVED_NUMBERS, values[:8], strict=False)), [values[8:]]
+            numbers, tables = dict(zip(_SAVED_NUMBERS, values[:6], strict=False)), [values[8:]]
+            level = 0.0 if self._context.certificate is None else self._context.certificate.level
+            first_level, aims_at_origin = values[6:8]
+            is_inside = np.isinf(level) or (aims_at_origin and first_level <= level)
+            numbers["keeps_promise"] = float(is_inside and numbers["status_code"] != Status.RELAXED)
         else:
             numbers, tables = state["numbers"], [table.ravel() for table in state["tables"]]
             (stages, p), n = state["tables"][0].shape, state["tables"][1].shape[1]

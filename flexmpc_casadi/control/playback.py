@@ -5,7 +5,7 @@ from __future__ import annotations
 import casadi as ca
 
 from ..program.logic import all_of, any_of, either, equal, every, largest, not_
-from ..program.state import State, Writes, flag, per_stage, single
+from ..program.state import Place, State, Writes, flag, per_stage, single
 from ..program.statements import Backward, Body, Forward, If, Once, Pick
 from ..solvers.instance import CARRIED, INPUTS, STATES
 from ..solvers.parameters import ProblemData
@@ -24,7 +24,9 @@ class Playback(State):
 
     has_plan = flag("that plan is in use")
     position = single("how many of its inputs have been applied")
-    due = flag("this sample needs a new plan")
+    due = flag("this sample needs a new plan; after `advance`, it has got one")
+    is_stopgap = flag("the plan goes on only because no new one was better; the next sample tries again")
+    last_step = single("the step of the plan whose input was applied last")
     last_input = single("the last input applied: after `advance`, the one for this sample", INPUTS)
     carried = single("the q inputs of the plan that follow it", INPUTS, CARRIED)
 
@@ -33,7 +35,6 @@ class _Expected(State, private=True):
     """What the plan expects from its present position on."""
 
     is_pending = flag("it has inputs left")
-    last_step = single("the step whose input was applied last")
     state = single("at this sample", STATES)
     first_x_ref = single("at this sample", STATES)
     mode = per_stage("from this sample on")
@@ -55,9 +56,9 @@ def review() -> Body:
     return [Once(_begin_review), If(_Expected.is_pending, comparison)]
 
 
-def advance() -> Body:
-    """Statements that apply the next input, of the new plan if one was due."""
-    return [Once(_count_one_step), *_book()]
+def advance(tally: Body) -> Body:
+    """Statements that apply the next input, of the new plan if one was due. `tally` books the sample."""
+    return [Once(_count_one_step), *tally, *_book()]
 
 
 def apply_plan() -> Body:
@@ -69,12 +70,17 @@ def drop_plan(playback: Writes[Playback]) -> None:
     playback.has_plan = False
 
 
+def plan_rounding(data: ProblemData, plan: Outcome, state: ca.MX) -> ca.MX:
+    """By how many units the plan itself may be off at this state."""
+    return _ROUNDING * largest(ca.fabs(state) / data.state_unit) + _DRIFT * plan.scale
+
+
 def _book() -> Body:
-    return [Pick(Playback.last_input, Outcome.inputs, _Expected.last_step, __name__), Backward(_carry_inputs)]
+    return [Pick(Playback.last_input, Outcome.inputs, Playback.last_step, __name__), Backward(_carry_inputs)]
 
 
 def _begin_review(plan: Outcome, playback: Writes[Playback], expected: Writes[_Expected]) -> None:
-    expected.is_pending = all_of(playback.has_plan, playback.position < plan.steps)
+    expected.is_pending = all_of(playback.has_plan, not_(playback.is_stopgap), playback.position < plan.steps)
     playback.due = not_(expected.is_pending)
 
 
@@ -88,15 +94,14 @@ def _review_state(
 ) -> None:
     miss = ca.fabs(call.state - expected.state) / data.state_unit
     distance = largest(ca.fabs(expected.state - expected.first_x_ref) / data.state_unit)
-    rounding = _ROUNDING * largest(ca.fabs(expected.state) / data.state_unit) + _DRIFT * plan.scale
     # The floor keeps an infinite tolerance infinite where the plan has reached the reference.
-    allowed = options.replan_tolerance * ca.fmax(distance, 1e-300) + rounding
+    allowed = options.replan_tolerance * ca.fmax(distance, 1e-300) + plan_rounding(data, plan, expected.state)
     playback.due = not_(every(all_of(miss <= allowed, miss < ca.inf)))
 
 
 def _review_announcements(
     problem: Problem,
-    data: ProblemData,
+    place: Place,
     call: Arguments,
     plan: Outcome,
     expected: _Expected,
@@ -109,21 +114,23 @@ def _review_announcements(
         every(equal(either(call.has_x_ref, call.x_ref, 0), expected.x_ref)),
         any_of(not_(call.has_u_ref), every(equal(call.u_ref, expected.u_ref))),
     )
-    is_yet_to_come = data.index < plan.steps - playback.position
+    is_yet_to_come = place.index < plan.steps - playback.position
     playback.due = any_of(playback.due, all_of(is_yet_to_come, not_(is_as_planned)))
 
 
-def _count_one_step(playback: Writes[Playback], expected: Writes[_Expected]) -> None:
-    expected.last_step = either(playback.due, 0, playback.position)
-    playback.has_plan, playback.position = True, expected.last_step + 1
+def _count_one_step(plan: Outcome, playback: Writes[Playback]) -> None:
+    playback.is_stopgap = all_of(playback.due, plan.keeps_old_plan)
+    playback.due = all_of(playback.due, not_(playback.is_stopgap))
+    playback.last_step = either(playback.due, 0, playback.position)
+    playback.has_plan, playback.position = True, playback.last_step + 1
 
 
-def _count_all_steps(plan: Outcome, playback: Writes[Playback], expected: Writes[_Expected]) -> None:
-    expected.last_step = plan.steps - 1
-    playback.has_plan, playback.position = True, plan.steps
+def _count_all_steps(plan: Outcome, playback: Writes[Playback]) -> None:
+    playback.last_step = plan.steps - 1
+    playback.has_plan, playback.position, playback.is_stopgap = True, plan.steps, False
 
 
-def _carry_inputs(problem: Problem, data: ProblemData, plan: Outcome, playback: Writes[Playback]) -> None:
+def _carry_inputs(problem: Problem, place: Place, plan: Outcome, playback: Writes[Playback]) -> None:
     if problem.q:
         ahead = ca.horzcat(plan.inputs, playback.carried)[:, : problem.q]
-        playback.carried = either(data.index >= playback.position, ahead, playback.carried)
+        playback.carried = either(place.index >= playback.position, ahead, playback.carried)

@@ -4,29 +4,35 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from numbers import Integral
 from time import perf_counter
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..design.certificate import objection
+from ..design.certificate import Certificate, mismatch, objection
 from ..model.validation import Array
+from ..program.state import Field
 from ..solvers.interface import Status
 from ..solvers.nlp.feasibility import constraints_contradict
 from ..solvers.parameters import ProblemData, problem_values
 from ..solvers.problem import Problem
 from .announcements import Announcer
 from .arguments import Arguments, ArgumentWriter
-from .engine import Engine
-from .failures import failure
+from .engine import Engine, Entry
+from .failures import Failure
 from .outcome import Outcome
 from .plan import Plan, PlanContext
 from .playback import Playback
+from .promise.approach import schedule_values
+from .promise.level import Proof, proof_values
+from .promise.standing import Standing
+from .promise.terms import Tally, Terms
 from .settings import Options, OwnRule, Settings
 
-# All that a solve reads and that can differ from one call to the next.
-_PER_CALL = (*Arguments.fields, *Playback.fields, ProblemData.A, ProblemData.B, ProblemData.steady_gain)
-_UNDECIDED = (Status.FAILED, Status.FEASIBLE)
+# What a solve reads of one call, beside what the last one has left.
+_PER_CALL = (*Arguments.fields, ProblemData.A, ProblemData.B, ProblemData.steady_gain)
 
 
 class Runner:
@@ -36,15 +42,13 @@ class Runner:
     ----------
     values
         The numbers of the problem and of the settings, by field.
-    objection
-        Why no certificate covers the problem, or None.
     """
 
     def __init__(self, problem: Problem, settings: Settings, previous: Runner | None = None) -> None:
         self.problem, self.settings = problem, settings
         self.solver = settings.solver_for(problem)
-        self.values = {**problem_values(problem), **settings.values()}
-        self.objection = _objection(problem)
+        certificate = _fitting_certificate(problem)
+        self.values = field_values(problem, settings, certificate)
         self._fallback: Engine | None = None
         if previous and previous.problem.structure == problem.structure:
             self.engine: Engine = previous.engine
@@ -64,23 +68,34 @@ class Runner:
         self.arguments = ArgumentWriter(self.announcer, memory)
         self.carried_places = memory.places(self.engine.assembly.carried_over.values())
         self.plan_values = memory.stretch(Outcome.ok, Outcome.mode)
-        certificate = None if self.objection or not problem.decrease else problem.decrease.certificate
         has_modes = len(problem.modes) > 1
         self.context = PlanContext(problem.n, problem.p, problem.length, self.solver, certificate, has_modes)
 
-    def conclude(self, k: int, start: float) -> Plan:
-        """After the entry point ``solve``: hand over or raise if need be, and apply the user's rule."""
+    @cached_property
+    def objection(self) -> str | None:
+        """Why no certificate covers the problem, or None."""
+        return _objection(self.problem)
+
+    def conclude(self, k: int, start: float, entry: Entry) -> Plan:
+        """After that entry point has solved: hand over or raise if need be, and apply the user's rule."""
         memory, context = self.memory, self.context
         if not memory.scalar(Outcome.settled):
             decider = self.engine
-            if self.solver != "ipopt" and self._status in _UNDECIDED and (fallback := self._hand_over()):
+            may_hand_over = self.solver != "ipopt" and memory.scalar(Outcome.is_undecided)
+            if may_hand_over and (fallback := self._hand_over(entry)):
                 decider, context = fallback, replace(context, solver="ipopt")
             if not memory.scalar(Outcome.ok):
-                raise failure(self.problem, decider.memory, self._verdict(decider), context.solver, k)
+                raise self.failure(self._verdict(decider), k, decider)
             if callable(self.settings.rule):
                 self._apply_own_rule(self.settings.rule)
         memory[Outcome.solve_time] = perf_counter() - start
         return Plan(self.plan_values.copy(), context)
+
+    def failure(self, status: Status, k: int, decider: Engine | None = None) -> Exception:
+        """The exception for the last solve, on which `decider` has had the last word."""
+        decider = decider or self.engine
+        solver = self.solver if decider is self.engine else "ipopt"
+        return Failure(self.problem, self.memory, decider.memory, solver, k, self._retry).exception(status)
 
     def snapshot(self) -> dict[str, Array]:
         """Everything that one solve or step leaves for the next, by the names of `Assembly.carried_over`."""
@@ -96,11 +111,25 @@ class Runner:
         self.restore({"previous_input": u_prev})
 
     def succeed(self, old: Runner) -> None:
-        """Go on where the runner of the problem before an update has stopped, but without its plan."""
+        """Go on from the runner before an update: without its plan, but with its promise if V stays."""
+        problem, memory = self.problem, self.memory
+        has_same_adc = _have_same_adc(problem, old.problem)
         if self.engine is not old.engine:
-            carried = [Playback.carried] if self.problem.q == old.problem.q else []
-            self.memory.copy_from(old.memory, [Playback.last_input, *carried])
-        self.memory[Playback.has_plan] = False
+            carried = [Playback.carried] if problem.q == old.problem.q else []
+            plan = self.engine.assembly.plan_in_use.values() if has_same_adc else ()
+            memory.copy_from(old.memory, [Playback.last_input, *carried, *plan])
+        if self.engine is old.engine and self._has_same_numbers(old):
+            return
+        memory[Playback.has_plan] = False
+        if problem.decrease and not (has_same_adc and self.context.certificate is old.context.certificate):
+            memory[Tally.is_open] = False
+
+    def _has_same_numbers(self, old: Runner) -> bool:
+        return (
+            self.problem.varying is old.problem.varying
+            and self.context.certificate is old.context.certificate
+            and all(np.array_equal(value, old.values[field]) for field, value in self.values.items())
+        )
 
     @property
     def _status(self) -> Status:
@@ -114,24 +143,43 @@ class Runner:
             return Status.CONSTRAINTS_INFEASIBLE
         return self._status
 
+    def _retry(self, changes: Mapping[Field, ArrayLike]) -> bool:
+        """Whether the last solve has a plan with other arguments. It leaves no trace."""
+        memory, before = self.memory, self.memory.flat.copy()
+        try:
+            memory.load(changes)
+            self.engine.entry("solve")()
+            return bool(memory.scalar(Outcome.ok))
+        finally:
+            memory.flat[:] = before
+
     def _load_fallback(self) -> Engine:
         if self._fallback is None:
             settings = replace(self.settings.for_nlp(), compile=False)
             if self.solver == "fatrop":
                 settings = replace(settings, options={})
             self._fallback = Engine(self.problem, "ipopt", settings, compile=False)
-        self._fallback.memory.load({**self.values, Options.warm_start: False})
+        # It starts cold, and the way into the level has been looked for already.
+        self._fallback.memory.load(
+            {**self.values, Options.warm_start: False, **({Proof.reach: 0} if self.problem.decrease else {})}
+        )
         return self._fallback
 
-    def _hand_over(self) -> Engine | None:
+    def _hand_over(self, entry: Entry) -> Engine | None:
         """Let IPOPT decide. Returns its engine if its outcome is the one now in memory."""
         fallback = self._fallback or self._load_fallback()
         fallback.memory.copy_from(self.memory, _PER_CALL)
-        fallback.entry("solve")()
+        fallback.memory.copy_from(self.memory, [*Playback.fields, *self.engine.assembly.plan_in_use.values()])
+        if self.problem.decrease:
+            fallback.memory[Tally.is_open] = self.memory[Standing.resumes_cycle]
+        fallback.entry(entry)()
         if self.memory.scalar(Outcome.ok) and fallback.memory.scalar(Outcome.status) != Status.OPTIMAL:
             return None
         fallback.memory[Outcome.iterations] += self.memory[Outcome.iterations]
-        self.memory.copy_from(fallback.memory, Outcome.fields)
+        fallback.memory[Outcome.missed] = self.memory[Outcome.missed]
+        self.memory.copy_from(
+            fallback.memory, (*Outcome.fields, *(Terms.fields if self.problem.decrease else ()))
+        )
         return fallback
 
     def _apply_own_rule(self, rule: OwnRule) -> None:
@@ -145,6 +193,35 @@ class Runner:
                 f"rule must return one of the steps at which V falls, {descents.tolist()}, got {steps!r}"
             )
         memory[Outcome.steps] = steps
+
+
+def field_values(
+    problem: Problem, settings: Settings, certificate: Certificate | None
+) -> dict[Field, ArrayLike]:
+    """All numbers that Python gives a program once, for a certificate that fits the problem."""
+    values = {**problem_values(problem), **settings.values()}
+    return (
+        values | proof_values(problem, certificate) | schedule_values(problem) if problem.decrease else values
+    )
+
+
+def _have_same_adc(first: Problem, second: Problem) -> bool:
+    if first.decrease is None or second.decrease is None:
+        return False
+    return (
+        np.array_equal(first.decrease.weights, second.decrease.weights)
+        and np.array_equal(first.P, second.P)
+        and (first.decrease.epsilon, first.q) == (second.decrease.epsilon, second.q)
+        and first.own_adc == second.own_adc
+    )
+
+
+def _fitting_certificate(problem: Problem) -> Certificate | None:
+    """The certificate, if it can cover any plan."""
+    if problem.decrease is None or (certificate := problem.decrease.certificate) is None:
+        return None
+    reason = mismatch(certificate, problem.system, problem.decrease, problem.constraints, problem.horizon)
+    return None if reason else certificate
 
 
 def _objection(problem: Problem) -> str | None:

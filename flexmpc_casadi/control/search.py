@@ -1,7 +1,7 @@
-"""The search for a plan that passes the check, and what becomes of it.
+"""The search for a plan that meets the demand of a cycle.
 
 Minimise the cost. Failing that, minimise the average of V, which tells what is at fault; and if that
-plan may be used, look for the cheapest one that is as good.
+plan may be used, look for the cheapest one that is nearly as good.
 """
 
 from __future__ import annotations
@@ -10,22 +10,23 @@ from enum import IntEnum
 
 import casadi as ca
 
-from ..program.logic import all_of, any_of, cases, either, equal, not_
-from ..program.state import State, Writes, flag, per_stage, single
-from ..program.statements import Body, Forward, If, Once, Opaque, Switch, While
-from ..solvers.instance import INPUTS, STATES, Instance
-from ..solvers.interface import OPEN_BUDGET, STAY_AT_REST, Budget, Goal, Solution, Solver, Status
-from ..solvers.problem import Problem
-from ..solvers.stage import Stage, quadratic
-from .admission import Admission
-from .arguments import Arguments
+from ..program.logic import all_of, any_of, cases, either, not_
+from ..program.state import Expression, State, Writes, flag, single
+from ..program.statements import Body, If, Once, Switch, While
+from ..solvers.instance import Instance
+from ..solvers.interface import STAY_AT_REST, Goal, Solution, Solver, Status
+from ..solvers.stage import Stage
 from .check import Check, check
-from .outcome import Outcome
+from .outcome import Optimum
 from .playback import Playback
+from .promise.cycle import Cycle
 from .settings import Options
 
 # A relaxed plan is the cheapest whose average is within this share of the least possible one.
 _RELAXATION = 1e-6
+# Where a cycle's demand is out of reach, the plan may miss it by this much more than it must. The last
+# bit of the average takes the largest inputs.
+_LENIENCE = 0.5
 
 
 class _Phase(IntEnum):
@@ -37,127 +38,178 @@ class _Phase(IntEnum):
 class _Phases(State, private=True):
     phase = single("the present _Phase")
     go_on = flag("another follows")
-    keep = flag("the plan that has just been checked is the best so far")
 
 
-class Optimum(State):
-    """What the solver's own state is good for after a solve."""
+class Verdict(State):
+    """Of the plan in Check."""
 
-    starts_next = flag("it is a warm start")
-    is_differentiable = flag("its optimality conditions give derivatives")
-
-
-class Variation(State, owner="embedding.derivatives"):
-    """Zeros that carry the derivatives of the plan. Only a graph has them."""
-
-    inputs = per_stage("of Outcome.inputs", INPUTS)
-    states = per_stage("of Outcome.states", STATES)
-    cost = single("of Outcome.cost")
+    is_best = flag("it is the best so far, and is to be published")
+    meets_demand = flag("it keeps the promise")
+    steps = single("how many of its inputs to apply")
+    status = single("the Status of the search if it ends here")
 
 
-def search(problem: Problem, solver: Solver) -> Body:
-    """Statements that fill Outcome for the scaled instance."""
-    attempt = [If(Instance.moving, solver.optimise, otherwise=STAY_AT_REST), *check()]
-    publish = If(_Phases.keep, [Forward(_publish)])
+def search(solver: Solver, publish: Body) -> Body:
+    """Statements that run `publish` for each plan that is better than those before."""
     judge = Switch(
         _Phases.phase,
         {_Phase.CHEAPEST: [Once(_judge_cheapest)], _Phase.LEAST_AVERAGE: [Once(_judge_least_average)]},
         otherwise=[Once(_judge_cheapest_of_the_least)],
     )
-    phases = (
-        [While(_Phases.go_on, len(_Phase), [*attempt, judge, publish])]
-        if problem.decrease
-        else [*attempt, Once(_judge_standard), publish]
-    )
-    return [Opaque([*OPEN_BUDGET, Once(_begin_search), *phases]), Once(_finish)]
+    one_phase = [*_attempt(solver), judge, If(Verdict.is_best, publish)]
+    return [Once(_begin_search), While(_Phases.go_on, len(_Phase), one_phase)]
+
+
+def standard_search(solver: Solver, publish: Body) -> Body:
+    """The same without an ADC."""
+    return [
+        Once(_begin_standard),
+        *_attempt(solver),
+        Once(judge_unconditionally),
+        If(Verdict.is_best, publish),
+    ]
+
+
+def aim_from_cold(stage: Stage, goal: Writes[Goal]) -> None:
+    goal.wants_cost, goal.warm, goal.resumes = not_(stage.demand.is_objective), False, False
+    _aim_at_bound(stage, goal, stage.demand.adc_scale)
+
+
+def judge_unconditionally(check: Check, solution: Solution, verdict: Writes[Verdict]) -> None:
+    """For a plan of which nothing is demanded but the constraints."""
+    verdict.is_best = verdict.meets_demand = check.feasible
+    verdict.steps, verdict.status = ca.fmax(check.chosen, 1), _status(solution, check.feasible)
+
+
+def _attempt(solver: Solver) -> Body:
+    return [If(Instance.moving, solver.optimise, otherwise=STAY_AT_REST), *check()]
+
+
+def _begin_standard(options: Options, playback: Playback, optimum: Optimum, goal: Writes[Goal]) -> None:
+    goal.wants_cost, goal.adc_scale, goal.target, goal.resumes = True, 1, 0, False
+    goal.warm, goal.applied = all_of(options.warm_start, optimum.was_warm), playback.position
 
 
 def _begin_search(
-    scaled: Instance,
+    stage: Stage,
+    cycle: Cycle,
     options: Options,
     playback: Playback,
+    optimum: Optimum,
     goal: Writes[Goal],
     phases: Writes[_Phases],
-    optimum: Writes[Optimum],
-    outcome: Writes[Outcome],
 ) -> None:
-    phases.phase, phases.go_on = _Phase.CHEAPEST, True
-    _aim_at_bound(scaled, goal, adc_scale=1)
-    goal.wants_cost, goal.resumes = True, False
-    goal.warm, goal.applied = all_of(options.warm_start, optimum.starts_next), playback.position
-    # Cleared first, so that an interrupted solve leaves nothing half-made behind.
-    optimum.starts_next, outcome.ok, outcome.settled, outcome.status = False, False, False, Status.FAILED
-
-
-def _judge_standard(
-    check: Check, solution: Solution, phases: Writes[_Phases], outcome: Writes[Outcome]
-) -> None:
-    phases.keep, outcome.status = check.feasible, _status(solution, check.feasible)
+    _begin_standard(options, playback, optimum, goal)
+    # To fail at a demand that is out of reach takes a solver far longer than to find the least average.
+    is_in_doubt = all_of(cycle.is_resumed, not_(cycle.old_average <= stage.demand.bound))
+    phases.phase, phases.go_on = either(is_in_doubt, _Phase.LEAST_AVERAGE, _Phase.CHEAPEST), True
+    goal.wants_cost, goal.warm = not_(is_in_doubt), all_of(goal.warm, not_(is_in_doubt))
+    _aim_at_bound(stage, goal, either(is_in_doubt, _least_scale(stage, cycle), stage.demand.adc_scale))
 
 
 def _judge_cheapest(
-    scaled: Instance,
+    stage: Stage,
+    cycle: Cycle,
     check: Check,
     solution: Solution,
     goal: Writes[Goal],
     phases: Writes[_Phases],
-    outcome: Writes[Outcome],
+    verdict: Writes[Verdict],
 ) -> None:
-    is_good = _meets_adc(scaled, check)
-    phases.keep, outcome.status = is_good, _status(solution, is_good)
-    phases.phase, phases.go_on = _Phase.LEAST_AVERAGE, not_(any_of(is_good, solution.limit))
-    goal.wants_cost, goal.warm = not_(phases.go_on), False
-    # The least average can be as large as V at the problem's scale, however small V(x_0) is.
-    _aim_at_bound(scaled, goal, adc_scale=either(phases.go_on, scaled.level_share, 1))
+    meets_average = _review(stage, cycle, check, verdict)
+    verdict.is_best = all_of(meets_average, _ends_low(cycle, check))
+    verdict.status = _status(solution, verdict.is_best)
+    is_settled = any_of(verdict.is_best, solution.limit, all_of(meets_average, cycle.is_resumed))
+    phases.phase, phases.go_on = _Phase.LEAST_AVERAGE, not_(is_settled)
+    goal.wants_cost, goal.warm = is_settled, False
+    _aim_at_bound(stage, goal, either(is_settled, goal.adc_scale, _least_scale(stage, cycle)))
 
 
 def _judge_least_average(
-    scaled: Instance,
+    stage: Stage,
+    cycle: Cycle,
     options: Options,
     check: Check,
     solution: Solution,
     goal: Writes[Goal],
     phases: Writes[_Phases],
-    outcome: Writes[Outcome],
+    verdict: Writes[Verdict],
 ) -> None:
-    is_good = _meets_adc(scaled, check)
-    is_out_of_reach = all_of(check.feasible, solution.converged, check.average > scaled.bound)
-    phases.keep = any_of(is_good, all_of(is_out_of_reach, options.relax))
-    outcome.status = cases(
-        (is_out_of_reach, either(options.relax, Status.RELAXED, Status.DECREASE_INFEASIBLE)),
-        (all_of(is_good, not_(solution.limit)), Status.FEASIBLE),
-        otherwise=_status(solution, is_good),
+    meets_average, least, bound = _review(stage, cycle, check, verdict), check.average, stage.demand.bound
+    is_out_of_reach = all_of(check.feasible, solution.converged, least > bound)
+    is_relaxed = all_of(is_out_of_reach, options.relax, not_(cycle.is_resumed))
+    is_nearest = any_of(meets_average, all_of(is_out_of_reach, cycle.is_resumed))
+    verdict.is_best = any_of(all_of(is_nearest, _ends_low(cycle, check)), is_relaxed)
+    verdict.status = cases(
+        (is_relaxed, Status.RELAXED),
+        (all_of(verdict.is_best, not_(solution.limit)), Status.FEASIBLE),
+        (is_out_of_reach, Status.DECREASE_INFEASIBLE),
+        otherwise=_status(solution, verdict.is_best),
     )
-    phases.phase, phases.go_on = _Phase.CHEAPEST_OF_THE_LEAST, all_of(phases.keep, not_(solution.limit))
+    is_promising = any_of(verdict.is_best, all_of(is_nearest, cycle.is_resumed))
+    phases.phase, phases.go_on = _Phase.CHEAPEST_OF_THE_LEAST, all_of(is_promising, not_(solution.limit))
+
+    # Never above the old plan's average, on which the disturbance gain rests.
+    lenience = either(cycle.is_resumed, _LENIENCE * ca.fmin(cycle.old_average - least, least - bound), 0)
+    near = least + ca.fmax(lenience, _RELAXATION * least)
     goal.wants_cost, goal.resumes = True, True
-    _aim_at_bound(scaled, goal, adc_scale=either(is_out_of_reach, 1 / check.average, 1))
-    goal.target = either(is_out_of_reach, 1 + _RELAXATION, goal.target)
+    _aim_at_bound(stage, goal, stage.demand.adc_scale)
+    aims_near = any_of(is_out_of_reach, all_of(cycle.is_resumed, goal.adc_scale * near > goal.target))
+    goal.adc_scale, goal.target = (
+        either(aims_near, 1 / near, goal.adc_scale),
+        either(aims_near, 1, goal.target),
+    )
 
 
 def _judge_cheapest_of_the_least(
-    scaled: Instance,
+    stage: Stage,
+    cycle: Cycle,
     options: Options,
     check: Check,
     solution: Solution,
     goal: Goal,
     phases: Writes[_Phases],
-    outcome: Writes[Outcome],
+    verdict: Writes[Verdict],
 ) -> None:
-    is_good = _meets_adc(scaled, check)
-    is_as_near = all_of(options.relax, goal.adc_scale * check.average <= goal.target * (1 + _RELAXATION))
-    phases.keep = all_of(check.feasible, solution.converged, any_of(is_good, is_as_near))
-    outcome.status = cases(
-        (not_(phases.keep), outcome.status), (is_good, Status.OPTIMAL), otherwise=Status.RELAXED
+    meets_average = _review(stage, cycle, check, verdict)
+    is_near = all_of(check.feasible, goal.adc_scale * check.average <= goal.target * (1 + _RELAXATION))
+    is_optimal = all_of(any_of(meets_average, all_of(is_near, cycle.is_resumed)), _ends_low(cycle, check))
+    is_relaxed = all_of(is_near, options.relax, not_(cycle.is_resumed))
+    verdict.is_best = all_of(solution.converged, any_of(is_optimal, is_relaxed))
+    verdict.status = cases(
+        (not_(verdict.is_best), verdict.status), (is_optimal, Status.OPTIMAL), otherwise=Status.RELAXED
     )
     phases.go_on = False
 
 
-def _aim_at_bound(scaled: Instance, goal: Writes[Goal], adc_scale: ca.MX | float) -> None:
-    goal.adc_scale, goal.target = adc_scale, adc_scale * scaled.bound * (1 - scaled.tightening)
+def _review(stage: Stage, cycle: Cycle, check: Check, verdict: Writes[Verdict]) -> ca.MX:
+    """Note the plan's steps and promise. Returns whether it is feasible and its average low enough."""
+    meets_average = all_of(check.feasible, check.average <= stage.demand.bound)
+    # A resumed cycle's last plans can be pinned to the bound, which the solver then passes by a trace.
+    is_on_bound = all_of(
+        cycle.is_resumed,
+        check.feasible,
+        check.average <= stage.demand.bound + 3 * _RELAXATION * stage.demand.descent_level,
+    )
+    verdict.meets_demand = all_of(any_of(meets_average, is_on_bound), check.chosen > 0)
+    verdict.steps = cases(
+        (check.chosen > 0, check.chosen), (cycle.is_resumed, check.lowest_step), otherwise=1
+    )
+    return meets_average
 
 
-def _meets_adc(scaled: Instance, check: Check) -> ca.MX:
-    return all_of(check.feasible, check.average <= scaled.bound, check.chosen > 0)
+def _ends_low(cycle: Cycle, check: Check) -> ca.MX:
+    return any_of(check.chosen > 0, all_of(cycle.is_resumed, check.lowest_level <= cycle.highest_end))
+
+
+def _least_scale(stage: Stage, cycle: Cycle) -> ca.MX:
+    """The least average can be as large as V at the problem's scale, however small V(x_0) is."""
+    return stage.scaled.level_share * either(cycle.is_resumed, 1 / ca.fmax(stage.demand.descent_level, 1), 1)
+
+
+def _aim_at_bound(stage: Stage, goal: Writes[Goal], adc_scale: Expression) -> None:
+    bound = ca.fmax(stage.demand.bound, 1e-6 * stage.demand.descent_level)
+    goal.adc_scale, goal.target = adc_scale, adc_scale * bound * (1 - stage.scaled.tightening)
 
 
 def _status(solution: Solution, is_good: ca.MX) -> ca.MX:
@@ -167,46 +219,3 @@ def _status(solution: Solution, is_good: ca.MX) -> ca.MX:
         (solution.refuted, Status.CONSTRAINTS_INFEASIBLE),
         otherwise=Status.FAILED,
     )
-
-
-def _publish(stage: Stage, check: Check, outcome: Writes[Outcome]) -> None:
-    given, scale = stage.given, stage.scaled.scale
-    u = given.u_ref + scale * check.u
-    if (box := stage.problem.input_box) is not None:
-        bounds = stage.row_bounds(box)
-        u = ca.fmin(bounds[1], ca.fmax(bounds[-1], u))
-    outcome.inputs, outcome.states = (
-        u,
-        either(stage.data.index > 0, given.x_ref + scale * check.x, given.state),
-    )
-    outcome.mode, outcome.x_ref, outcome.u_ref = given.mode, given.x_ref, given.u_ref
-    outcome.level, outcome.descends, outcome.scale = check.level, check.descends, scale
-    outcome.ok, outcome.steps = True, ca.fmax(check.chosen, 1)
-    outcome.cost = check.cost * stage.scaled.cost_scale * scale + check.cost_at_reference
-
-
-def _finish(
-    stage: Stage,
-    call: Arguments,
-    options: Options,
-    budget: Budget,
-    optimum: Writes[Optimum],
-    outcome: Writes[Outcome],
-) -> None:
-    outcome.iterations, outcome.regulating = budget.iterations, not_(call.has_x_ref)
-    outcome.start_level = quadratic(stage.data.P, stage.given.state)
-    is_optimal = equal(outcome.status, Status.OPTIMAL)
-    optimum.starts_next = all_of(is_optimal, stage.scaled.moving)
-    # At the reference the ADC leaves no room to move in.
-    optimum.is_differentiable = optimum.starts_next if stage.problem.decrease else is_optimal
-    outcome.settled = all_of(outcome.ok, not_(equal(outcome.status, Status.FEASIBLE)), not_(options.own_rule))
-
-
-def refuse(admission: Admission, outcome: Writes[Outcome]) -> None:
-    outcome.status, outcome.ok, outcome.settled = admission.refusal, False, False
-
-
-def add_variation(variation: Variation, outcome: Writes[Outcome]) -> None:
-    outcome.inputs += variation.inputs
-    outcome.states += variation.states
-    outcome.cost += variation.cost

@@ -8,7 +8,7 @@ from ..model.systems import System
 from ..model.types import Numbers
 from .certificate import Certificate
 from .claim import Claim, examine
-from .plant import as_plant, hard_limits
+from .plant import as_plant, as_reach, hard_limits
 from .switching import Switching, SwitchingName
 
 
@@ -20,6 +20,7 @@ def certify(
     *,
     constraints: Constraints | None = None,
     progress: bool = False,
+    reach: int = 0,
 ) -> Certificate:
     """Test whether sum_j w_j V(x_j) <= (1 - epsilon) V(x_0) can be met from every state.
 
@@ -35,6 +36,9 @@ def certify(
         coupled LMI) or a ``Switching``. A ``TimeVaryingSystem`` always follows its schedule by default.
     constraints
         Adds a level c, such that every solve is feasible from V(x) <= c.
+    reach
+        With constraints: outside the level, a controller plans a way into it of up to this many steps.
+        With 0 it keeps to the average decrease constraint there too, uncertified.
     progress
         Show a progress bar.
     """
@@ -43,7 +47,14 @@ def certify(
     if decrease.V is not None or decrease.epsilon is None:
         raise ValueError("decrease has its own V or alpha, which certify cannot prove; use check_decrease")
     limits = hard_limits(constraints, plant.n, plant.p)
-    claim = Claim(plant, decrease.weights, decrease.epsilon, lyapunov_matrix(decrease, plant.n), limits)
+    claim = Claim(
+        plant,
+        decrease.weights,
+        decrease.epsilon,
+        lyapunov_matrix(decrease, plant.n),
+        limits,
+        as_reach(reach, plant, limits),
+    )
     plant.require_order(decrease.order)
     return Certificate(claim, examine(claim, progress))
 

@@ -16,9 +16,10 @@ from ..model.systems import LinearSystem, System, TimeVaryingSystem
 from ..model.types import Numbers
 from ..model.validation import Array, Frozen, as_modes
 from . import storage
-from .claim import Claim, Findings, reexamine, witness
+from .claim import Claim, Findings, peaks, reexamine, witness
+from .disturbance import disturbance_gain
 from .fields import VERSION, Fields, from_fields, to_fields
-from .level import obstacle, overshoot
+from .level import Peaks, obstacle, overshoot
 from .plant import hard_limits
 from .switching import Indices, WindowTree
 
@@ -36,12 +37,17 @@ class Certificate(Frozen):
         The worst sum_j w_j V(x_j) / V(x_0) over all states and covered mode sequences, with the
         best inputs or the given gains.
     decay
-        At every solve instant k, V(x_k) <= decay**k V(x_0). None if the certificate fails.
+        At the start k of every cycle, V(x_k) <= decay**k V(x_0). None if the certificate fails. A cycle is
+        a plan, together with those that replace it early.
     overshoot
-        Between solves, V stays below this multiple of its value at the last solve.
+        Within a cycle, V stays below this multiple of its value at the start.
+    disturbance_gain
+        Without hard constraints, disturbances with |w| <= W leave limsup |x| <= disturbance_gain W.
     level
         From every state with V(x) <= level, every solve is feasible. It is inf without constraints,
-        and 0 where nothing is proven, not even for the origin.
+        and 0 where nothing is proven for the origin. Other set-points have levels of their own.
+    reach
+        Outside the level, a controller plans a way into it of up to this many steps.
     covers, assumptions
         The switching that is covered, and what else the guarantee rests on, in words.
     sequences
@@ -91,17 +97,32 @@ class Certificate(Frozen):
         return AverageDecrease(weights=claim.weights, epsilon=claim.epsilon, P=claim.P, certificate=self)
 
     @property
+    def reach(self) -> int:
+        return self._claim.reach
+
+    @cached_property
+    def disturbance_gain(self) -> float:
+        return disturbance_gain(self._claim) if self.holds else np.inf
+
+    @property
     def assumptions(self) -> tuple[str, ...]:
         claim = self._claim
-        assumed = ["an exact model"]
+        assumed = ["an exact model and the exact state", "every input applied as it is given"]
         if self.local:
             assumed.append("states near the origin: the test is local, on the linearisation")
         if self.sequences > 1:
             assumed.append(f"the next {len(claim.weights)} modes known at each solve")
-        if claim.limits is not None and self.level > 0:
-            assumed.append(f"the given constraints, and a start with V(x) <= {self.level:.6g}")
-        else:
-            assumed.append("no constraints")
+        if claim.limits is None or self._peaks is None:
+            return (*assumed, "no hard constraints")
+        assumed.append("the given constraints, and a set-point strictly inside them that stays")
+        start = "a start within the set-point's level"
+        start += f", which is V(x) <= {self.level:.6g} for the origin" if self.level > 0 else ""
+        if claim.limits.rows[:, claim.plant.n + claim.plant.p :].any():
+            start += ", with a previous input near enough to the steady one for the rate bounds"
+        if self.reach:
+            known = " and under known modes" if self.sequences > 1 else ""
+            start += f", or one from which the constraints allow that within {self.reach} steps{known}"
+        assumed.append(start)
         return tuple(assumed)
 
     def gains(self, modes: Numbers | None = None) -> Array:
@@ -136,6 +157,10 @@ class Certificate(Frozen):
     @cached_property
     def _witness(self) -> tuple[WindowTree, list[Array]]:
         return witness(self._claim, self._findings.penalties)
+
+    @cached_property
+    def _peaks(self) -> Peaks | None:
+        return peaks(self._claim, self._findings)
 
     @cached_property
     def _is_genuine(self) -> bool:
@@ -181,11 +206,11 @@ class Certificate(Frozen):
             modes = np.array2string(findings.worst_modes, separator=", ", threshold=30, max_line_width=200)
             lines["fails at"] = f"x = {state} under the modes {modes}"
         else:
-            lines["decay"] = f"V(x_k) <= {self.decay:.12g}^k V(x_0) at the solve instants"
+            lines["decay"] = f"V(x_k) <= {self.decay:.12g}^k V(x_0) at the starts of cycles"
             if self.overshoot < np.inf:
                 lines["decay"] += f", and at most {self.overshoot:.4g} times the last such V in between"
             if reason := why_no_level(self):
-                lines["level"] = f"none proven, because {reason}"
+                lines["level"] = f"none proven{' for the origin' if self._peaks else ''}, because {reason}"
         rows = (f"  {label:<9}{text}" for label, text in lines.items())
         return "\n".join([f"Certificate of order {len(claim.weights)}: {verdict}", *rows])
 
@@ -196,11 +221,17 @@ def load_certificate(path: PathLike) -> Certificate:
 
 
 def why_no_level(certificate: Certificate) -> str | None:
-    """For a certificate that holds: why it proves nothing under its constraints, if that is so."""
+    """For a certificate that holds: why it proves no level about the origin, if that is so."""
     claim = certificate._claim
     if claim.limits is None or certificate.level > 0:
         return None
-    return obstacle(claim.plant, claim.weights, claim.limits) or "the origin lies on a bound"
+    place = "violates the constraints" if (claim.limits.bounds < 0).any() else "lies on a bound"
+    return obstacle(claim.plant, claim.weights, claim.limits) or f"the origin {place}"
+
+
+def limit_peaks(certificate: Certificate) -> Peaks | None:
+    """What the levels about all set-points follow from; None if it proves none."""
+    return certificate._peaks
 
 
 def objection(
@@ -211,6 +242,21 @@ def objection(
     horizon: int,
 ) -> str | None:
     """None if the certificate holds and covers this controller, else one sentence that says why not."""
+    reason = mismatch(certificate, system, decrease, constraints, horizon)
+    plant = certificate._claim.plant
+    if reason is None and hard_limits(constraints, plant.n, plant.p) and (cause := why_no_level(certificate)):
+        return f"The certificate covers only other set-points, because {cause}; see plan.certified."
+    return reason
+
+
+def mismatch(
+    certificate: Certificate,
+    system: System,
+    decrease: AverageDecrease,
+    constraints: Constraints | None,
+    horizon: int,
+) -> str | None:
+    """Why the certificate covers no plan of this controller at all, or None."""
     claim, plant = certificate._claim, certificate._claim.plant
     if not certificate.holds:
         return f"The certificate does not hold: its ratio {certificate.ratio:.6g} exceeds 1 - epsilon."
@@ -237,13 +283,13 @@ def objection(
         return f"The certificate covers {certificate.covers}, which the system's schedule does not obey."
     if horizon < len(claim.weights):
         return f"The certificate needs a horizon of at least its order, {len(claim.weights)}."
-    if (limits := hard_limits(constraints, plant.n, plant.p)) is not None:
-        if claim.limits is None or not claim.limits.same_as(limits):
-            return "The certificate was not made for these constraints; pass them as constraints= to get one."
-        if reason := why_no_level(certificate):
-            return f"The certificate proves no level for these constraints, because {reason}."
+    limits = hard_limits(constraints, plant.n, plant.p)
+    if limits is not None and (claim.limits is None or not claim.limits.same_as(limits)):
+        return "The certificate was not made for these constraints; pass them as constraints= to get one."
     if not certificate._is_genuine:
         return "The certificate was loaded from a file and fails verify()."
+    if limits is not None and certificate._peaks is None:
+        return f"The certificate proves no level for these constraints, because {why_no_level(certificate)}."
     return None
 
 

@@ -8,20 +8,24 @@ import numpy as np
 
 from ..model.validation import Array
 from .feedback import Windows
-from .level import LevelProof, obstacle
+from .level import LevelProof, Peaks, obstacle
 from .plant import Limits, Plant
 from .switching import Indices, WindowTree
 
 
 @dataclass(frozen=True, eq=False)
 class Claim:
-    """The plant can meet sum_j w_j V(x_j) <= (1 - epsilon) V(x_0) with V = x'Px, within its limits."""
+    """The plant can meet sum_j w_j V(x_j) <= (1 - epsilon) V(x_0) with V = x'Px, within its limits.
+
+    Outside the level, a controller looks up to `reach` steps ahead for a way into it.
+    """
 
     plant: Plant
     weights: Array
     epsilon: float
     P: Array
     limits: Limits | None
+    reach: int = 0
 
     def windows(self, progress: bool = False) -> Windows:
         return Windows(self.plant, self.P, len(self.weights), progress)
@@ -43,8 +47,7 @@ def examine(claim: Claim, progress: bool = False) -> Findings:
     windows = claim.windows(progress)
     findings = _exact_test(claim, windows)
     if proof := _level_proof(claim, windows, findings):
-        level, penalties = proof.search()
-        return replace(findings, level=level, penalties=penalties)
+        return _with_level(findings, proof, proof.search())
     return findings
 
 
@@ -52,9 +55,14 @@ def reexamine(claim: Claim, penalties: Array | None) -> Findings:
     """Run the exact test, and compute the level of one known feedback."""
     windows = claim.windows()
     findings = _exact_test(claim, windows)
-    if proof := _level_proof(claim, windows, findings):
-        return replace(findings, level=proof.level(penalties), penalties=penalties)
-    return findings
+    proof = _level_proof(claim, windows, findings)
+    return _with_level(findings, proof, penalties) if proof else findings
+
+
+def peaks(claim: Claim, findings: Findings) -> Peaks | None:
+    """Of the feedback behind the level; None where no level is proven about any set-point."""
+    proof = _level_proof(claim, claim.windows(), findings)
+    return proof.peaks(findings.penalties) if proof else None
 
 
 def witness(claim: Claim, penalties: Array | None) -> tuple[WindowTree, list[Array]]:
@@ -65,6 +73,12 @@ def witness(claim: Claim, penalties: Array | None) -> tuple[WindowTree, list[Arr
     else:
         feedback = LevelProof(windows, claim.weights, claim.epsilon, claim.limits).feedback(penalties)
     return windows.tree, [gains @ windows.to_z for gains in feedback.gains]
+
+
+def _with_level(findings: Findings, proof: LevelProof, penalties: Array | None) -> Findings:
+    found = proof.peaks(penalties)
+    level = float(found.levels(proof.limits.bounds).min()) if found else 0.0
+    return replace(findings, level=level, penalties=penalties)
 
 
 def _exact_test(claim: Claim, windows: Windows) -> Findings:

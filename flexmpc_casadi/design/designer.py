@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import tee
 
 import numpy as np
@@ -15,12 +16,13 @@ from ..model.decrease import AverageDecrease, lyapunov_matrix
 from ..model.systems import System
 from ..model.types import Numbers
 from ..model.validation import MAX_HORIZON, Array, as_choice, as_integer, as_positive
-from .certificate import Certificate, why_no_level
+from .certificate import Certificate, limit_peaks, why_no_level
 from .claim import Claim, examine
 from .level import overshoot
 from .lmi import LmiSolver, LmiSolverName
 from .lyapunov import Candidate, common_matrix, mind_limits, riccati_candidates, stage_weights
-from .plant import Limits, as_plant, hard_limits
+from .optimal_loop import optimal_candidate, optimal_pace
+from .plant import Limits, as_plant, as_reach, hard_limits
 from .search import MAX_SEARCH_ORDER, MAX_SEARCH_SEQUENCES, Objective, Search
 from .stabilisability import require_stabilisable
 from .switching import Switching, SwitchingName
@@ -46,6 +48,7 @@ def design_weights(
     objective: Objective = "spread",
     solver: LmiSolverName = "clarabel",
     progress: bool = False,
+    reach: int | None = None,
 ) -> AverageDecrease:
     """Find an average decrease constraint that can always be met. Its `.certificate` is the proof.
 
@@ -53,11 +56,14 @@ def design_weights(
     ----------
     system, gains, switching, constraints, progress
         As for ``certify``. With `gains`, the weights solve the paper's LMI.
+    reach
+        As for ``certify``, but by default 1000 steps, or fewer for a very large system.
     order
         The number of weights. None searches for the smallest.
     epsilon, decay
         At most one of the two. `decay` asks for V(x_k) <= decay**k V(x_0) at the solve instants.
-        By default epsilon is half of the margin, and at most 5% per step.
+        By default epsilon is half of the margin, at most 5% per step, and with `cost` no more than
+        the loop that is optimal for that cost achieves.
     P, cost
         V = x'Px. Without `P`, a `cost` (or one per mode) gives a cost-to-go that suits the plant's
         units. Without either, P = I, unless order and gains are both left open: then a cost-to-go
@@ -75,7 +81,7 @@ def design_weights(
     """
     plant = as_plant(system, switching, gains)
     limits = hard_limits(constraints, plant.n, plant.p)
-    stage = stage_weights(cost, plant)
+    reach, stage = as_reach(reach, plant, limits), stage_weights(cost, plant)
     objective = as_choice(objective, "objective", ("spread", "margin"))
     epsilon, decay = _as_fraction(epsilon, "epsilon"), _as_fraction(decay, "decay")
     if epsilon is not None and decay is not None:
@@ -89,34 +95,47 @@ def design_weights(
     require_stabilisable(plant, decay)
 
     if P is None:
-        candidates = _candidates(search, stage, limits, order, has_cost=cost is not None)
+        candidates = _candidates(search, stage, cost, None if reach and cost else limits, order)
     else:
         candidates = iter([Candidate(P)])
+    if cost is not None:
+        pace = optimal_pace(plant, cost)
+        candidates = (replace(candidate, pace=max(candidate.pace, pace)) for candidate in candidates)
     design = (
         _search(search, candidates, objective) if order is None else _at(search, candidates, order, objective)
     )
     if design is None:
         raise DesignError(_failure(search, order))
-    claim = Claim(plant, *design, limits)
+    claim = Claim(plant, *design, limits, reach)
     certificate = Certificate(claim, examine(claim, progress))
     if not certificate.holds:
         raise DesignError(_failure(search, order))
     if reason := why_no_level(certificate):
-        warnings.warn(f"The weights are certified without constraints only, because {reason}", stacklevel=2)
+        where = "at set-points inside the constraints" if limit_peaks(certificate) else "without constraints"
+        warnings.warn(f"The weights are certified only {where}, because {reason}", stacklevel=2)
     return certificate.decrease
 
 
 def _candidates(
-    search: Search, stage: tuple[Array, Array], limits: Limits | None, order: int | None, has_cost: bool
+    search: Search,
+    stage: tuple[Array, Array],
+    cost: Cost | Sequence[Cost] | None,
+    limits: Limits | None,
+    order: int | None,
 ) -> Iterator[Candidate]:
-    """The choices of P, best first, each computed only when the earlier ones have failed."""
+    """The choices of P, best first, each computed only when the earlier ones have failed.
+
+    With `limits`, they are shaped for a wide level set.
+    """
     plant, decay = search.plant, search.decay
     if order is not None and search.epsilon is not None:
         decay = (1 - search.epsilon) ** (1 / order)
     is_free = order is None and plant.gains is None
-    has_units = has_cost or (is_free and limits is not None)
+    has_units = cost is not None or (is_free and limits is not None)
     if has_units and limits is not None:
         stage = mind_limits(plant, *stage, limits, decay)
+    if cost is not None and limits is None and decay is None and search.epsilon is None:
+        yield from optimal_candidate(plant, cost, *stage)
     if has_units:
         yield from riccati_candidates(plant, *stage, decay)
     yield Candidate(np.eye(plant.n))

@@ -39,12 +39,12 @@ class Rollout:
     """What a feedback does to the states with V = 1.
 
     `ratios` bounds sum_j w_j V(x_j) per window, rounding included. `growth` is the largest V(x_m).
-    `reach` is the largest magnitude of each watched signal.
+    `peaks` are the largest magnitudes of the watched signals.
     """
 
     ratios: Array
     growth: float
-    reach: Array
+    peaks: Array
 
     @property
     def ratio(self) -> float:
@@ -127,7 +127,7 @@ class Windows:
         """
         n, p = self.plant.n, self.plant.p
         ratios, growth = np.empty(len(self.tree)), 0.0
-        reach = np.zeros(0 if watched is None else watched.shape[1])
+        peaks = np.zeros(0 if watched is None else watched.shape[1])
         for batch in progress_bar(self._batches(len(ratios)), "mode sequences", self.progress):
             total, error = np.zeros((len(batch), n, n)), np.zeros(len(batch))
             for j, (entry, Phi, U, successor) in enumerate(self.steps(feedback, batch)):
@@ -138,11 +138,11 @@ class Windows:
                     total += weights[j] * gram(successor)
                 if watched is not None:
                     signals = watched[modes] @ np.concatenate([U, Phi], axis=1)
-                    reach = np.maximum(reach, _row_norms(signals).max(axis=0))
+                    peaks = np.maximum(peaks, _row_norms(signals).max(axis=0))
             ratios[batch] = (np.sqrt(largest_eigenvalues(total)) + (n + p) * _ROUNDING * error) ** 2
             if watched is not None:
                 growth = max(growth, largest_eigenvalues(gram(successor)).max())
-        return Rollout(np.where(np.isnan(ratios), np.inf, ratios * (1 + self._error_of_V)), growth, reach)
+        return Rollout(np.where(np.isnan(ratios), np.inf, ratios * (1 + self._error_of_V)), growth, peaks)
 
     def steps(self, feedback: Feedback, windows: Indices) -> Iterator[tuple[Indices, Array, Array, Array]]:
         """For j = 0..m-1: the windows' tree entries, and the maps from z_0 to z_j, u_j and z_j+1."""
@@ -159,6 +159,17 @@ class Windows:
         """Phi_j' Phi_j for j = 1..m in one window, clipped where they overflow."""
         maps = np.array([successor[0] for *_, successor in self.steps(feedback, np.array([window]))])
         return gram(np.clip(np.nan_to_num(maps, nan=1e100), -1e100, 1e100))
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def open_loop_growth(self) -> Array:
+        """For k = 0..m-1, the largest sqrt(V) that a change of x by 1 has become k steps later."""
+        n, p = self.plant.n, self.plant.p
+        idle = Feedback([np.zeros((len(modes), p, n)) for modes in self.tree.modes], [])
+        squares = np.zeros(self.order)
+        for batch in self._batches(len(self.tree)):
+            for k, (_, Phi, _, _) in enumerate(self.steps(idle, batch)):
+                squares[k] = max(squares[k], largest_eigenvalues(gram(Phi @ self.to_z)).max())
+        return np.sqrt(squares)
 
     def _batches(self, count: int) -> list[Indices]:
         size = max(1, _NUMBERS_PER_BATCH // (self.plant.n + self.plant.p) ** 2)

@@ -12,7 +12,7 @@ from .plant import Limits, Plant
 from .switching import Indices, ModeGraph
 
 FORMAT = "flexmpc_casadi certificate"
-VERSION = 1
+VERSION = 2
 
 
 class SwitchingFields(TypedDict):
@@ -46,6 +46,7 @@ class Fields(TypedDict):
     worst_state: Array
     level: float | None
     penalties: Array | None
+    reach: int
 
 
 def to_fields(claim: Claim, findings: Findings) -> Fields:
@@ -70,6 +71,7 @@ def to_fields(claim: Claim, findings: Findings) -> Fields:
         "worst_state": findings.worst_state,
         "level": None if findings.level == np.inf else findings.level,
         "penalties": findings.penalties,
+        "reach": claim.reach,
     }
 
 
@@ -81,6 +83,6 @@ def from_fields(fields: Fields) -> tuple[Claim, Findings]:
     limits = None if fields["constraints"] is None else Limits(**fields["constraints"])
     ratio, level = (np.inf if value is None else value for value in (fields["ratio"], fields["level"]))
     return (
-        Claim(plant, fields["weights"], fields["epsilon"], fields["P"], limits),
+        Claim(plant, fields["weights"], fields["epsilon"], fields["P"], limits, fields["reach"]),
         Findings(ratio, fields["worst_modes"], fields["worst_state"], level, fields["penalties"]),
     )

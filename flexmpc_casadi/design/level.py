@@ -6,6 +6,8 @@ limits. The level is that of the best such feedback found; docs/certificates.md 
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..model.validation import Array
@@ -18,15 +20,33 @@ _REWEIGHTINGS = 6
 _BISECTIONS = 9
 
 
+@dataclass(frozen=True)
+class Peaks:
+    """Per limit, the most that a feedback takes of it from V(x_0) <= 1, with some room added.
+
+    About a set-point whose distance to limit i is d_i, the level is min (d_i / total_i)^2. Of a rate
+    limit `own` is the share of the feedback's inputs; the rest is for the input before.
+    """
+
+    total: Array
+    own: Array
+
+    def levels(self, distances: Array) -> Array:
+        """The level that each limit allows."""
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            levels = np.where(self.total == 0, np.inf, (distances / self.total) ** 2)
+        return np.where(distances < 0, 0.0, np.nan_to_num(levels, nan=0.0, posinf=np.inf))
+
+
 class LevelProof:
     """The levels that different feedbacks prove for one constrained problem."""
 
     def __init__(self, windows: Windows, weights: Array, epsilon: float, limits: Limits) -> None:
-        self.windows, self.weights, self.epsilon, self.bounds = windows, weights, epsilon, limits.bounds
+        self.windows, self.weights, self.epsilon, self.limits = windows, weights, epsilon, limits
         n, p = windows.plant.n, windows.plant.p
         on_x, on_u, on_du = np.split(limits.rows, [n, n + p], axis=1)
         self._is_rate = on_du.any(axis=1)
-        self._previous_reach = self._previous_input_reach(on_du)
+        self._previous_peaks = self._previous_input_peaks(on_du)
         # Rows on the state alone hold from j = 1, so they are read off the successor of (u_j, z_j).
         now = np.hstack([on_u + on_du, on_x @ windows.to_x])
         ahead = on_x @ windows.to_x @ np.concatenate([windows.B, windows.A], axis=2)
@@ -38,31 +58,31 @@ class LevelProof:
             return self.windows.best_feedback(self.weights)[0]
         return self.windows.sweep(self.weights, np.sqrt(penalties)[:, None] * self._signals)[0]
 
-    def level(self, penalties: Array | None) -> float:
-        """The level that this feedback proves; 0 if it misses the decrease."""
-        ratio, levels = self._levels(penalties)
-        return float(levels.min()) if ratio <= 1 - self.epsilon else 0.0
+    def peaks(self, penalties: Array | None) -> Peaks | None:
+        """Of this feedback; None if it misses the decrease."""
+        ratio, peaks = self._roll_out(penalties)
+        return peaks if ratio <= 1 - self.epsilon else None
 
-    def search(self) -> tuple[float, Array | None]:
-        """The largest level found, and its penalties.
+    def search(self) -> Array | None:
+        """The penalties with the largest level found.
 
         Each round bisects for the strongest penalty that still allows the decrease, and then moves
         the penalty towards the limits that bind (Lawson's iteration for a minimax problem).
         """
-        best: tuple[float, Array | None] = (self.level(None), None)
-        plant = self.windows.plant
+        distances, plant = _typical_distances(self.limits), self.windows.plant
+        first = self.peaks(None)
+        best: tuple[float, Array | None] = (float(first.levels(distances).min()) if first else 0.0, None)
         if plant.gains is not None or not plant.p or best[0] == np.inf:
-            return best
-        shares = 1 / np.where(self.bounds > 0, self.bounds, np.inf) ** 2
-        if not shares.any():
-            return best
+            return None
+        shares = 1 / distances**2
         centre, width = np.log(best[0] or 1 / shares.max()), 24.0
         for _ in range(_REWEIGHTINGS):
             low, high, binding = centre - width, centre + width, None
             for _ in range(_BISECTIONS):
                 middle = (low + high) / 2
                 penalties = np.exp(middle) * shares
-                ratio, levels = self._levels(penalties)
+                ratio, peaks = self._roll_out(penalties)
+                levels = peaks.levels(distances)
                 if not ratio <= (1 - self.epsilon) * (1 - _ROOM):
                     high = middle
                     continue
@@ -73,19 +93,17 @@ class LevelProof:
                 break
             shares = shares * np.maximum(binding.min() / binding, 1e-2) ** 0.5
             centre, width = low, 4.0
-        return best
+        return best[1]
 
-    def _levels(self, penalties: Array | None) -> tuple[float, Array]:
-        """The feedback's ratio, and the level that each limit allows: (bound / reach)^2."""
+    def _roll_out(self, penalties: Array | None) -> tuple[float, Peaks]:
         rollout = self.windows.roll_out(self.feedback(penalties), self.weights, self._signals)
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        with np.errstate(invalid="ignore", over="ignore"):
             # Past step m the feedback starts afresh from x_m, where V may have grown.
-            reach = rollout.reach * np.sqrt(max(1.0, rollout.growth))
-            reach = np.where(self._is_rate, reach + np.maximum(reach, self._previous_reach), reach)
-            levels = np.where(reach == 0, np.inf, (1 - _ROOM) * (self.bounds / reach) ** 2)
-        return rollout.ratio, np.nan_to_num(levels, nan=0.0, posinf=np.inf)
+            own = rollout.peaks * np.sqrt(max(1.0, rollout.growth))
+            total = np.where(self._is_rate, own + np.maximum(own, self._previous_peaks), own)
+        return rollout.ratio, Peaks(total / np.sqrt(1 - _ROOM), own)
 
-    def _previous_input_reach(self, rows: Array) -> Array:
+    def _previous_input_peaks(self, rows: Array) -> Array:
         """Bound rows @ u for the last applied input, which the optimiser chose, per unit of sqrt(c).
 
         u = B^+ (z_l - A z_l-1), with |z_l|^2 <= c and |z_l-1|^2 <= overshoot c.
@@ -105,17 +123,26 @@ def overshoot(weights: Array, epsilon: float) -> float:
 
 
 def obstacle(plant: Plant, weights: Array, limits: Limits) -> str | None:
-    """Why no level can be proven, where that is plain without a search."""
+    """Why no level can be proven about any set-point, where that is plain without a search."""
     if plant.local:
         return "a linearisation says nothing about states at a distance"
     if limits.functions:
         return "constraints given as functions are not analysed"
-    if (limits.bounds < 0).any():
-        return "the origin violates the constraints"
     has_rates = limits.rows[:, plant.n + plant.p :].any()
     if has_rates and not (weights[:-1].all() and _inputs_show_in_states(plant)):
         return "rate bounds need positive weights and a B of full column rank in every mode"
     return None
+
+
+def _typical_distances(limits: Limits) -> Array:
+    """From the origin to each limit; where that says nothing, from the middle between two limits."""
+    rows, bounds = limits.rows, limits.bounds
+    if (bounds > 0).all():
+        return bounds
+    is_opposite = (rows[:, None] == -rows[None]).all(axis=2)
+    half_widths = np.where(is_opposite, (bounds[:, None] + bounds) / 2, np.inf).min(axis=1)
+    distances = np.where(np.isfinite(half_widths), half_widths, np.abs(bounds))
+    return np.where(distances > 0, distances, distances.max() or 1.0)
 
 
 def _inputs_show_in_states(plant: Plant) -> bool:

@@ -50,19 +50,24 @@ def common_matrix(plant: Plant, solver: LmiSolver) -> Array | None:
             return guess / np.linalg.norm(guess, 2)
         windows = Windows(plant, guess, 1)
         X = solver.common_lyapunov(windows.A, windows.B)
-        P = None if X is None else _definite(windows.to_z.T @ np.linalg.pinv(X) @ windows.to_z)
+        P = None if X is None else definite(windows.to_z.T @ np.linalg.pinv(X) @ windows.to_z)
         if P is not None and _falls_in_one_step(plant, P):
             return P / np.linalg.norm(P, 2)
     return None
 
 
-def stage_weights(cost: Cost | Sequence[Cost] | None, plant: Plant) -> tuple[Array, Array]:
-    """Positive definite Q and R, one per mode, in the units of `cost`. An l1 weight counts squared."""
+def costs_per_mode(cost: Cost | Sequence[Cost] | None, plant: Plant) -> Sequence[Cost]:
     costs = [cost or Cost()] * len(plant.A) if cost is None or isinstance(cost, Cost) else cost
     if not isinstance(costs, Sequence) or not all(isinstance(entry, Cost) for entry in costs):
         raise TypeError("cost must be a Cost, or a list with one Cost per mode")
     if len(costs) != len(plant.A):
         raise ValueError(f"cost must list one Cost for each of the {len(plant.A)} modes, got {len(costs)}")
+    return costs
+
+
+def stage_weights(cost: Cost | Sequence[Cost] | None, plant: Plant) -> tuple[Array, Array]:
+    """Positive definite Q and R, one per mode, in the units of `cost`. An l1 weight counts squared."""
+    costs = costs_per_mode(cost, plant)
     all_Q, all_R = [], []
     for entry, B in zip(costs, plant.B, strict=True):
         terms = cost_weights(entry, plant.n, plant.p)
@@ -81,7 +86,7 @@ def stage_weights(cost: Cost | Sequence[Cost] | None, plant: Plant) -> tuple[Arr
 def riccati_candidates(plant: Plant, Q: Array, R: Array, decay: float | None = None) -> list[Candidate]:
     """Costs-to-go as V, best first. Those that are numerically singular are left out."""
     if len(plant.A) > 1:
-        P = _definite(_averaged_cost_to_go(plant, Q, R))
+        P = definite(averaged_cost_to_go(plant, Q, R))
         return [] if P is None else [Candidate(P)]
     A, B = plant.A[0], plant.B[0]
     if plant.gains is not None:
@@ -91,7 +96,7 @@ def riccati_candidates(plant: Plant, Q: Array, R: Array, decay: float | None = N
         return []
     # The plain cost-to-go can fall very slowly in directions that the cost hardly weighs, which would
     # leave a useless epsilon. So ask of every direction what the regulator's median pole achieves.
-    poles = np.linalg.eigvals(plant.A + plant.B @ _regulator(plant, plain, R))
+    poles = np.linalg.eigvals(plant.A + plant.B @ regulator(plant, plain, R))
     wanted = max(BRISK_DECAY, float(np.median(np.abs(poles))) ** 2) if decay is None else decay**2
     pace = max(wanted, (abs(slowest_fixed_eigenvalue(A, B)) ** 2 + (decay or 1.0)) / 2)
     brisk = _cost_to_go(A, B, Q[0], R[0], pace)
@@ -114,7 +119,7 @@ def mind_limits(plant: Plant, Q: Array, R: Array, limits: Limits, decay: float |
     def measure(Q: Array, R: Array) -> tuple[float, float, float]:
         """Level and mean radius of the set in which the regulator respects the limits, and its speed."""
         for candidate in riccati_candidates(plant, Q, R, decay)[:1]:
-            signals = on_x + on_u @ _regulator(plant, candidate.P, R)
+            signals = on_x + on_u @ regulator(plant, candidate.P, R)
             reach = np.einsum("mri,ij,mrj->mr", signals, np.linalg.inv(candidate.P), signals).max()
             if reach > 0:
                 radius = np.exp(-np.linalg.slogdet(candidate.P)[1] / plant.n / 2) / np.sqrt(reach)
@@ -131,7 +136,7 @@ def mind_limits(plant: Plant, Q: Array, R: Array, limits: Limits, decay: float |
     return blends[int(np.argmax(radii >= 0.8 * radii.max()))]
 
 
-def _regulator(plant: Plant, P: Array, R: Array) -> Array:
+def regulator(plant: Plant, P: Array, R: Array) -> Array:
     """Per mode, the given gain or the one that minimises u'Ru + V(x+)."""
     if plant.gains is not None:
         return plant.gains
@@ -148,17 +153,17 @@ def _cost_to_go(A: Array, B: Array, Q: Array, R: Array, pace: float) -> Array | 
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return _definite(solve_discrete_are(A / np.sqrt(pace), B / np.sqrt(pace), (Q + Q.T) / 2, R))
+            return definite(solve_discrete_are(A / np.sqrt(pace), B / np.sqrt(pace), (Q + Q.T) / 2, R))
     except (ValueError, np.linalg.LinAlgError):
         return None
 
 
-def _averaged_cost_to_go(plant: Plant, Q: Array, R: Array) -> Array:
+def averaged_cost_to_go(plant: Plant, Q: Array, R: Array) -> Array:
     """The expected cost-to-go if each mode is drawn at random, stopped early if it diverges."""
     A, B, P = plant.A, plant.B, Q.mean(axis=0)
     start = np.trace(P)
     for _ in range(_AVERAGING_STEPS):
-        K = _regulator(plant, P, R)
+        K = regulator(plant, P, R)
         closed = A + B @ K
         P = (Q + K.swapaxes(1, 2) @ R @ K + closed.swapaxes(1, 2) @ P @ closed).mean(axis=0)
         if np.trace(P) > 1e16 * start:
@@ -166,7 +171,7 @@ def _averaged_cost_to_go(plant: Plant, Q: Array, R: Array) -> Array:
     return P
 
 
-def _definite(P: Array) -> Array | None:
+def definite(P: Array) -> Array | None:
     try:
         as_weight(P := (P + P.T) / 2, "P", definite=True)
     except ValueError:

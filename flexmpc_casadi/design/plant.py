@@ -12,10 +12,13 @@ from ..model.nonlinear import NonlinearSystem
 from ..model.switched import as_switched
 from ..model.systems import System, TimeVaryingSystem
 from ..model.types import Numbers
-from ..model.validation import Array, as_array
+from ..model.validation import Array, as_array, as_integer
 from .switching import ModeGraph, Switching, SwitchingName, mode_graph
 
 MAX_SEQUENCES = 2**20
+_DEFAULT_REACH, MAX_REACH = 1000, 20_000
+# A controller holds a few doubles for each of these.
+_MAX_REACH_NUMBERS = 30_000_000
 # Bounds the gains and Riccati factors in memory to a few hundred megabytes.
 _MAX_STORED_NUMBERS = 2**26
 
@@ -77,6 +80,19 @@ class Limits:
         )
 
 
+def as_reach(reach: int | None, plant: Plant, limits: Limits | None) -> int:
+    """How many steps ahead to look for the level. None is the default, as far as the memory allows."""
+    if reach is not None:
+        reach = as_integer(reach, "reach", 0, MAX_REACH)
+    if limits is None:
+        return 0
+    width = plant.n + 2 * plant.p
+    most = _MAX_REACH_NUMBERS // (width * (width + 4 * len(limits.bounds)))
+    if reach is not None and reach > most:
+        raise ValueError(f"reach={reach} is beyond the size limit for this system; use at most {most}")
+    return min(_DEFAULT_REACH, most) if reach is None else reach
+
+
 def as_plant(system: System, switching: SwitchingName | Switching, gains: Numbers | None = None) -> Plant:
     """Validate the three arguments and linearise nonlinear modes."""
     switched = as_switched(system)
@@ -129,3 +145,14 @@ def hard_limits(constraints: Constraints | None, n: int, p: int) -> Limits | Non
     functions = constraints.path is not None or callable(constraints.terminal_set)
     limits = Limits(np.vstack(rows), np.concatenate(bounds), functions)
     return limits if functions or limits.bounds.size else None
+
+
+def per_row(values: Array, constraints: Constraints, n: int, p: int) -> Array:
+    """From a value per limit of `hard_limits` to one per row of `linear_rows`: the larger, or 0."""
+    rows, remaining = [np.zeros(0)], iter(values)
+    for group in linear_rows(constraints, n, p):
+        rows.append(np.zeros(len(group.upper)))
+        for bound in () if group.soft else (group.upper, group.lower):
+            for row in () if bound is None else np.flatnonzero(np.isfinite(bound)):
+                rows[-1][row] = max(rows[-1][row], next(remaining))
+    return np.concatenate(rows)

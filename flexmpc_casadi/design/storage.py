@@ -9,9 +9,10 @@ import numpy as np
 
 from ..files import PathLike, as_path, replacing
 from ..model.decrease import AverageDecrease, lyapunov_matrix
-from ..model.validation import Array, as_array, as_modes, as_positive, as_vector
+from ..model.validation import Array, as_array, as_integer, as_modes, as_positive, as_vector
 from .claim import Claim, Findings
 from .fields import FORMAT, VERSION, ConstraintFields, Fields, SwitchingFields, from_fields, to_fields
+from .plant import as_reach
 
 # What the json module returns, before any check.
 Unchecked = dict[str, Any]
@@ -35,14 +36,15 @@ def read(path: PathLike) -> tuple[Claim, Findings]:
         raise ValueError(f"path: {path} is not valid JSON ({error}); save the certificate again") from None
     if not isinstance(fields, dict) or fields.get("format") != FORMAT:
         raise ValueError(f"path: {path} is not a certificate; give a file that Certificate.save wrote")
-    if fields.get("version") != VERSION:
+    if fields.get("version") not in range(1, VERSION + 1):
         raise ValueError(
-            f"path: {path} has format version {fields.get('version')!r}, and this release reads only the "
-            f"number {VERSION}; upgrade flexmpc_casadi or certify again"
+            f"path: {path} has format version {fields.get('version')!r}, and this release reads the "
+            f"numbers 1 to {VERSION}; upgrade flexmpc_casadi or certify again"
         )
     try:
         claim, findings = from_fields(_checked(fields))
         claim.plant.require_order(len(claim.weights))
+        as_reach(claim.reach, claim.plant, claim.limits)
         return claim, findings
     except (KeyError, TypeError, ValueError) as error:
         problem = f"the field {error} is missing" if isinstance(error, KeyError) else error
@@ -74,6 +76,7 @@ def _checked(fields: Unchecked) -> Fields:
         "worst_state": _shaped(fields, "worst_state", n),
         "level": None if fields["level"] is None else _shaped(fields, "level").item(),
         "penalties": _checked_penalties(fields, constraints),
+        "reach": 0 if fields["version"] == 1 else as_integer(fields["reach"], "reach", 0),
     }
 
 

@@ -15,7 +15,8 @@ import numpy as np
 
 from ..control.assembly import Assembly
 from ..control.check import Check
-from ..control.search import Optimum, Variation, add_variation
+from ..control.outcome import Optimum
+from ..control.publishing import Variation, add_variation
 from ..program.graph import frozen
 from ..program.logic import either
 from ..program.state import Field, Writes
@@ -93,8 +94,8 @@ class _NewtonSteps:
         given, scaled = stage.given, stage.scaled
         own: dict[Field, ca.MX] = {
             Goal.wants_cost: ca.MX(1),
-            Goal.adc_scale: ca.MX(1),
-            Goal.target: scaled.bound * (1 - scaled.tightening),
+            Goal.adc_scale: stage.demand.adc_scale,
+            Goal.target: stage.demand.adc_scale * stage.demand.bound * (1 - scaled.tightening),
             Gains.objective: gain,
             Gains.adc: ca.MX(1),
             # At rest the solve has set these to zero.

@@ -72,8 +72,8 @@ def _require_exportable(blueprint: Blueprint) -> None:
 def _fields(blueprint: Blueprint, prefix: str) -> dict[str, object]:
     problem, program, memory = blueprint.problem, blueprint.assembly.program, blueprint.memory
     with BUILD_LOCK:
-        source = program_source(program, ("solve", "apply_plan", "review", "advance"))
-    given = [span for span in program.spans.values() if memory.flat[span].any()]
+        source = program_source(program, ("solve", "apply_plan", "review", "solve_in_loop", "advance"))
+    given = [span for span in memory.spans.values() if memory.flat[span].any()]
     schedule = problem.switched.schedule
     schedule = schedule if isinstance(schedule, tuple) else (0,) if len(problem.modes) == 1 else ()
     modes = [mode for mode in problem.modes if isinstance(mode, LinearSystem)]

@@ -5,10 +5,9 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from ..control.assembly import sample, solve
 from ..control.blueprint import Blueprint
 from ..control.outcome import Outcome
-from ..control.playback import Playback, apply_plan
+from ..control.playback import Playback
 from ..program.graph import frozen
 from ..program.logic import either, equal
 from ..program.machine import BUILD_LOCK
@@ -29,10 +28,17 @@ def solve_function(
             graph.follow_schedule(graph.argument("k", 1))
         graph.declare_history()
         graph.declare_optional(inputs)
-        warm = blueprint.assembly.warm_start.values()
+        assembly = blueprint.assembly
+        # An approach keeps its deadline from one call to the next.
+        warm = {**assembly.warm_start, **(assembly.plan_in_use if blueprint.problem.reach else {})}.values()
         if warm_start:
             graph.unpack(warm, graph.argument("warm", graph.size_of(warm)))
-        graph.run([*_instance(blueprint, differentiable), If(Outcome.ok, apply_plan())])
+        graph.run(
+            [
+                *assembly.solve(False, _derivatives(blueprint, differentiable)),
+                If(Outcome.ok, assembly.apply_plan),
+            ]
+        )
 
         results = {
             "inputs": _if_ok(graph, graph[Outcome.inputs][:, :-1]),
@@ -58,7 +64,7 @@ def step_function(blueprint: Blueprint, inputs: Inputs, differentiable: bool) ->
             graph.follow_schedule(k)
         graph.declare_optional(inputs)
         graph.values[Outcome.ok] = ca.MX(1)
-        graph.run(sample(_instance(blueprint, differentiable)))
+        graph.run(blueprint.assembly.sample(_derivatives(blueprint, differentiable)))
 
         # What a failed solve leaves in the solver's state is never used, but may be NaN.
         packed = graph.pack(kept)
@@ -67,11 +73,10 @@ def step_function(blueprint: Blueprint, inputs: Inputs, differentiable: bool) ->
         return graph.function("flexmpc_step", results | _verdicts(blueprint, graph))
 
 
-def _instance(blueprint: Blueprint, differentiable: bool) -> Body:
+def _derivatives(blueprint: Blueprint, differentiable: bool) -> Body:
     if callable(blueprint.settings.rule):
         raise ValueError("rule is a Python function, which a casadi.Function cannot hold; use a named rule")
-    assembly = blueprint.assembly
-    return solve(blueprint.problem, assembly.solver, derivatives(assembly) if differentiable else ())
+    return derivatives(blueprint.assembly) if differentiable else ()
 
 
 def _if_ok(graph: Graph, value: ca.MX) -> ca.MX:

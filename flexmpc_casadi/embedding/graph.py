@@ -40,7 +40,7 @@ class Graph:
                 "system has matrices that are Python functions of k; give them as stacks over one period"
             )
         self.problem, self.layout = problem, memory.layout
-        given = [field for field in memory.program.spans if memory[field].any()]
+        given = [field for field in memory.spans if memory[field].any()]
         self.values: Values = {field: ca.MX(ca.DM(memory.whole(field))) for field in given}
         self.arguments: dict[str, ca.MX] = {}
         schedule = problem.switched.schedule
@@ -74,6 +74,7 @@ class Graph:
         schedule, k = ca.MX(ca.DM(self._schedule or ())), frozen(k)
         is_step = all_of(k >= 0, k < 2**53, equal(k, ca.floor(k)))
         places = ca.fmod(either(is_step, k, 0) + ca.DM(range(self.problem.length + 1)), schedule.numel())
+        self.values[Arguments.phase] = either(is_step, places[0] + 1, 0)
         self.values[Arguments.mode] = either(is_step, ca.vec(schedule.nz[places]).T, -1)
 
     def declare_optional(self, inputs: Inputs) -> None:

@@ -12,7 +12,7 @@ from ..control.blueprint import Blueprint
 from ..control.playback import Playback
 from ..model.validation import Array
 from ..program.machine import BUILD_LOCK
-from ..solvers.instance import Instance, Situation
+from ..solvers.instance import Demand, Instance, Situation
 from ..solvers.interface import Goal
 from ..solvers.nlp.shooting import Block, Gains
 from ..solvers.nlp.transcription import Transcription, indices
@@ -66,6 +66,7 @@ def parametric_nlp(blueprint: Blueprint) -> ParametricNLP:
         graph.values |= {field: ca.MX.ones(*graph.layout.whole_shape(field)) for field in _ONES}
         graph.values |= {
             Situation.mode: graph[Arguments.mode],
+            Demand.weight: graph[ProblemData.weight],
             Instance.start: state,
             Instance.start_input: graph[Playback.last_input],
         }

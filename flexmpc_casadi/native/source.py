@@ -10,11 +10,12 @@ from importlib import resources
 import casadi as ca
 
 from ..program.layout import Kernel, Program
-from ..program.state import Field, State
+from ..program.state import Field, Place, State
 from ..program.statements import (
     Backward,
     Body,
     If,
+    Longer,
     Once,
     Opaque,
     Pick,
@@ -23,6 +24,7 @@ from ..program.statements import (
     Sweep,
     Switch,
     While,
+    walk,
 )
 from .matrix_code import MatrixWriter
 from .scalar_code import scalar_statements
@@ -30,7 +32,10 @@ from .scalar_code import scalar_statements
 
 @dataclass(frozen=True)
 class Source:
-    """`code` defines ``static void <entry>_program(program_state *w)``; it needs math.h and READ_CLOCK()."""
+    """`code` defines ``static void <entry>_program(program_state *w)``; it needs math.h and READ_CLOCK().
+
+    The struct has `scratch` doubles after the program's fields.
+    """
 
     code: str
     scratch: int
@@ -49,10 +54,12 @@ def program_source(program: Program, entries: Iterable[str]) -> Source:
     groups = [line for group in program.groups for line in writer.declaration(group)]
     struct = [
         "typedef struct {",
-        *_indented([*groups, f"double scratch[{writer.scratch}];"]),
+        *_indented([*groups, "double further_stages;", f"double scratch[{writer.scratch}];"]),
         "} program_state;",
     ]
-    return Source("\n\n".join([template("runtime.c"), "\n".join(struct), *writer.functions]), writer.scratch)
+    return Source(
+        "\n\n".join([template("runtime.c"), "\n".join(struct), *writer.functions]), 1 + writer.scratch
+    )
 
 
 def _indented(lines: Iterable[str]) -> list[str]:
@@ -61,7 +68,11 @@ def _indented(lines: Iterable[str]) -> list[str]:
 
 class _ProgramWriter:
     def __init__(self, program: Program) -> None:
-        self.layout = program.layout
+        self.program, self.layout = program, program.layout
+        everything = walk([statement for body in program.entries.values() for statement in body])
+        self.on_further_stages = {
+            inner for outer in everything if isinstance(outer, Longer) for inner in walk(outer.body)
+        }
         self.functions: list[str] = []
         self.names: dict[object, str] = {}
         self.scratch = 1
@@ -74,7 +85,7 @@ class _ProgramWriter:
     def declaration(self, group: type[State]) -> list[str]:
         members = []
         for field in filter(self.layout.size, group.fields):
-            count = "" if field.per == "once" else f"[{self.layout.count(field)}]"
+            count = "" if field.per == "once" else f"[{self.program.room(field)}]"
             members.append(f"double {field.name}{count}[{self.layout.size(field)}];")
         return ["struct {", *_indented(members), f"}} {group.label};"] if members else []
 
@@ -98,6 +109,8 @@ class _ProgramWriter:
                 return [line for head, body in blocks for line in self._block(head, body)]
             case While(flag, _, body):
                 return self._block(f"while ({_member(flag)}[0] != 0)", body)
+            case Longer():
+                return self._longer(statement)
             case Opaque(body):
                 return self.statements(body)
             case ReadClock(target):
@@ -114,16 +127,40 @@ class _ProgramWriter:
             self.define(self._name(statement, kernel.function.name()), lines)
         return [f"{self.names[statement]}(w);"]
 
+    def _stages(self, statement: Statement) -> str:
+        further = " + (int)w->further_stages" if statement in self.on_further_stages else ""
+        return f"{self.layout.counts['stage']}{further}"
+
     def _pick(self, pick: Pick) -> list[str]:
-        layout = self.layout
-        if not layout.size(pick.target):
+        if not (size := self.layout.size(pick.target)):
             return []
-        stage = f"(int)smaller(stage + {_member(pick.offset)}[0], {layout.count(pick.source) - 1})"
+        stage = f"(int)smaller(stage + {_member(pick.offset)}[0], {self.layout.pick_count(pick) - 1})"
+        count = self._stages(pick) if pick.target.per == "stage" else 1
+        entry = f"[{stage} * {size} + i]" if pick.source.per == "once" else f"[{stage}][i]"
         return [
-            f"for (int stage = 0; stage < {layout.count(pick.target)}; ++stage)",
-            f"  for (int i = 0; i < {layout.size(pick.target)}; ++i)",
-            f"    {self._address(pick.target)}[i] = {_member(pick.source)}[{stage}][i];",
+            f"for (int stage = 0; stage < {count}; ++stage)",
+            f"  for (int i = 0; i < {size}; ++i)",
+            f"    {self._address(pick.target)}[i] = {_member(pick.source)}{entry};",
         ]
+
+    def _longer(self, longer: Longer) -> list[str]:
+        stages = self.layout.counts["stage"]
+        holding = [
+            f"  for (int i = 0; i < {size}; ++i) {name}[stage][i] = {name}[{stages - 1}][i];"
+            for field, name in zip(longer.held, map(_member, longer.held), strict=True)
+            if (size := self.layout.size(field)) and field in self.program.capacities
+        ]
+        lines = [
+            f"static const int counts[] = {{{', '.join(map(str, longer.counts))}}};",
+            f"const int count = counts[(int){_member(longer.selector)}[0]];",
+            f"for (int stage = {stages}; stage < count; ++stage) {{",
+            *holding,
+            "}",
+            f"w->further_stages = count - {stages};",
+            *self.statements(longer.body),
+            "w->further_stages = 0;",
+        ]
+        return ["{", *_indented(lines), "}"]
 
     def _name(self, key: object, stem: str) -> str:
         taken = sum(name.rpartition("_")[0] == stem for name in self.names.values())
@@ -136,7 +173,7 @@ class _ProgramWriter:
         )
 
     def _sweep(self, sweep: Sweep) -> list[str]:
-        kernel, stages, size = self.layout.kernel(sweep), self.layout.counts["stage"], self.layout.size
+        kernel, size = self.layout.kernel(sweep), self.layout.size
         # Local copies of small carried values let the compiler keep them in machine registers.
         local = {f: f"{f.group.label}_{f.name}" for f in kernel.writes if f.per == "once" and size(f) <= 16}
         inputs, outputs = (
@@ -144,14 +181,16 @@ class _ProgramWriter:
             for fields in (kernel.reads, kernel.writes)
         )
         is_backward = isinstance(sweep, Backward)
-        order = f"{stages - 1}; stage >= 0; --stage" if is_backward else f"0; stage < {stages}; ++stage"
+        order = "stages - 1; stage >= 0; --stage" if is_backward else "0; stage < stages; ++stage"
         return [
+            f"const int stages = {self._stages(sweep)};",
             *(f"double {name}[{size(f)}];" for f, name in local.items()),
             *(
                 f"for (int i = 0; i < {size(f)}; ++i) {name}[i] = {_member(f)}[i];"
                 for f, name in local.items()
             ),
             f"for (int stage = {order}) {{",
+            *(["  const double place[1] = {(double)stage};"] if Place.index in kernel.reads else []),
             *_indented(self._arithmetic(kernel.function, inputs, outputs)),
             "}",
             *(
@@ -162,6 +201,8 @@ class _ProgramWriter:
 
     def _address(self, field: Field) -> str:
         """Of what the stage sees of the field."""
+        if field is Place.index:
+            return "place"
         if field.per == "mode":
             mode = f"(int){_member(self.layout.mode)}[stage][0]" if self.layout.count(field) > 1 else 0
             return f"{_member(field)}[{mode}]"

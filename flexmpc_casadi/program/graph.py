@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from weakref import WeakKeyDictionary
 
 import casadi as ca
 
 from .layout import Layout
-from .state import Expression, Field
-from .statements import Backward, Body, Once, Opaque, Pick, Statement, Sweep, Switch, While
+from .state import Expression, Field, Place
+from .statements import Backward, Body, Longer, Once, Opaque, Pick, Statement, Sweep, Switch, While
 
 # The value of each field, with all stages side by side.
 Values = dict[Field, ca.MX]
 
 # Up to this many scalar operations a sweep is unrolled, which the virtual machine runs faster.
 _UNROLL_LIMIT = 30_000
+
+_SWEEPS: WeakKeyDictionary[Layout, dict[Sweep, ca.Function]] = WeakKeyDictionary()
 
 
 def evaluate(body: Body, layout: Layout, values: Values) -> None:
@@ -73,6 +76,16 @@ def _symbols(fields: Sequence[Field], layout: Layout) -> Values:
 
 
 def _function(statement: Statement, layout: Layout) -> ca.Function:
+    """A sweep occurs in several places, and is the bulk of a graph, so it is built once."""
+    if not isinstance(statement, Sweep):
+        return _built(statement, layout)
+    sweeps = _SWEEPS.setdefault(layout, {})
+    if statement not in sweeps:
+        sweeps[statement] = _built(statement, layout)
+    return sweeps[statement]
+
+
+def _built(statement: Statement, layout: Layout) -> ca.Function:
     reads, writes = layout.accesses([statement])
     symbols = _symbols(reads, layout)
     match statement:
@@ -87,6 +100,9 @@ def _function(statement: Statement, layout: Layout) -> ca.Function:
             return _switch(branches, symbols[selector], symbols)
         case While():
             return _loop(statement, layout)
+        case Longer(selector, counts):
+            branches = [_longer(statement, layout, count) for count in counts]
+            return _switch([*branches, branches[0]], symbols[selector], symbols)
         case Sweep():
             results = _sweep(statement, layout, symbols)
         case Pick():
@@ -104,18 +120,34 @@ def _switch(branches: list[ca.Function], selector: ca.MX, symbols: Values) -> ca
 
 
 def _loop(loop: While, layout: Layout) -> ca.Function:
-    """Nest `if flag: (f; f)`: d levels give up to 2**d rounds, and an exit costs d tests."""
+    """Nest `if flag: (f; f)`: d levels give up to 2**d rounds, and an exit costs d tests.
+
+    Each level holds a copy of the state, so on many stages there are fewer levels with more calls each.
+    """
     reads, writes = layout.accesses([loop])
     symbols, skip = _symbols(reads, layout), as_function([], layout, reads, writes)
     rounds = _switch([skip, as_function(loop.body, layout, reads, writes)], symbols[loop.flag], symbols)
-    for _ in range(math.ceil(math.log2(loop.most))):
+    calls, most = math.isqrt(loop.most - 1) + 1 if layout.is_longer else 2, 1
+    while most < loop.most:
         values = dict(symbols)
-        for _ in range(2):
+        for _ in range(calls):
             results = rounds.call(list(values.values()))
             values.update(zip(writes, results, strict=True))
-        twice = ca.Function("twice", list(symbols.values()), results)
-        rounds = _switch([skip, twice], symbols[loop.flag], symbols)
+        repeated = ca.Function("repeated", list(symbols.values()), results)
+        rounds, most = _switch([skip, repeated], symbols[loop.flag], symbols), most * calls
     return rounds
+
+
+def _longer(longer: Longer, layout: Layout, count: int) -> ca.Function:
+    reads, writes = layout.accesses([longer])
+    symbols = _symbols(reads, layout)
+    values = dict(symbols)
+    for field in (field for field in longer.held if field in values):
+        last = values[field][:, -layout.shape(field)[1] :]
+        values[field] = ca.horzcat(values[field], ca.repmat(last, 1, count - layout.counts["stage"]))
+    evaluate(longer.body, layout.with_stages(count), values)
+    results = [ca.densify(values[field][:, : layout.whole_shape(field)[1]]) for field in writes]
+    return ca.Function("longer", list(symbols.values()), results)
 
 
 def _sweep(sweep: Sweep, layout: Layout, values: Values) -> list[ca.MX]:
@@ -133,12 +165,15 @@ def _sweep(sweep: Sweep, layout: Layout, values: Values) -> list[ca.MX]:
         looped = kernel.function.mapaccum("sweep", stages, carried_in, carried_out)
     else:
         looped = kernel.function.map(stages)
-    if kernel.function.is_a("SXFunction") and kernel.function.n_instructions() * stages < _UNROLL_LIMIT:
+    is_small = (
+        kernel.function.is_a("SXFunction") and kernel.function.n_instructions() * stages < _UNROLL_LIMIT
+    )
+    if is_small and not layout.is_longer:
         looped = looped.expand()
 
     arguments = []
     for field in kernel.reads:
-        value = values[field]
+        value = ca.MX(ca.DM(range(stages)).T) if field is Place.index else values[field]
         if field.per == "mode":
             value = by_stage(value, layout.shape(field), values[layout.mode])
         arguments.append(value if field.per == "once" else in_order(value, field))
@@ -149,9 +184,9 @@ def _sweep(sweep: Sweep, layout: Layout, values: Values) -> list[ca.MX]:
 
 
 def _pick(pick: Pick, layout: Layout, values: Values) -> ca.MX:
-    count = layout.count(pick.source)
+    count = layout.pick_count(pick)
     stages = ca.fmin(ca.DM(range(layout.count(pick.target))) + values[pick.offset], count - 1)
-    columns = ca.reshape(values[pick.source], layout.size(pick.source), count)
+    columns = ca.reshape(values[pick.source], layout.size(pick.target), count)
     return ca.reshape(_columns(columns, stages), *layout.whole_shape(pick.target))
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -11,8 +12,21 @@ from typing import TypeVar, cast, get_args, get_type_hints
 
 import casadi as ca
 
-from .state import AccessError, Bundle, Expression, Extent, Field, Scope, Size, State
-from .statements import Body, Once, Opaque, Pick, ReadClock, Statement, Sweep, Switch, While, bodies, walk
+from .state import AccessError, Bundle, Expression, Extent, Field, Place, Scope, Size, State
+from .statements import (
+    Body,
+    Longer,
+    Once,
+    Opaque,
+    Pick,
+    ReadClock,
+    Statement,
+    Sweep,
+    Switch,
+    While,
+    bodies,
+    walk,
+)
 
 Accesses = tuple[list[Field], list[Field]]
 _Constant = TypeVar("_Constant")
@@ -38,6 +52,8 @@ class Layout:
         The field that holds each stage's mode.
     scalar_code
         Whether kernels are unrolled into scalar operations.
+    is_longer
+        Whether it comes from `with_stages`.
     sizes
         The value of each Size. A part adds its own.
     constants
@@ -47,9 +63,18 @@ class Layout:
     def __init__(self, stages: int, modes: int, mode: Field, scalar_code: bool) -> None:
         self.counts: dict[Extent, int] = {"once": 1, "stage": stages, "mode": modes}
         self.mode, self.scalar_code = mode, scalar_code
+        self.is_longer = False
         self.sizes: dict[Size, int] = {}
         self.constants: dict[type, object] = {}
         self._kernels: dict[Statement, Kernel] = {}
+        self._variants: dict[int, Layout] = {}
+
+    def with_stages(self, count: int) -> Layout:
+        """The same kernels on another number of stages."""
+        if count not in self._variants:
+            variant = self._variants[count] = copy.copy(self)
+            variant.counts, variant.is_longer = self.counts | {"stage": count}, True
+        return self._variants[count]
 
     def constant(self, kind: type[_Constant]) -> _Constant:
         return cast(_Constant, self.constants[kind])
@@ -67,6 +92,10 @@ class Layout:
 
     def count(self, field: Field) -> int:
         return self.counts[field.per]
+
+    def pick_count(self, pick: Pick) -> int:
+        """How many matrices the source offers."""
+        return self.size(pick.source) * self.count(pick.source) // self.size(pick.target)
 
     def whole_shape(self, field: Field) -> tuple[int, int]:
         """Of all its matrices side by side."""
@@ -93,7 +122,8 @@ class Layout:
             case Once() | Sweep():
                 kernel = self.kernel(statement)
                 looks_up = isinstance(statement, Sweep) and any(field.per == "mode" for field in kernel.reads)
-                return [*kernel.reads, *[self.mode] * looks_up], kernel.writes
+                stored = [field for field in kernel.reads if field is not Place.index]
+                return [*stored, *[self.mode] * looks_up], kernel.writes
             case Pick(target, source, offset, by):
                 require_access(by, "a Pick", source.group, writes=False)
                 require_access(by, "a Pick", target.group, writes=True)
@@ -105,6 +135,14 @@ class Layout:
                 return [selector, *(field for needed, _ in parts for field in needed), *writes], writes
             case Opaque(body):
                 return self.accesses(body)
+            case Longer(selector, _, held, body):
+                reads, writes = self.accesses(body)
+                staged = [field for field in reads if field.per == "stage" and field not in held]
+                if undefined := [field for field in staged if field not in writes]:
+                    raise AccessError(
+                        f"{undefined} are read on more stages than they have; list them as held"
+                    )
+                return [selector, *(field for field in reads if field not in staged)], writes
         return [], []
 
 
@@ -114,16 +152,26 @@ class Program:
     def __init__(self, layout: Layout, entries: Mapping[str, Body]) -> None:
         self.layout, self.entries = layout, entries
         groups: dict[type[State], None] = {}
+        # The number of stages that a field has room for, where that is more than the layout's.
+        self.capacities: dict[Field, int] = {}
         for statement in walk([statement for body in entries.values() for statement in body]):
-            groups.update(dict.fromkeys(_groups(statement, layout)))
+            groups.update(dict.fromkeys(group for group in _groups(statement, layout) if group is not Place))
+            if isinstance(statement, Longer):
+                reads, writes = layout.accesses(statement.body)
+                for field in (field for field in (*reads, *writes) if field.per == "stage"):
+                    self.capacities[field] = max(self.room(field), *statement.counts)
         if len({group.label for group in groups}) < len(groups):
             raise TypeError(f"two groups of state have the same name: {[group.label for group in groups]}")
         self.groups = tuple(groups)
-        self.spans: dict[Field, slice] = {}
+        self.offsets: dict[Field, int] = {}
         self.size = 0
         for field in (field for group in groups for field in group.fields):
-            self.spans[field] = slice(self.size, self.size + layout.size(field) * layout.count(field))
-            self.size = self.spans[field].stop
+            self.offsets[field] = self.size
+            self.size += layout.size(field) * self.room(field)
+
+    def room(self, field: Field) -> int:
+        """How many of the field's matrices there is room for."""
+        return self.capacities.get(field) or self.layout.count(field)
 
 
 def require_access(module: str, user: str, group: type[State], writes: bool) -> None:
@@ -139,7 +187,7 @@ def _groups(statement: Statement, layout: Layout) -> Iterable[type[State]]:
             return layout.kernel(statement).groups
         case Pick():
             return [field.group for fields in layout.accesses([statement]) for field in fields]
-        case Switch(field) | While(field) | ReadClock(field):
+        case Switch(field) | While(field) | Longer(field) | ReadClock(field):
             return [field.group]
     return []
 

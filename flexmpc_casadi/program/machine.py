@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from itertools import groupby
 from time import perf_counter
 from weakref import WeakKeyDictionary
@@ -16,7 +17,7 @@ from .graph import as_function
 from .layout import Kernel, Layout
 from .memory import Memory
 from .state import Field
-from .statements import Body, Once, Opaque, Pick, ReadClock, Report, Statement, Sweep, Switch, While
+from .statements import Body, Longer, Once, Opaque, Pick, ReadClock, Report, Statement, Sweep, Switch, While
 
 Action = Callable[[], object]
 
@@ -63,6 +64,8 @@ def _steered(statement: Statement, memory: Memory) -> Action:
             return lambda: clock.fill(perf_counter())
         case Once(_, report) if report:
             return _reported(memory.layout.kernel(statement), report, memory)
+        case Longer():
+            return _longer(statement, memory)
         case Switch(field, cases, otherwise):
             selector, default = memory[field], _sequence(otherwise, memory)
             actions = {float(value): _sequence(body, memory) for value, body in cases.items()}
@@ -75,6 +78,24 @@ def _steered(statement: Statement, memory: Memory) -> Action:
             one_round()
 
     return repeat
+
+
+def _longer(longer: Longer, memory: Memory) -> Action:
+    selector, last = memory[longer.selector], memory.layout.counts["stage"] - 1
+
+    # Most numbers of stages are never needed.
+    @cache
+    def built(count: int) -> tuple[Memory, Action]:
+        view = memory.with_stages(count)
+        return view, interpret(longer.body, view)
+
+    def run() -> None:
+        view, body = built(longer.counts[int(selector.item())])
+        for field in longer.held:
+            view[field][last:] = view[field][last]
+        body()
+
+    return run
 
 
 def _block(body: tuple[Statement, ...], memory: Memory) -> Action:

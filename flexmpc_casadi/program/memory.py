@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Mapping
 from typing import cast
 
@@ -9,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..model.validation import Array
-from .layout import Program
+from .layout import Layout, Program
 from .state import Field
 
 
@@ -17,14 +18,26 @@ class Memory:
     """One flat array. ``memory[field]`` is a writable view, with stage or mode first and vectors flat."""
 
     def __init__(self, program: Program, scratch: int = 0) -> None:
-        self.program, self.layout = program, program.layout
+        self.program = program
         self.flat: Array = np.zeros(program.size + scratch)
         # The same, quicker to index by single entries.
         self.numbers = cast("memoryview[float]", self.flat.data)
+        self._lay_out(program.layout)
+
+    def with_stages(self, count: int) -> Memory:
+        """The same array, with `count` stages in view of those fields that have room for them."""
+        longer = copy.copy(self)
+        longer._lay_out(self.layout.with_stages(count))
+        return longer
+
+    def _lay_out(self, layout: Layout) -> None:
+        self.layout = layout
+        self.spans: dict[Field, slice] = {}
         self._views: dict[Field, Array] = {}
-        for field, span in program.spans.items():
-            rows, columns = self.layout.shape(field)
-            view = self.flat[span].reshape(self.layout.count(field), columns, rows).transpose(0, 2, 1)
+        for field, offset in self.program.offsets.items():
+            (rows, columns), count = layout.shape(field), min(layout.count(field), self.program.room(field))
+            self.spans[field] = slice(offset, offset + count * rows * columns)
+            view = self.flat[self.spans[field]].reshape(count, columns, rows).transpose(0, 2, 1)
             self._views[field] = view if field.per != "once" else view[0]
 
     def __getitem__(self, field: Field) -> Array:
@@ -47,15 +60,15 @@ class Memory:
 
     def offset(self, field: Field) -> int:
         """Where the field starts in `flat`."""
-        return int(self.program.spans[field].start)
+        return self.program.offsets[field]
 
     def stretch(self, first: Field, last: Field) -> Array:
         """The part of `flat` from one field of a group to a later one."""
-        return self.flat[self.offset(first) : self.program.spans[last].stop]
+        return self.flat[self.offset(first) : self.spans[last].stop]
 
     def places(self, fields: Iterable[Field]) -> NDArray[np.intp]:
         """Where the entries of these fields lie in `flat`."""
-        spans = [self.program.spans[field] for field in fields]
+        spans = [self.spans[field] for field in fields]
         return np.concatenate([np.arange(span.start, span.stop) for span in spans])
 
     def whole(self, field: Field) -> Array:

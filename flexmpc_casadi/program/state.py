@@ -118,6 +118,12 @@ class State:
             super().__setattr__(name, value)
 
 
+class Place(State):
+    """Where a sweep is. It takes no memory."""
+
+    index = per_stage("the number of the stage")
+
+
 class Bundle:
     """A dataclass of groups that are read together, with methods on them. A kernel may ask for one."""
 

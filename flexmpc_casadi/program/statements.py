@@ -51,7 +51,8 @@ class Backward(Sweep):
 
 @dataclass(frozen=True)
 class Pick(Statement):
-    """target[j] = source[min(j + offset, last)]; j is 0 for a target without stages.
+    """target[j] = source[min(j + offset, last)]. j is 0 for a target without stages; of such a source
+    each column counts as one.
 
     `by` is the module that asks for it, which must own the target.
     """
@@ -101,12 +102,26 @@ class Opaque(Statement):
     body: Body
 
 
+@dataclass(frozen=True, eq=False)
+class Longer(Statement):
+    """Run `body` on ``counts[selector]`` stages instead of the layout's number.
+
+    The further stages of the fields in `held` repeat the last; those of all others are undefined at first.
+    No kernel of the body may look at all stages at once.
+    """
+
+    selector: Field
+    counts: tuple[int, ...]
+    held: tuple[Field, ...]
+    body: Body
+
+
 def bodies(statement: Statement) -> list[Body]:
     """What a statement holds."""
     match statement:
         case Switch(_, cases, otherwise):
             return [*cases.values(), otherwise]
-        case While(_, _, body) | Opaque(body):
+        case While(_, _, body) | Opaque(body) | Longer(_, _, _, body):
             return [body]
     return []
 

@@ -29,6 +29,7 @@ class Style(TypedDict, total=False):
     marker: str
     markeredgewidth: float
     markersize: float
+    markerfacecolor: str
     rasterized: bool
 
 
@@ -44,6 +45,13 @@ _NEUTRAL: Style = {"color": "grey"}
 _BOUND: Style = {"linestyle": ":", "linewidth": 1.2}
 _REFERENCE: Style = {"linewidth": 4, "alpha": 0.25}
 _RELAXED: Style = {"linestyle": "", "marker": "x", "markersize": 5, "color": "black"}
+_MISSED: Style = {
+    "linestyle": "",
+    "marker": "^",
+    "markersize": 6,
+    "color": "crimson",
+    "markerfacecolor": "none",
+}
 _TITLES = {"lyapunov": "V", "plan_steps": "steps applied", "solve_times": "solve time (s)"}
 
 
@@ -134,6 +142,9 @@ def _draw_lyapunov(layer: _Layer, symbols: Legend) -> None:
         layer.draw(np.arange(len(values)), values, linewidth=1)
         symbols["solve instant"] = layer.dots | ({} if layer.compared else {"color": layer.colour})
         _draw_instances(layer, values[instants], symbols)
+        if (missed := layer.run.missed_promises) is not None and missed.size:
+            layer.draw(missed, values[missed], **_MISSED)
+            symbols["promise missed"] = _MISSED
 
 
 def _draw_instances(layer: _Layer, values: Array, symbols: Legend) -> None:

@@ -42,6 +42,8 @@ class Recording:
         solvers = np.array([solver], dtype="U7").repeat(len(instants))
         if log.handed_over:
             solvers[np.isin(instants, log.handed_over)] = "ipopt"
+        if problem.reach:
+            solvers[log.approaches[instants] > 0] = "riccati"
         states = np.concatenate([self.x0[None], log.states[:done]])
         references = None if self._references is None else self._references[: done + 1]
         (u_min, u_max), (x_min, x_max) = map(self._box, ("u_box", "x_box"))
@@ -55,6 +57,7 @@ class Recording:
             costs=log.costs[instants],
             statuses=_STATUS_NAMES.take(log.statuses[instants].astype(np.int64)),
             solvers=solvers,
+            missed_promises=instants[log.missed[instants] > 0] if problem.decrease else None,
             lyapunov=self._lyapunov(states if references is None else states - references),
             references=references,
             modes=self._modes[:done] if problem.switched is system else None,

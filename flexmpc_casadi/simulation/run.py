@@ -42,6 +42,8 @@ class Run(PickledByName):
         Labels for plots and exports.
     lyapunov
         V of the deviation from the reference, shape (steps + 1,). None for standard MPC.
+    missed_promises
+        The steps at which it turned out that V had not fallen as promised. None for standard MPC.
     references, modes
         Shapes (steps + 1, n) and (steps,), or None.
     dt, u_min, u_max, x_min, x_max
@@ -67,6 +69,7 @@ class Run(PickledByName):
     u_max: Array | None = None
     x_min: Array | None = None
     x_max: Array | None = None
+    missed_promises: NDArray[np.int64] | None = None
 
     @property
     def steps(self) -> int:
@@ -151,6 +154,8 @@ class Run(PickledByName):
         relaxed = self.solve_instants[self.statuses == "relaxed"]
         if relaxed.size:
             rows["no guarantee"] = f"{_counted(relaxed.size, 'relaxed plan')}, the first at k = {relaxed[0]}"
+        if (missed := self.missed_promises) is not None and missed.size:
+            rows["V stayed high"] = f"{_counted(missed.size, 'promise')} missed, the first at k = {missed[0]}"
         return rows
 
 

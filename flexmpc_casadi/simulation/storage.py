@@ -11,7 +11,7 @@ from ..files import PathLike, as_path, replacing
 from .run import Run
 
 FORMAT = "flexmpc_casadi.Run"
-VERSION = 1
+VERSION = 2
 
 # The type of each entry, and the size that each of its axes has.
 _LAYOUT: dict[str, tuple[type, tuple[str, ...]]] = {
@@ -34,6 +34,8 @@ _LAYOUT: dict[str, tuple[type, tuple[str, ...]]] = {
     "u_max": (np.float64, ("p",)),
     "x_min": (np.float64, ("n",)),
     "x_max": (np.float64, ("n",)),
+    # Since version 2.
+    "missed_promises": (np.int64, ("misses",)),
 }
 _REQUIRED = [field.name for field in dataclasses.fields(Run) if field.default is dataclasses.MISSING]
 _ZIP_SIGNATURE = b"PK"
@@ -100,7 +102,9 @@ def _read_entries(file: BinaryIO) -> dict[str, np.ndarray]:
         if "format" not in archive.files:
             return {}
         entries = {name: np.asarray(archive[name]) for name in ("format", "version") if name in archive.files}
-        if str(entries["format"]) != FORMAT or not np.array_equal(entries.get("version", 0), VERSION):
+        if str(entries["format"]) != FORMAT or entries.get("version", np.zeros(0)).tolist() not in range(
+            1, VERSION + 1
+        ):
             return entries
         if (broken := archive.zip.testzip()) is not None:
             raise ValueError(f"{broken} fails its checksum")
@@ -123,8 +127,9 @@ def _fault(arrays: dict[str, np.ndarray]) -> str | None:
             return f"{name} has shape {array.shape}, not {expected}"
     if sizes["samples"] != sizes["steps"] + 1:
         return f"states has {sizes['samples']} rows, which is not one more than inputs"
-    if ((arrays["solve_instants"] < 0) | (arrays["solve_instants"] > sizes["steps"])).any():
-        return "solve_instants lie outside the run"
+    for name in ("solve_instants", "missed_promises"):
+        if name in arrays and ((arrays[name] < 0) | (arrays[name] > sizes["steps"])).any():
+            return f"{name} lie outside the run"
     if not 0 < arrays.get("dt", 1.0) < np.inf:
         return "dt is not a positive number"
     return None

@@ -22,6 +22,7 @@ class Situation(State, owner="control.admission"):
     u_ref = per_stage("the input that follows the reference", INPUTS)
     u_ref_drop = per_stage("u_ref of this stage minus that of the next", RATE_INPUTS)
     x_ref_successor = per_stage("f(x_ref, u_ref), with its rounding", NONLINEAR_STATES)
+    is_set_point = flag("x_ref is the same at all stages")
     has_guess = flag("the user has given `guess`")
     guess = per_stage("inputs to start from", INPUTS)
 
@@ -42,5 +43,19 @@ class Instance(State, owner="solvers.scaling"):
     first_window_ref = single("the reference inputs of the first q stages", INPUTS, CARRIED)
     start = single("x_0, scaled", STATES)
     start_input = single("the previous input, scaled", INPUTS)
-    bound = single("the right side of the ADC")
-    tightening = single("the share of `bound` by which the solver stays inside")
+    level = single("V(x_0): 1, or less where it lies below the resolution")
+    root_unit = single("the root of the unscaled V that counts as 1")
+    bound = single("V(x_0) - alpha(x_0), with V at least at the resolution")
+    tightening = single("the share of the ADC's bound by which the solver stays inside")
+
+
+class Demand(State, owner="control.promise"):
+    """What the plan must promise of V, on the scale of the instance:  sum_j weight_j V(x_j) <= bound."""
+
+    weight = per_stage("of V at this stage")
+    bound = single("what the weighted sum may reach; in a resumed cycle it can be negative")
+    adc_scale = single("the factor that brings `bound` near 1")
+    descent_level = single("inputs may be applied up to a step at which V is at most this")
+    last_step = single("and up to this step at most")
+    is_objective = flag("the weighted sum is to be as small as can be, whatever the cost")
+    further_steps = single("how far the problem reaches beyond its own horizon")

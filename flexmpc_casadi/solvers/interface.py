@@ -28,6 +28,7 @@ class Status(IntEnum):
     BAD_STATE = 8
     BAD_MODES = 9
     BAD_REFERENCE = 10
+    SET_POINT_OUT_OF_BOUNDS = 11
 
 
 class Goal(State, owner="control.search"):

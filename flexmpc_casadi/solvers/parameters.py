@@ -19,7 +19,7 @@ from .units import Units, estimate_units, prefers_origin, rounding_noise
 SCALAR_CODE_LIMIT = 7
 
 _PARAMETERS = Size("parameters of all nonlinear modes")
-_ROWS = Size("rows of all linear constraints")
+LINEAR_ROWS = Size("rows of all linear constraints")
 _ROW_ENTRIES = Size("entries of their matrices")
 
 
@@ -41,17 +41,17 @@ class ProblemData(State):
     P = single("V = x'Px", STATES, STATES)
     epsilon = single("the share by which V must fall")
     order = single("m, the number of weights")
+    last_weighted = single("the last step with a weight above 0")
     weight = per_stage("w_j for j = 1..m, else 0")
-    index = per_stage("j, the number of the stage")
 
     row_matrices = single("the matrices of the linear constraints, each by columns", _ROW_ENTRIES)
-    row_lower = single("their lower bounds", _ROWS)
-    row_upper = single("their upper bounds", _ROWS)
+    row_lower = single("their lower bounds", LINEAR_ROWS)
+    row_upper = single("their upper bounds", LINEAR_ROWS)
     soft = single("the price of violating a soft row")
 
     state_unit = single("a typical size of each state", STATES)
     input_unit = single("a typical size of each input", INPUTS)
-    row_unit = single("a typical size of each row", _ROWS)
+    row_unit = single("a typical size of each row", LINEAR_ROWS)
     quadratic_unit = single("the largest quadratic cost term at one unit")
     linear_unit = single("the largest l1 cost term at one unit")
     noise = single("the rounding error of nonlinear dynamics, in state units")
@@ -81,7 +81,7 @@ def problem_layout(problem: Problem) -> Layout:
         RATE_INPUTS: p * problem.has_rate,
         NONLINEAR_STATES: n * (not problem.has_linear_dynamics),
         _PARAMETERS: len(_parameters(problem)),
-        _ROWS: sum(rows.upper.size for rows in problem.rows),
+        LINEAR_ROWS: sum(rows.upper.size for rows in problem.rows),
         _ROW_ENTRIES: sum(rows.matrix.size for rows in problem.rows if rows.matrix is not None),
     }
     return layout
@@ -104,7 +104,7 @@ def problem_values(problem: Problem) -> dict[Field, ArrayLike]:
         data.epsilon: (problem.decrease and problem.decrease.epsilon) or 0.0,
         data.order: problem.order,
         data.weight: weights,
-        data.index: np.arange(problem.length + 1),
+        data.last_weighted: np.flatnonzero(weights).max(initial=0),
         data.row_matrices: _joined([r.matrix.ravel("F") for r in rows if r.matrix is not None]),
         data.row_lower: _joined([np.zeros(r.upper.size) if r.lower is None else r.lower for r in rows]),
         data.row_upper: _joined([r.upper for r in rows]),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import TypedDict
@@ -95,6 +96,10 @@ class Problem:
         self.has_linear_dynamics = all(isinstance(mode, LinearSystem) for mode in self.modes)
         self.has_own_cost = any(callable(c.stage) or callable(c.terminal) for c in self.costs)
         self.has_rate = self.has_term("input_rate") or any(rows.signal == "du" for rows in self.rows)
+        self.hard_rows = [rows for rows in self.rows if not rows.soft]
+        # How far the program can look for a way into the level, should the certificate fit.
+        certificate = decrease.certificate if decrease and self.is_convex and not self.varying else None
+        self.reach = certificate.reach if certificate is not None and self.hard_rows else 0
         self._require_moderate_size()
         self.parts = Parts(
             system=system,
@@ -103,6 +108,12 @@ class Problem:
             constraints=self.constraints,
             horizon=self.horizon,
         )
+
+    def with_reach(self, reach: int) -> Problem:
+        """The same problem, looking no further than this for a way into the level."""
+        shorter = copy.copy(self)
+        shorter.reach = min(self.reach, reach)
+        return shorter
 
     def has_term(self, name: str) -> bool:
         """Whether a built-in cost term is given, even as zero."""
@@ -131,7 +142,20 @@ class Problem:
         rows = tuple((r.name, r.upper.size, r.soft) for r in self.rows)
         sizes = (self.n, self.p, self.horizon, self.length, len(self.modes), self.decrease is None)
         functions = None if self.is_convex else (self.order, self.q, self._function_texts())
-        return sizes, self.varying is None, terms, rows, functions
+        return sizes, self.varying is None, self.reach, self.far_period, terms, rows, functions
+
+    @property
+    def own_adc(self) -> Hashable:
+        """Equal for two problems whose own V and alpha are the same, if they have any."""
+        return tuple(
+            None if function is None else _fingerprint(function) for function in (self.V, self.alpha)
+        )
+
+    @property
+    def far_period(self) -> int:
+        """The period of the schedule, where plans beyond the horizon follow one; else 0."""
+        schedule = self.switched.schedule
+        return len(schedule) if self.reach and len(self.modes) > 1 and isinstance(schedule, tuple) else 0
 
     @property
     def input_box(self) -> LinearRows | None:

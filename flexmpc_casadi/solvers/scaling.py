@@ -116,9 +116,9 @@ def _normalise(stage: Stage, scaled: Writes[Instance]) -> None:
     if not problem.decrease:
         return
     window = _on_scale(given.carried - scaled.first_window_ref, scaled)
-    now = stage.lyapunov(scaled.start, window)
-    # `now` is 1 unless V lies below the resolution.
-    level = either(now > 1 - 1e-9, now, 1)
+    scaled.level = stage.lyapunov(scaled.start, window)
+    scaled.root_unit = (scaled.scale if problem.V is None else 1) / ca.sqrt(scaled.level_gain)
+    level = either(is_resolved(scaled), scaled.level, 1)
     if problem.alpha is None:
         scaled.bound = (1 - stage.data.epsilon) * level
     else:
@@ -127,6 +127,11 @@ def _normalise(stage: Stage, scaled: Writes[Instance]) -> None:
         scaled.bound = level - scaled.level_gain * alpha * (
             scaled.inverse_scale**2 if problem.V is None else 1
         )
+
+
+def is_resolved(scaled: Instance) -> ca.MX:
+    """Whether V(x_0) lies above the resolution."""
+    return scaled.level > 1 - 1e-9
 
 
 def _on_scale(deviation: ca.MX, scaled: Instance) -> ca.MX:

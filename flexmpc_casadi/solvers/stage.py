@@ -14,8 +14,8 @@ import casadi as ca
 from ..model.constraints import LinearRows
 from ..model.systems import LinearSystem
 from ..program.logic import all_of, either, equal
-from ..program.state import Bundle, Expression
-from .instance import Instance, Situation
+from ..program.state import Bundle, Expression, Place
+from .instance import Demand, Instance, Situation
 from .parameters import ProblemData
 from .problem import FunctionRows, Problem
 
@@ -31,26 +31,33 @@ class Stage(Bundle):
     data: ProblemData
     given: Situation
     scaled: Instance
+    demand: Demand
+    place: Place
+
+    @property
+    def index(self) -> ca.MX:
+        return self.place.index
 
     def within(self, first: Expression, last: Expression) -> ca.MX:
         """Whether this is one of the stages first..last."""
-        return all_of(self.data.index >= first, self.data.index <= last)
+        return all_of(self.index >= first, self.index <= last)
 
     @property
     def has_running_cost(self) -> ca.MX:
-        return self.within(0, self.problem.horizon - 1)
+        return self.within(0, self._extended(self.problem.horizon - 1))
 
     @property
     def has_terminal_cost(self) -> ca.MX:
-        return self.within(self.problem.horizon, self.problem.horizon)
+        return equal(self.index, self._extended(self.problem.horizon))
 
     @property
     def weight(self) -> ca.MX:
         """That of the stage's V in the ADC."""
-        return self.data.weight
+        return self.demand.weight
 
     def has_rows(self, rows: LinearRows) -> ca.MX:
-        return self.within(*self.problem.stages_of(rows))
+        first, last = self.problem.stages_of(rows)
+        return self.within(first, self._extended(last))
 
     def dynamics(self, x: ca.MX, u: ca.MX) -> ca.MX:
         """f(x, u), in absolute terms."""
@@ -144,9 +151,10 @@ class Stage(Bundle):
         signal = ca.vertcat(x, u) if rows.signal == "xu" else {"x": x, "u": u, "du": change}[rows.signal]
         return signal if rows.matrix is None else self.row_matrix(rows) @ signal
 
-    def row_room(self, rows: LinearRows) -> dict[int, ca.MX]:
-        """For each side, +1 or -1, the unscaled b in  side * row_values <= b."""
-        at_reference = self.row_values(rows, self.given.x_ref, self.given.u_ref, ca.MX.zeros(self.problem.p))
+    def row_room(self, rows: LinearRows, reference: tuple[ca.MX, ca.MX] | None = None) -> dict[int, ca.MX]:
+        """For each side, +1 or -1, the unscaled b in  side * row_values <= b; by default at this stage."""
+        x_ref, u_ref = reference or (self.given.x_ref, self.given.u_ref)
+        at_reference = self.row_values(rows, x_ref, u_ref, ca.MX.zeros(self.problem.p))
         return {side: side * (bound - at_reference) for side, bound in self.row_bounds(rows).items()}
 
     def row_limits(self, rows: LinearRows) -> dict[int, ca.MX]:
@@ -157,6 +165,9 @@ class Stage(Bundle):
         """The user's constraint function, relative to the scale or to its distance from the reference."""
         at_reference = called(rows.function, self.given.x_ref, self.given.u_ref)
         return called(rows.function, *self._absolute(x, u)) / (ca.fabs(at_reference) + self.scaled.scale)
+
+    def _extended(self, step: int) -> Expression:
+        return step + self.demand.further_steps if self.problem.reach else step
 
     def _absolute(self, x: ca.MX, u: ca.MX) -> tuple[ca.MX, ca.MX]:
         return self.given.x_ref + self.scaled.scale * x, self.given.u_ref + self.scaled.scale * u

@@ -59,6 +59,13 @@ def test_the_version_1_sample_still_certifies_its_controller(encoding, tmp_path)
     assert objection(certificate, dropouts([0, 0, 1]), certificate.decrease, BOUNDS, 10) is None
 
 
+@pytest.mark.parametrize(("version", "reach"), [(1, 0), (2, 50)])
+def test_the_samples_keep_their_reach(version, reach):
+    certificate = fm.load_certificate(SAMPLE.with_name(f"certificate_v{version}.json"))
+    assert certificate.verify()
+    assert certificate.reach == reach
+
+
 def test_verifying_needs_numpy_alone():
     script = (
         "import sys; sys.modules.update(scipy=None, cvxpy=None, clarabel=None, tqdm=None)\n"
@@ -93,7 +100,9 @@ def test_an_edited_file_fails_verification_and_certifies_nothing(changes, tmp_pa
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"version": 2}, "format version 2"),
+        ({"version": 3}, "format version 3"),
+        ({"version": 2, "reach": -1}, "reach"),
+        ({"version": 2, "reach": 10**9}, "reach"),
         ({"format": "other"}, "not a certificate"),
         ({"A": [[1, 2], [3, 4]]}, "damaged: A must have shape"),
         ({"P": [[1, 2], [2, 1]]}, "damaged: P must be positive definite"),

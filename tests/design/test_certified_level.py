@@ -99,10 +99,10 @@ def test_a_wide_level_set_does_not_cost_the_decay():
     assert bounded.epsilon > free.epsilon / 5
 
 
-def test_constraints_widen_the_level_set_of_a_cost_that_ignores_them():
+def test_without_reach_constraints_widen_the_level_set_of_a_cost_that_ignores_them():
     system, cost = fm.LinearSystem.from_continuous([[0, 1], [-1, 0]], [0, 1], 0.5), fm.Cost(1, 1e-4)
     constraints = fm.Constraints(-0.5, 0.5, -10, 10)
-    aware = fm.design_weights(system, cost=cost, constraints=constraints).certificate
+    aware = fm.design_weights(system, cost=cost, constraints=constraints, reach=0).certificate
     unaware = fm.certify(system, fm.design_weights(system, cost=cost), constraints=constraints)
     areas = [c.level / np.sqrt(np.linalg.det(c.decrease.P)) for c in (aware, unaware)]
     assert areas[0] > 10 * areas[1]

@@ -35,6 +35,7 @@ static void announce(program_state *w, const double *x, unsigned long long k, co
   for (int i = 0; i < N; ++i) w->arguments.state[i] = x[i];
   for (unsigned j = 0; j < HORIZON; ++j)
     w->arguments.mode[j][0] = modes ? modes[j] : PERIOD > 0 ? schedule[(phase + j) % period] : -1;
+  w->arguments.phase[0] = modes ? 0 : phase + 1;
   w->arguments.has_x_ref[0] = x_ref != 0;
   for (int j = 0; x_ref && j <= HORIZON; ++j)
     for (int i = 0; i < N; ++i) w->arguments.x_ref[j][i] = x_ref[i];
@@ -63,7 +64,7 @@ int ${prefix}_step(${prefix}_controller *controller, const double *x, const int 
   announce(w, x, controller->k++, modes, x_ref);
   review_program(w);
   if (w->playback.due[0] != 0) {
-    solve_program(w);
+    solve_in_loop_program(w);
     if (w->outcome.ok[0] == 0) return 0;
   }
   advance_program(w);

@@ -46,7 +46,7 @@ int64_t closed_loop(program_state *w, int64_t step, int64_t end, double patience
     double now = 0;
     if (w->playback.due[0] != 0) {
       const double start = seconds();
-      solve_program(w);
+      solve_in_loop_program(w);
       now = seconds();
       w->outcome.solve_time[0] = now - start;
       if (w->outcome.settled[0] == 0) return step;

@@ -9,8 +9,8 @@ import casadi as ca
 from ...model.constraints import LinearRows
 from ...program.layout import Layout
 from ...program.logic import either
-from ...program.state import AccessError, Expression, Field, State, single
-from ..instance import Instance, Situation
+from ...program.state import AccessError, Expression, Field, Place, State, single
+from ..instance import Demand, Instance, Situation
 from ..interface import Goal
 from ..parameters import ProblemData
 from ..problem import Problem
@@ -57,8 +57,10 @@ class _Parameters:
     index: int
 
     def read(self, field: Field) -> ca.MX:
-        if field is ProblemData.index:
+        if field is Place.index:
             return ca.MX(self.index)
+        if field is Demand.further_steps:
+            return ca.MX(0)
         key = (field, self.index if self.layout.count(field) > 1 else 0)
         if key not in self.symbols:
             self.symbols[key] = ca.MX.sym(f"{field.name}_{key[1]}", *self.layout.shape(field))
@@ -83,7 +85,9 @@ class Shooting:
         self.symbols: Symbols = {}
         self.cost, self._average = ca.MX(0), ca.MX(0)
         scopes = [_Parameters(layout, self.symbols, j) for j in range(problem.length + 1)]
-        self._stages = [Stage(problem, ProblemData(s), Situation(s), Instance(s)) for s in scopes]
+        self._stages = [
+            Stage(problem, ProblemData(s), Situation(s), Instance(s), Demand(s), Place(s)) for s in scopes
+        ]
         self._goal, self._gains = Goal(scopes[0]), Gains(scopes[0])
         self._x = [self._boxed("states", "x_box", j, problem.n) for j in range(problem.length + 1)]
         self._add_stages()

@@ -259,20 +259,20 @@ def _make_guess(
     # Some systems need inputs of the order of |x|, others of its root. Restarts try both.
     seeded_size = either(ca.fmod(restart, 2), ca.sqrt(scaled.inverse_scale), 1) * 3 ** -ca.fmod(restart, 3)
     size = either(is_seeded, seeded_size, 1)
-    counter = ca.DM(range(1, p + 1)) + p * (data.index + 1009 * restart)
+    counter = ca.DM(range(1, p + 1)) + p * (stage.index + 1009 * restart)
     scattered = 2 * ca.fmod(ca.fabs(1e4 * ca.sin(counter)), 1) - 1
     u = cases(
         (is_seeded, size * data.input_unit * scattered),
         (given.has_guess, (given.guess - given.u_ref) * scaled.inverse_scale),
         otherwise=0,
     )
-    x = either(any_of(is_seeded, given.has_guess, equal(data.index, 0)), attempt.rollout, 0)
+    x = either(any_of(is_seeded, given.has_guess, equal(stage.index, 0)), attempt.rollout, 0)
     # Far outside the ADC its gradient swamps all else, and Fatrop's regularisation never ends.
     level = goal.adc_scale * stage.lyapunov(x, ca.MX.zeros(p, stage.problem.q))
     near = either(stage.weight > 0, ca.fmin(ca.sqrt(_FARTHEST_LEVEL / level), 1), 1)
     ratio = either(all_of(attempt.is_warm, attempt.continues), last.scale * scaled.inverse_scale, 1)
     attempt.guess_u = either(attempt.from_solution, ratio * solution.u, u) / data.input_unit
-    takes_state = all_of(attempt.from_solution, data.index > 0)
+    takes_state = all_of(attempt.from_solution, stage.index > 0)
     attempt.guess_x = either(takes_state, ratio * solution.x, near * x) / data.state_unit
     reach = 10 * ca.fmax(size, 1) * data.state_unit
     attempt.rollout = ca.fmin(reach, ca.fmax(-reach, stage.successor(x, u)))

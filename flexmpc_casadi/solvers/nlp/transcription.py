@@ -78,7 +78,9 @@ class Transcription:
 
 def fields_of(stage: Stage, *others: State) -> Callable[[Field], ca.MX]:
     """For `Transcription.parameters` within a kernel: a reader of these groups."""
-    scopes = {type(group): group.scope for group in (stage.data, stage.given, stage.scaled, *others)}
+    scopes = {
+        type(group): group.scope for group in (stage.data, stage.given, stage.scaled, stage.demand, *others)
+    }
     return lambda field: scopes[field.group].read(field)
 
 

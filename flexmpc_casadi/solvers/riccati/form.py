@@ -44,6 +44,8 @@ class Lowered(State, owner="solvers.riccati.lowering"):
     mask = per_stage("1 for the rows that the stage has", ROWS)
     limit = per_stage("the rows' bounds", ROWS)
     penalty = per_stage("the prices of the soft rows", _SOFT_ROWS)
+    pair_count = single("the pairs of a slack and a dual at all stages, and the ADC's")
+    is_long = flag("the horizon is one of those that lead into the level")
     row_unit = single("a typical size of each row", ROWS)
     input_unit = single("a typical size of each input", INPUTS)
 
@@ -92,7 +94,6 @@ class Shape:
         self.rows = sum(block.size for block in blocks)
         self.soft = sum(block.size for block in blocks if block.is_soft)
         self.hard = self.rows - self.soft
-        self.pair_count = (self.rows + self.soft) * (problem.length + 1)
 
     def sizes(self) -> dict[Size, int]:
         return {

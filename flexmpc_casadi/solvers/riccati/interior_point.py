@@ -119,7 +119,9 @@ def _centre_adc(
     form: Form, goal: Goal, iterate: Writes[Iterate], point: Writes[_Point], step: Writes[_Direction]
 ) -> None:
     gap = ca.fmax(point.objective + _ADC_IN_GAP * iterate.multiplier * point.average, 1e-6)
-    step.mean_centre, step.length = gap / (form.shape.pair_count + 1), 0
+    # Far out some rows bind for long, with large duals. From small ones it takes many steps to get there.
+    gap *= either(form.data.is_long, form.data.pair_count, 1)
+    step.mean_centre, step.length = gap / form.data.pair_count, 0
     point.room = ca.fmax(ca.fabs(goal.target - point.average), _FIRST_ROOM * goal.target)
     centred = ca.fmax(iterate.multiplier, step.mean_centre / point.room)
     iterate.multiplier = either(form.data.constrained, centred, iterate.multiplier)
@@ -236,7 +238,7 @@ def _choose_centre(form: Form, point: _Point, step: Writes[_Direction]) -> None:
     """Mehrotra's rule: centre the more, the less the predictor could gain."""
     length = 1 / ca.fmax(step.reach, 1)
     shrink = ca.fmin(1 - length + length**2 * step.cross / point.gap, 1)
-    step.mean_centre = ca.fmax(_CENTRING * shrink * shrink**2, 1e-6) * point.gap / (form.shape.pair_count + 1)
+    step.mean_centre = ca.fmax(_CENTRING * shrink * shrink**2, 1e-6) * point.gap / form.data.pair_count
     # After a short predictor its second-order terms are too large to be believed.
     step.trust = ca.fmin(3 * length, 1)
     step.adc_centre = step.mean_centre - step.trust * step.d_room * step.d_multiplier
@@ -268,7 +270,7 @@ def _choose_step_length(
     step: Writes[_Direction],
     budget: Writes[Budget],
 ) -> None:
-    centring = step.mean_centre * (form.shape.pair_count + 1) / point.gap
+    centring = step.mean_centre * form.data.pair_count / point.gap
     step.length = 1 / ca.fmax(step.reach / (1 - ca.fmin(ca.fmax(centring, _CLOSEST), _FARTHEST)), 1)
     # Stationarity is linear but for multiplier * normal, whose error this bounds in terms of cost.
     bilinear = (

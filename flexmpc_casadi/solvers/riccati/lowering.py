@@ -40,7 +40,9 @@ def _lower_shared(stage: Stage, goal: Goal, shape: Shape, form: Writes[Lowered])
         form.general = ca.vertcat(*matrices)
         form.general_transposed = form.general.T
     form.row_unit = stack([_unit(stage, block) for block in shape.blocks])
-    form.input_unit = stage.data.input_unit
+    further = stage.demand.further_steps if stage.problem.reach else 0
+    form.pair_count = (shape.rows + shape.soft) * (stage.problem.length + 1 + further) + 1
+    form.is_long, form.input_unit = further > 0, stage.data.input_unit
 
 
 def _lower_stage(stage: Stage, goal: Goal, shape: Shape, form: Writes[Lowered]) -> None:

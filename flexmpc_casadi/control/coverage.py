@@ -1,0 +1,145 @@
+"""Whether a controller is certified from a whole box of states, for a range of set-points.
+
+The states and set-points with a way into the level in K steps form a convex set, so the corners decide.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from bisect import bisect_left
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..model.types import Numbers
+from ..model.validation import Array, as_array, as_rows, as_vector, spread
+from ..solvers.instance import Instance
+from ..solvers.interface import Status
+from .admission import Admission
+from .promise.approach import Approach
+from .promise.level import Level, Proof
+from .promise.terms import Terms
+from .runner import Runner
+
+_MOST_CORNERS = 2**16
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """What ``coverage`` found. ``bool(coverage)`` is `covered`.
+
+    Attributes
+    ----------
+    steps
+        The least `reach` that covers the box: 0 if it lies within the levels, None if it is not covered.
+    state, x_ref, u_prev
+        The corner that takes these steps, or one that is not covered.
+    """
+
+    steps: int | None
+    state: Array
+    x_ref: Array
+    u_prev: Array
+
+    @property
+    def covered(self) -> bool:
+        return self.steps is not None
+
+    def __bool__(self) -> bool:
+        return self.covered
+
+
+@dataclass(frozen=True, eq=False)
+class _Corner:
+    state: Array
+    x_ref: Array | None
+    u_prev: Array
+    k: int
+
+    def needs(self, steps: int | None) -> Coverage:
+        return Coverage(steps, self.state, 0 * self.state if self.x_ref is None else self.x_ref, self.u_prev)
+
+
+def coverage(
+    runner: Runner, x_min: Numbers, x_max: Numbers, x_ref: Numbers | None, u_prev: Numbers | None
+) -> Coverage:
+    """See ``coverage`` of FlexMPC."""
+    runner = Runner(
+        runner.problem,
+        replace(runner.settings, solver="auto", solver_options=None, max_iterations=None, time_limit=None),
+    )
+    problem = runner.problem
+    if runner.context.certificate is None:
+        raise ValueError(f"coverage needs a certificate that fits the controller. {runner.objection}")
+    if not isinstance(problem.switched.schedule, tuple):
+        raise ValueError("coverage needs a system with one mode, or with a schedule that is a list of modes")
+    corners = _corners(runner, x_min, x_max, x_ref, u_prev)
+    outside = [corner for corner in corners if not _is_inside(runner, corner)]
+    if not outside:
+        return corners[0].needs(0)
+
+    # All corners must be inside at the same step, so go round until none asks for more.
+    reach, steps, farthest = int(runner.memory.scalar(Proof.reach)), 1, outside[0]
+    unconfirmed, turns = len(corners), itertools.cycle(corners)
+    while unconfirmed:
+        corner = next(turns)
+        if not _enters(runner, corner, steps):
+            if not _enters(runner, corner, reach):
+                return corner.needs(None)
+            steps = bisect_left(range(reach), True, steps + 1, key=partial(_enters, runner, corner))
+            farthest, unconfirmed = corner, len(corners)
+        unconfirmed -= 1
+    return farthest.needs(steps)
+
+
+def _corners(
+    runner: Runner, x_min: Numbers, x_max: Numbers, x_ref: Numbers | None, u_prev: Numbers | None
+) -> list[_Corner]:
+    n, p = runner.problem.n, runner.problem.p
+    low, high = (
+        spread(as_vector(bound, name), name, n) for bound, name in ((x_min, "x_min"), (x_max, "x_max"))
+    )
+    if (low > high).any():
+        raise ValueError(f"x_min exceeds x_max in entry {(low > high).argmax()}; swap the two")
+    edges = [np.unique(pair) for pair in zip(low, high, strict=True)]
+    set_points = [None] if x_ref is None else list(_vertices(x_ref, "x_ref", n))
+    inputs = _vertices(np.zeros(p) if u_prev is None else u_prev, "u_prev", p)
+    phases = range(runner.problem.far_period or 1)
+    if (count := math.prod(map(len, edges)) * len(set_points) * len(inputs) * len(phases)) > _MOST_CORNERS:
+        raise ValueError(
+            f"x_min and x_max give {count} corners to test, and the limit is {_MOST_CORNERS}; "
+            "make them equal in the states that do not vary"
+        )
+    states = map(np.array, itertools.product(*edges))
+    return [_Corner(*corner) for corner in itertools.product(states, set_points, inputs, phases)]
+
+
+def _vertices(value: Numbers, name: str, width: int) -> Array:
+    array = as_array(value, name)
+    if not array.size:
+        raise ValueError(f"{name} is empty; give one vector, or one per row")
+    return as_vector(array, name, width)[None] if array.size == width else as_rows(array, name, width)
+
+
+def _is_inside(runner: Runner, corner: _Corner) -> bool:
+    runner.arguments.write(corner.state, corner.k, None, corner.x_ref, u_prev=corner.u_prev)
+    runner.engine.entry("find_level")()
+    if not runner.memory.scalar(Admission.passed):
+        raise runner.failure(Status(int(runner.memory.scalar(Admission.refusal))), corner.k)
+    return bool(runner.memory.scalar(Level.is_inside))
+
+
+def _enters(runner: Runner, corner: _Corner, steps: int) -> bool:
+    if not steps or not runner.problem.reach:
+        return False
+    is_inside, memory = _is_inside(runner, corner), runner.memory
+    if not memory.scalar(Level.root) > 0:
+        return False
+    # A corner at rest stays there, and has no scale to solve on.
+    if not memory.scalar(Instance.moving):
+        return is_inside
+    memory[Terms.deadline] = steps
+    runner.engine.entry("try_deadline")()
+    return bool(memory.scalar(Approach.found))

@@ -1,0 +1,144 @@
+"""The demand of a cycle: the ADC at its start, and what is left of the ADC at a solve within it."""
+
+from __future__ import annotations
+
+import casadi as ca
+
+from ...program.logic import all_of, any_of, cases, either, equal, largest, not_
+from ...program.state import State, Writes, flag, per_stage, single
+from ...program.statements import Backward, Body, Forward, If, Once, Pick
+from ...solvers.instance import CARRIED, INPUTS, STATES, Demand
+from ...solvers.interface import Status
+from ...solvers.parameters import ProblemData
+from ...solvers.scaling import is_resolved
+from ...solvers.stage import Stage
+from ..check import cost_and_constraints
+from ..outcome import Outcome
+from ..playback import Playback
+from .level import Level
+from .standing import Standing
+from .terms import Kind, Tally, Terms
+
+_ROUNDING = 1e-15
+
+
+class Cycle(State):
+    """The cycle that this solve is part of."""
+
+    is_resumed = flag("it began at an earlier solve")
+    age = single("its steps so far")
+    is_proven = flag("a plan that meets the demand has the certificate's guarantee")
+    old_average = single("the weighted sum if the last plan's inputs were kept; inf if they cannot be")
+    old_end = single("V at the end of that plan, likewise; inf also if it has run out")
+    highest_end = single("a new plan must end with V at most this")
+
+
+class _OldPlan(State, private=True):
+    """The last plan's remaining inputs, rolled out from the measured state."""
+
+    weight = single("that of the present step")
+    inputs = per_stage("from now on", INPUTS)
+    steps = single("how many of them it would apply")
+    state = single("the state that they lead to, scaled", STATES)
+    last_input = single("for the input's change", INPUTS)
+    next_inputs = single("the q inputs from the stage after this one on", INPUTS, CARRIED)
+    window = per_stage("the q inputs from this stage on", INPUTS, CARRIED)
+    is_allowed = flag("its steps meet the hard constraints")
+
+
+def cycle(in_loop: bool) -> Body:
+    """Statements that fill Demand and Cycle."""
+    start = [Once(_start_cycle), Forward(_take_weights)]
+    resume = [
+        Once(_find_age),
+        Pick(_OldPlan.weight, ProblemData.weight, Cycle.age, __name__),
+        Pick(Demand.weight, ProblemData.weight, Cycle.age, __name__),
+        Pick(_OldPlan.inputs, Outcome.inputs, Playback.position, __name__),
+        Once(_resume_cycle),
+        Backward(_collect_old_windows),
+        Forward(_roll_out_old_plan),
+        Once(_review_old_plan),
+    ]
+    return [If(Standing.resumes_cycle, resume, otherwise=start)] if in_loop else start
+
+
+def _start_cycle(stage: Stage, level: Level, demand: Writes[Demand], cycle: Writes[Cycle]) -> None:
+    scaled = stage.scaled
+    demand.bound = demand.descent_level = cycle.highest_end = scaled.bound
+    demand.adc_scale, demand.last_step, demand.further_steps = 1, stage.data.order, 0
+    cycle.is_resumed, cycle.age, cycle.old_average, cycle.old_end = False, 0, ca.inf, ca.inf
+    # Below the resolution V may rise, unless even that is lost in the rounding of the reference.
+    is_lost = scaled.scale * ca.sqrt(scaled.level_share) <= _ROUNDING * largest(
+        ca.fabs(scaled.first_x_ref) / stage.data.state_unit
+    )
+    cycle.is_proven = all_of(level.is_inside, any_of(is_resolved(scaled), not_(scaled.moving), is_lost))
+
+
+def _take_weights(data: ProblemData, demand: Writes[Demand]) -> None:
+    demand.weight = data.weight
+
+
+def _find_age(terms: Terms, playback: Playback, cycle: Writes[Cycle]) -> None:
+    cycle.is_resumed, cycle.age = True, terms.age + playback.position
+
+
+def _resume_cycle(
+    stage: Stage,
+    standing: Standing,
+    terms: Terms,
+    tally: Tally,
+    level: Level,
+    plan: Outcome,
+    playback: Playback,
+    demand: Writes[Demand],
+    cycle: Writes[Cycle],
+    old: Writes[_OldPlan],
+) -> None:
+    budget, scaled = standing.budget, stage.scaled
+    left = budget * (1 - tally.spent) - old.weight * scaled.level
+    demand.bound = either(cycle.age < stage.data.last_weighted, left, budget)
+    demand.adc_scale = 1 / ca.fmax(demand.bound, 1e-6 * budget)
+    demand.descent_level, demand.last_step, demand.further_steps = budget, stage.data.order - cycle.age, 0
+    cycle.is_proven, cycle.old_average, cycle.old_end = terms.root_budget <= level.root, 0, ca.inf
+    old.steps, old.state, old.last_input = plan.steps - playback.position, scaled.start, scaled.start_input
+    old.next_inputs, old.is_allowed = 0, True
+
+
+def _old_input(stage: Stage, old: _OldPlan) -> ca.MX:
+    return (old.inputs - stage.given.u_ref) * stage.scaled.inverse_scale
+
+
+def _collect_old_windows(stage: Stage, old: Writes[_OldPlan]) -> None:
+    old.window = old.next_inputs = ca.horzcat(_old_input(stage, old), old.next_inputs)[:, : stage.problem.q]
+
+
+def _roll_out_old_plan(
+    stage: Stage, demand: Writes[Demand], cycle: Writes[Cycle], old: Writes[_OldPlan]
+) -> None:
+    demand.weight = either(stage.within(1, demand.last_step), demand.weight, 0)
+    x, u = old.state, _old_input(stage, old)
+    value, is_allowed = (
+        stage.lyapunov(x, old.window),
+        cost_and_constraints(stage, x, u, u - old.last_input)[1],
+    )
+    cycle.old_average += either(demand.weight > 0, demand.weight * value, 0)
+    cycle.old_end = either(equal(stage.index, old.steps), value, cycle.old_end)
+    old.is_allowed = all_of(old.is_allowed, any_of(stage.index > old.steps, is_allowed))
+    old.state, old.last_input = stage.successor(x, u), stage.next_previous_input(u)
+
+
+def _review_old_plan(demand: Demand, old: _OldPlan, cycle: Writes[Cycle]) -> None:
+    is_sound = all_of(old.is_allowed, cycle.old_average < ca.inf)
+    cycle.old_average = either(is_sound, cycle.old_average, ca.inf)
+    cycle.old_end = either(all_of(is_sound, old.steps > 0, cycle.old_end < ca.inf), cycle.old_end, ca.inf)
+    cycle.highest_end = ca.fmax(cycle.old_end, demand.descent_level)
+
+
+def record_cycle(stage: Stage, cycle: Cycle, plan: Outcome, terms: Writes[Terms]) -> None:
+    """After the search, whose plan in Outcome may be the old one."""
+    scaled, is_new = stage.scaled, all_of(plan.ok, not_(plan.keeps_old_plan))
+    is_promise = all_of(scaled.moving, not_(equal(plan.status, Status.RELAXED)))
+    terms.kind = cases((not_(is_new), terms.kind), (is_promise, Kind.CYCLE), otherwise=Kind.NONE)
+    terms.age = either(is_new, cycle.age, terms.age)
+    root_budget = scaled.root_unit * ca.sqrt(ca.fmax(scaled.bound, 1e-300))
+    terms.root_budget = either(all_of(is_new, not_(cycle.is_resumed)), root_budget, terms.root_budget)
