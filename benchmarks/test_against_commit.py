@@ -57,6 +57,25 @@ def test_solve_against_commit(case, name, solver, earlier, capsys):
     report_turns(capsys, f"{case.name}, {name}, {solver}", timer(fm), timer(earlier))
 
 
+@pytest.mark.parametrize("case", [QUADROTOR], ids=lambda case: case.name)
+def test_inside_the_level_against_commit(case, earlier, capsys):
+    """The same weights for both. Only here can they have a certificate that reaches beyond the level."""
+    plain = case.controller()
+    designed = fm.design_weights(plain.system, cost=plain.cost, constraints=plain.constraints)
+    directions = np.random.default_rng(0).normal(size=(200, case.n))
+    sizes = np.einsum("ki,ij,kj->k", directions, designed.P, directions) / designed.certificate.level
+    states = 0.9 * directions / np.sqrt(sizes)[:, None]
+
+    def timer(package):
+        base = case.controller(package)
+        own = package.AverageDecrease(weights=designed.weights, epsilon=designed.epsilon, P=designed.P)
+        decrease = designed if package is fm else own
+        mpc = package.FlexMPC(base.system, base.cost, decrease, case.horizon, base.constraints)
+        return lambda: np.median([mpc.solve(x).solve_time for x in states])
+
+    report_turns(capsys, f"{case.name}, inside the level", timer(fm), timer(earlier))
+
+
 @pytest.mark.parametrize("call", ["step", "simulate"])
 @pytest.mark.parametrize("case", [*PAPER_CASES, QUADROTOR], ids=lambda case: case.name)
 def test_loop_against_commit(case, call, earlier, capsys):

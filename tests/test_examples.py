@@ -229,3 +229,9 @@ def test_observer_graph_matches_the_same_loop_in_python(run_example):
     assert np.abs(forces).max() == pytest.approx(example.MAX_FORCE, abs=1e-6)
     assert np.linalg.norm(states[-1]) < 0.01
     assert np.linalg.norm(states[-1] - estimates[-1]) < 1e-6
+
+
+def test_standard_mpc_loses_the_switched_system_that_flexible_steps_hold(run_example):
+    for (name, _), run in run_example("standard_mpc_diverges").results.items():
+        first, last = np.linalg.norm(run.states[[0, -1]], axis=1)
+        assert last > 5 * first if name == "standard MPC" else last < 1e-3 * first

@@ -62,7 +62,7 @@ class ControllerBase(PickledByName):
 
     @property
     def plan(self) -> Plan | None:
-        """The plan that `step` last made; None after a reset, an update or a failure."""
+        """The plan that `step` last made; None after a reset, a failure, or an update that changes it."""
         return self._plan if self._runner.memory.scalar(Playback.has_plan) else None
 
     def solve(
@@ -154,7 +154,8 @@ class ControllerBase(PickledByName):
 
         Takes whole parts (``system=``, ``cost=``, ``constraints=``, ``decrease=``) or single arguments
         of their constructors (``A=``, ``parameters=``, ``Q=``, ``u_max=``, ``weights=``, ...). New
-        numbers need no rebuild; a new kind of cost term or constraint does.
+        numbers need no rebuild; a new kind of cost term or constraint does. The next `step` solves, and
+        keeps the promise of the old plan.
         """
         old = self._runner
         new = Runner(updated(old.problem, changes), old.settings, old)

@@ -151,7 +151,7 @@ class FlexMPC(Controller):
         Start each solve from the last.
     replan_tolerance
         `step` and `simulate` solve early if the state misses its prediction by more than this share
-        of the prediction's distance from the reference.
+        of the prediction's distance from the reference. V still falls when it was promised to.
     max_iterations, time_limit
         Limits per solve; the time is in seconds.
     solver_options

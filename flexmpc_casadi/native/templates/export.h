@@ -12,7 +12,7 @@ extern "C" {
 #define ${prefix}_MODES $mode_count
 
 /* How the last solve ended. OPTIMAL, FEASIBLE and RELAXED come with a plan, and ITERATION_LIMIT may.
-   A RELAXED plan breaks the average decrease constraint and carries no guarantee. */
+   A RELAXED plan only comes as near to the decrease as it can, and carries no guarantee. */
 enum {
 $statuses
 };
