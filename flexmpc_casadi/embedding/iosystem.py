@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from itertools import count
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -26,6 +28,7 @@ def io_system(
 
     if not isinstance(name, str | None):
         raise TypeError(f"name must be a string, got {type(name).__name__}")
+    inputs = [*system.state_names, *(f"ref_{state}" for state in system.state_names if reference)]
     last: dict[bytes, tuple[Array, Array]] = {}
 
     def sample(memory: Array, signals: Array) -> tuple[Array, Array]:
@@ -49,9 +52,19 @@ def io_system(
     return control.nlsys(
         lambda t, memory, signals, params: sample(memory, signals)[1].copy(),
         output,
-        inputs=[*system.state_names, *(f"ref_{state}" for state in system.state_names if reference)],
-        outputs=list(system.input_names),
+        inputs=_distinct(inputs),
+        outputs=_distinct(system.input_names),
         states=sampler.size,
         dt=system.dt or True,
         name=name,
     )
+
+
+def _distinct(names: Sequence[str]) -> list[str]:
+    """python-control merges signals of one name, so those become name[0], name[1], ... as in a vector."""
+    signals: list[str] = []
+    for name in names:
+        entries = (f"{name}[{index}]" for index in count())
+        free = (entry for entry in entries if entry not in names and entry not in signals)
+        signals.append(name if names.count(name) == 1 else next(free))
+    return signals

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
@@ -30,7 +31,10 @@ class StateSpace(Protocol):
 
     @property
     def dt(self) -> float | bool | None:
-        """0 or None in continuous time, and True for a sampling time that is not stated."""
+        """0 in continuous time, and True for a sampling time that is not stated.
+
+        None is continuous time in scipy.signal, and no time base at all in python-control.
+        """
 
 
 class System(Frozen):
@@ -103,7 +107,10 @@ class LinearSystem(System):
 
     @classmethod
     def from_statespace(cls, sys: StateSpace, dt: float | None = None) -> LinearSystem:
-        """From a python-control or scipy.signal state-space object. A continuous one needs `dt`."""
+        """From a python-control or scipy.signal state-space object. A continuous one needs `dt`.
+
+        A python-control system with ``dt=None`` is taken as discrete, which is how that library simulates it.
+        """
         if not all(hasattr(sys, attribute) for attribute in ("A", "B", "dt")):
             raise TypeError(
                 f"sys must be a python-control or scipy.signal StateSpace, got {type(sys).__name__}; "
@@ -113,12 +120,19 @@ class LinearSystem(System):
             "state_names": getattr(sys, "state_labels", None),
             "input_names": getattr(sys, "input_labels", None),
         }
+        is_unspecified = sys.dt is None and hasattr(sys, "isdtime")
+        if is_unspecified and dt is not None:
+            warnings.warn(
+                "sys has dt=None, which leaves its time base open, so A and B are taken as discrete and are "
+                "not sampled; build it with dt=0 if it is continuous, or with its sampling time if not",
+                stacklevel=2,
+            )
+        if is_unspecified or sys.dt is True:
+            return cls(sys.A, sys.B, dt, **names)
         if not sys.dt:
             if dt is None:
                 raise ValueError("sys is continuous-time, so dt is needed: from_statespace(sys, dt=...)")
             return cls.from_continuous(sys.A, sys.B, dt, **names)
-        if sys.dt is True:
-            return cls(sys.A, sys.B, dt, **names)
         if dt is not None and not np.isclose(as_positive(dt, "dt"), sys.dt, rtol=1e-9, atol=0):
             raise ValueError(f"dt is {dt}, but sys is already sampled at {sys.dt}; omit dt")
         return cls(sys.A, sys.B, sys.dt, **names)
