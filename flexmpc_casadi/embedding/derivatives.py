@@ -26,6 +26,7 @@ from ..solvers.interface import Goal, Solution
 from ..solvers.nlp.shooting import Gains
 from ..solvers.nlp.solver import Duals, NlpSolver
 from ..solvers.nlp.transcription import Transcription, fields_of, indices
+from ..solvers.nlp.weights import inverse_price_cap
 from ..solvers.problem import Problem
 from ..solvers.stage import Stage, called
 
@@ -98,6 +99,7 @@ class _NewtonSteps:
             Goal.target: stage.demand.adc_scale * stage.demand.bound * (1 - scaled.tightening),
             Gains.objective: gain,
             Gains.adc: ca.MX(1),
+            Gains.inverse_price_cap: inverse_price_cap(stage),
             # At rest the solve has set these to zero.
             Instance.start: either(scaled.moving, scaled.start, _variation(given.state - scaled.first_x_ref)),
             Instance.start_input: either(

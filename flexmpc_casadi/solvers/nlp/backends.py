@@ -12,8 +12,10 @@ import casadi as ca
 
 from ...model.tracing import is_plain
 from ...native.cache import CompileUnavailableError, compiled_library
-from ...program.state import Field, State, flag, single
+from ...program.logic import either
+from ...program.state import Field
 from ..interface import Status
+from .report import Report, code_of
 from .transcription import Transcription
 
 # The options and statistics of CasADi's plugins have no types.
@@ -49,10 +51,15 @@ _WARM: dict[str, Options] = {
     },
     "fatrop": {"mu_init": 1e-5, "max_iter": 50},
 }
+# Large multipliers loosen IPOPT's `tol`, but a convex problem's gap is judged without them.
+_CONVEX: Options = {"compl_inf_tol": 1e-8}
 _IPOPT_LIMITS = {
-    "Maximum_Iterations_Exceeded": Status.ITERATION_LIMIT,
-    "Maximum_WallTime_Exceeded": Status.TIME_LIMIT,
+    "Maximum_Iterations_Exceeded": (Status.ITERATION_LIMIT, "max_iter"),
+    "Maximum_WallTime_Exceeded": (Status.TIME_LIMIT, "max_wall_time"),
+    "Maximum_CpuTime_Exceeded": (Status.TIME_LIMIT, "max_cpu_time"),
 }
+# Options of `nlpsol` itself that usually come with those of its solver.
+_FOR_CASADI = ("print_time", "expand")
 _FATROP_MOST_ITERATIONS, _FATROP_WIDENING, _FATROP_AT_LIMIT = 1000, 1e-8, 1
 
 
@@ -67,27 +74,24 @@ class NlpSettings:
     time_limit: float | None = None
 
 
-class Report(State):
-    """What only the statistics of the last call tell. A graph has none, and leaves these at zero."""
-
-    iterations = single("of that call")
-    refuted = flag("the solver has found the problem infeasible")
-    limit = single("the Status of the user's limit that it stopped at, or 0")
-
-
 class Backend:
     """Two instances of one solver on the same functions: one for cold starts and one for warm ones."""
 
     def __init__(self, name: str, nlp: Transcription, settings: NlpSettings) -> None:
         self.name, self.settings = name, settings
         self.description = "virtual machine"
+        self._given = _flattened(name, settings.options)
+        self._given_to_casadi = {key: self._given.pop(key) for key in _FOR_CASADI if key in self._given}
         options = self._options(nlp)
-        if settings.options:
-            _try_options(name, settings.options)
+        if self._given:
+            _try_options(name, self._given)
         self.cold = ca.nlpsol("cold", name, nlp.nlp, options(_COLD[name]))
         functions = {key: self.cold.get_function(key) for key in self.cold.get_function()}
+        if name == "fatrop":
+            functions = {key: _with_finite_derivatives(function) for key, function in functions.items()}
         if settings.compile:
             functions = self._compiled(functions)
+        if name == "fatrop" or settings.compile:
             self.cold = ca.nlpsol("cold", name, nlp.nlp, options(_COLD[name]) | {"cache": functions})
         self.warm = ca.nlpsol(
             "warm", name, nlp.nlp, options(_COLD[name] | _WARM[name]) | {"cache": functions}
@@ -105,25 +109,28 @@ class Backend:
         """The contents of Report."""
         status = stats["return_status"]
         if self.name == "ipopt":
-            iterations = stats["iter_count"]
+            # Where IPOPT does not start, the count is whatever was in memory.
+            iterations = stats["iter_count"] if "iterations" in stats else 0
         else:
             # At its limit Fatrop also counts the iteration that it does not start.
             fatrop = stats["fatrop"]
             iterations = fatrop["iterations_count"] - (fatrop["return_flag"] == _FATROP_AT_LIMIT)
-        limit = _IPOPT_LIMITS.get(status, 0)
+        limit, option = _IPOPT_LIMITS.get(status, (0, None))
         # Our own iteration cap is no limit of the user's: other starts are still worth trying.
-        is_own_cap = self.settings.max_iterations is None and "max_iter" not in self.settings.options
+        is_own_cap = self.settings.max_iterations is None and "max_iter" not in self._given
+        adds_nothing = limit and option not in self._given
         return {
             Report.iterations: iterations,
             Report.refuted: status == "Infeasible_Problem_Detected",
             Report.limit: 0 if limit == Status.ITERATION_LIMIT and is_own_cap else limit,
+            Report.ending: 0 if adds_nothing else code_of(status),
         }
 
     def _options(self, nlp: Transcription) -> Callable[[Options], Options]:
         settings = self.settings
         own: Options = {}
         shared: Options = {"print_time": False, "error_on_fail": False, "show_eval_warnings": False}
-        shared |= {"calc_lam_p": False}
+        shared |= {"calc_lam_p": False} | self._given_to_casadi
         if settings.max_iterations is not None:
             cap = _FATROP_MOST_ITERATIONS if self.name == "fatrop" else 2**31 - 1
             own["max_iter"] = min(settings.max_iterations, cap)
@@ -132,9 +139,10 @@ class Backend:
                 isinstance(b.lower, int) and b.lower == 0 for b in nlp.constraints for _ in range(b.size)
             ]
             shared |= {"structure_detection": "auto", "equality": is_equality}
-        elif settings.time_limit is not None:
-            own["max_wall_time"] = settings.time_limit
-        return lambda defaults: shared | {self.name: defaults | own | dict(settings.options)}
+        else:
+            own |= _CONVEX if nlp.problem.is_convex else {}
+            own |= {} if settings.time_limit is None else {"max_wall_time": settings.time_limit}
+        return lambda defaults: shared | {self.name: defaults | own | self._given}
 
     def _compiled(self, functions: dict[str, ca.Function]) -> dict[str, ca.Function]:
         try:
@@ -150,6 +158,31 @@ class Backend:
             return functions
         self.description = "compiled"
         return compiled
+
+
+def _flattened(name: str, options: Mapping[str, object]) -> Options:
+    """{"tol": ...} from that, or from CasADi's {"ipopt.tol": ...} or {"ipopt": {"tol": ...}}."""
+    flat: Options = {}
+    for key, value in options.items():
+        if key == name and isinstance(value, Mapping):
+            flat |= value
+        else:
+            flat[str(key).removeprefix(f"{name}.")] = value
+    return flat
+
+
+def _with_finite_derivatives(function: ca.Function) -> ca.Function:
+    """With 0 for the others, which Fatrop would regularise for ever. The optimality error sees them."""
+    symbols = function.mx_in()
+    results = function.call(symbols)
+    for index, name in enumerate(function.name_out()):
+        # The line search must see values as they are. nlp_grad only gives the duals after a solve.
+        if name not in ("f", "g") or function.name() == "nlp_grad":
+            entries = results[index].nz[:]
+            finite = either(ca.fabs(entries) < ca.inf, entries, 0)
+            results[index] = ca.sparsity_cast(finite, function.sparsity_out(index))
+    guarded = ca.Function(function.name(), symbols, results, function.name_in(), function.name_out())
+    return guarded.expand() if function.is_a("SXFunction") else guarded
 
 
 def _try_options(name: str, options: Mapping[str, object]) -> None:

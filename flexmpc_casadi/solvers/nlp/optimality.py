@@ -4,11 +4,21 @@ from __future__ import annotations
 
 import casadi as ca
 
-from .transcription import Transcription
+from ...program.logic import any_of, either, equal, every, is_finite, not_
+from .transcription import Transcription, indices
+
+# A little more than IPOPT's `bound_push`.
+_PUSH = 0.011
+# The share of the largest multiplier that the linear algebra leaves in the residual.
+_ROUNDING = 1e-12
 
 
 def optimality_error(nlp: Transcription) -> ca.Function:
-    """The relative error in the optimality conditions, and the objective."""
+    """The relative error in the optimality conditions, the gap, and the objective.
+
+    The error is infinite where a value or a derivative is no number. The gap is how much a move of the plan's
+    own size can lower the objective. Unlike the error, it is not excused by large multipliers.
+    """
     w, p = nlp.nlp.mx_in()
     objective, g = nlp.nlp.call([w, p])
     bound_duals, row_duals = ca.MX.sym("bound_duals", w.numel()), ca.MX.sym("row_duals", g.numel())
@@ -23,7 +33,20 @@ def optimality_error(nlp: Transcription) -> ca.Function:
         1 + ca.fabs(objective) + 1e-3 * ca.mmax(ca.fabs(duals))
     )
     violation = ca.mmax(ca.fmax(-ca.fmin(above, below), 0)) / (1 + ca.mmax(ca.fabs(w)))
-    error = stationarity + complementarity + 100 * violation
+    is_a_number = is_finite(ca.vertcat(objective, values, residual))
+    error = either(is_a_number, stationarity + complementarity + 100 * violation, ca.inf)
+    beyond_rounding = ca.fmax(ca.fabs(residual) - _ROUNDING * ca.mmax(ca.fabs(duals)), 0)
+    # A slack that costs next to nothing may be huge, and says nothing of the plan's size.
+    reach = ca.MX.ones(w.numel())
+    plan = indices(nlp.variables, "states") + indices(nlp.variables, "inputs")
+    reach[plan] += ca.fabs(w[plan])
+    gap = ca.dot(ca.fabs(duals), distance) + ca.dot(beyond_rounding, reach)
     return nlp.fast(
-        ca.Function("optimality_error", [w, p, bound_duals, row_duals, *bounds], [error, objective])
+        ca.Function("optimality_error", [w, p, bound_duals, row_duals, *bounds], [error, gap, objective])
     )
+
+
+def has_moved(start: ca.MX, end: ca.MX, lower: ca.MX, upper: ca.MX) -> ca.MX:
+    """Whether a solver has done more than push its start off the bounds."""
+    is_pushed = ca.fmin(start - lower, upper - start) < _PUSH * ca.fmax(ca.fabs(start), 1)
+    return not_(every(any_of(equal(start, end), is_pushed)))

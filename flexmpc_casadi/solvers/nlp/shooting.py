@@ -8,18 +8,16 @@ import casadi as ca
 
 from ...model.constraints import LinearRows
 from ...program.layout import Layout
-from ...program.logic import either
+from ...program.logic import all_of, either, total
 from ...program.state import AccessError, Expression, Field, Place, State, single
 from ..instance import Demand, Instance, Situation
 from ..interface import Goal
 from ..parameters import ProblemData
 from ..problem import Problem
-from ..stage import Stage
+from ..stage import UNIT_TOLERANCE, Stage
 
 # Bounds further away than this many units are dropped; the check still sees them.
 _FAR = 1e8
-# A penalty this far above the cost already acts as a hard constraint.
-_LARGEST_PENALTY = 1e8
 _EXTRA_STATES = ("previous_input", "running_average")
 
 Symbols = dict[tuple[Field, int], ca.MX]
@@ -30,6 +28,9 @@ class Gains(State, owner="solvers.nlp"):
 
     objective = single("on the objective")
     adc = single("on the ADC, in the form for Fatrop")
+    inverse_price_cap = single(
+        "1 / the most that the objective charges for violating a soft row; 0 for no cap"
+    )
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,13 @@ class Shooting:
     With `stagewise`, blocks are ordered by stage and couple only neighbours, as Fatrop needs: the ADC's
     running sum and the previous input become states. Otherwise they are ordered by kind, and the ADC is
     one constraint.
+
+    Attributes
+    ----------
+    cost
+        That of the problem, with the full price of the soft rows that are violated.
+    penalties, unpaid
+        What the objective charges for soft rows, and what the cap on their price takes off.
     """
 
     def __init__(self, problem: Problem, layout: Layout, stagewise: bool) -> None:
@@ -83,7 +91,7 @@ class Shooting:
         self.variables: list[Block] = []
         self.constraints: list[Block] = []
         self.symbols: Symbols = {}
-        self.cost, self._average = ca.MX(0), ca.MX(0)
+        self._terms = self.penalties = self.unpaid = self._idle_slacks = self._average = ca.MX(0)
         scopes = [_Parameters(layout, self.symbols, j) for j in range(problem.length + 1)]
         self._stages = [
             Stage(problem, ProblemData(s), Situation(s), Instance(s), Demand(s), Place(s)) for s in scopes
@@ -91,8 +99,11 @@ class Shooting:
         self._goal, self._gains = Goal(scopes[0]), Gains(scopes[0])
         self._x = [self._boxed("states", "x_box", j, problem.n) for j in range(problem.length + 1)]
         self._add_stages()
-        wants_cost = self._goal.wants_cost
-        self.objective = self._gains.objective * (wants_cost * self.cost + (1 - wants_cost) * self._average)
+        charged = self._terms + self.penalties
+        self.cost = charged + self.unpaid
+        aim = either(self._goal.wants_cost, charged, self._average)
+        # Under a large gain, the price of idle slacks would swamp the cost.
+        self.objective = self._gains.objective * aim + self._idle_slacks
         self.variables.sort(key=_place_of_variable if stagewise else lambda block: block.kind)
         self.constraints.sort(key=_place_of_constraint if stagewise else lambda block: block.kind)
 
@@ -105,8 +116,9 @@ class Shooting:
         previous_input, so_far = self._arrive(0, first.scaled.start, first.scaled.start_input, ca.MX(0))
         for j, (stage, u) in enumerate(zip(self._stages, [*inputs, ca.MX.zeros(problem.p)], strict=True)):
             x, change = stage.data.state_unit * self._x[j], u - previous_input
-            self.cost += stage.smooth_cost(x, u, change) + self._l1_terms(j, x, u)
-            self.cost += sum(self._rows(rows, j, x, u, change) for rows in problem.rows)
+            self._terms += stage.smooth_cost(x, u, change) + self._l1_terms(j, x, u)
+            for linear in problem.rows:
+                self._add_rows(linear, j, x, u, change)
             for rows in problem.function_rows:
                 if rows.first <= j <= rows.last:
                     self._require(rows.name, j, stage.function_values(rows, x, u))
@@ -177,25 +189,29 @@ class Shooting:
                 else ("input_l1", u, stage.data.input_unit)
             )
             # A slack that costs nothing would drift; then it is tied to zero instead of to the value.
-            priced = self._goal.wants_cost * (weight > 0)
-            value = priced * value / unit
+            priced = all_of(self._goal.wants_cost, weight > 0)
+            value = either(priced, value / unit, 0)
             slack = self._variable(f"{kind}_slack", j, value.numel(), guess=ca.fabs(value))
             self._require(kind, j, ca.vertcat(value - slack, -value - slack))
-            cost += ca.dot(weight * unit + (1 - priced), slack)
+            cost += ca.dot(weight * unit, slack)
+            self._idle_slacks += total(either(priced, 0, slack))
         return cost
 
-    def _rows(self, rows: LinearRows, j: int, x: ca.MX, u: ca.MX, change: ca.MX) -> ca.MX:
+    def _add_rows(self, rows: LinearRows, j: int, x: ca.MX, u: ca.MX, change: ca.MX) -> None:
         is_variable_bound = rows.name in ("x_box", "u_box") and not rows.soft
         if is_variable_bound or not self._has(rows, j):
-            return ca.MX(0)
+            return
         stage = self._stages[j]
         unit, limits = stage.row_unit(rows), _limits(rows, stage)
         values = stage.row_values(rows, x, u, change) / unit
         if not rows.soft:
             self._require(rows.name, j, values, -limits[-1] if -1 in limits else -ca.inf, limits[1])
-            return ca.MX(0)
+            return
+        price = stage.data.soft * stage.scaled.linear_gain
+        # An infinite cap would have NaN derivatives.
+        capped = ca.fmin(price, 1 / ca.fmax(self._gains.inverse_price_cap, 1e-100))
         # Half of a large penalty's size goes into the slack's unit, so that neither is extreme.
-        penalty = ca.fmin(stage.data.soft * stage.scaled.linear_gain * unit, _LARGEST_PENALTY)
+        penalty = capped * unit
         stretch = ca.sqrt(ca.fmax(penalty, 1))
         violation = sum(ca.fmax(side * values - limit, 0) for side, limit in limits.items())
         slack = self._variable(f"{rows.name}_slack", j, values.numel(), 0, guess=stretch * violation)
@@ -204,7 +220,9 @@ class Shooting:
             self._require(
                 kind, j, side * values - slack / stretch, upper=either(self._goal.wants_cost, limit, ca.inf)
             )
-        return ca.dot(penalty / stretch, slack)
+        self.penalties += ca.dot(penalty / stretch, slack)
+        excess = slack / stretch
+        self.unpaid += total(either(excess > UNIT_TOLERANCE, (price - capped) * unit * excess, 0))
 
 
 def _place_of_variable(block: Block) -> tuple[int, bool]:

@@ -15,17 +15,23 @@ from ..instance import INPUTS, STATES
 from ..interface import LOOK_AT_CLOCK, Budget, Goal, Solution, Solver
 from ..problem import Problem
 from ..stage import Stage, called
-from .backends import Backend, NlpSettings, Report
-from .optimality import optimality_error
+from .backends import Backend, NlpSettings
+from .optimality import has_moved, optimality_error
+from .report import Report
 from .shooting import Block, Gains
 from .transcription import Transcription, fields_of, indices
+from .weights import inverse_price_cap, is_underpriced, least_weight
 
 # The numbers of the first two starts. Higher ones are seeded guesses.
 _FROM_SOLUTION, _COLD = 0, 1
 # The solvers' tolerances are absolute, so the objective gets a gain: the one to start with, the size
 # that it aims at, and the sizes beyond which a solve is repeated with a better gain.
 _FIRST_GAIN, _OBJECTIVE, _SMALLEST_OBJECTIVE, _LARGEST_OBJECTIVE = 100.0, 10.0, 0.2, 1e4
-# The error in the optimality conditions up to which a point counts as a solution.
+# The gain stops where the objective counts as zero: at least here, and at most there. In between, it
+# stops once the least of the weights has this size.
+_LEAST_GAIN_LIMIT, _MOST_GAIN_LIMIT, _GAINED_WEIGHT = 1e12, 1e30, 1e6
+_MOST_REPEATS = 3
+# The error in the optimality conditions, and the relative gap, up to which a point counts as a solution.
 _OPTIMALITY = 1e-6
 # Once most of a plan has been applied, or the state has changed this much in size, what is left of
 # it is a worse start than none.
@@ -51,11 +57,15 @@ class _Attempt(State, private=True):
     continues = flag("that solution is shifted and rescaled")
     shift = single("by how many stages")
     from_solution = flag("the guess is the last solution, of this instance or the one before")
-    is_repeat = flag("it repeats the last attempt with a better gain")
+    repeats = single("how often this start has been repeated with better Gains")
+    gain_limit = single("the largest gain on the objective")
     rollout = single("the state under the guessed inputs", STATES)
     guess_x = per_stage("the states to start from, in their units", STATES)
     guess_u = per_stage("the inputs to start from, in their units", INPUTS)
     objective = single("the value reached")
+    has_point = flag("an attempt at this goal has left a point in Solution")
+    is_solved = flag("the point meets the optimality conditions, if only roughly for the objective's size")
+    is_underpriced = flag("it may depend on the cap on the soft rows' price")
 
 
 class _LastCall(State, private=True):
@@ -120,8 +130,9 @@ class NlpSolver:
         ]
         optimise = [
             Once(self._begin_attempts),
+            Forward(_raise_gain_limit),
             *(Pick(field, field, _Attempt.shift, __name__) for field in staged.values()),
-            While(_Attempt.go_on, 2 * self._last_start + 2, attempt),
+            While(_Attempt.go_on, (self._last_start + 1) * (_MOST_REPEATS + 1), attempt),
         ]
         return Solver(optimise, staged | numbers)
 
@@ -136,6 +147,7 @@ class NlpSolver:
         last: _LastCall,
         attempt: Writes[_Attempt],
         gains: Writes[Gains],
+        report: Writes[Report],
         solution: Writes[Solution],
     ) -> None:
         problem, scaled = stage.problem, stage.scaled
@@ -147,12 +159,14 @@ class NlpSolver:
         attempt.is_warm = attempt.continues if problem.is_convex else has_last
         attempt.from_solution = any_of(attempt.is_warm, goal.resumes)
         attempt.start = either(attempt.from_solution, _FROM_SOLUTION, _COLD)
-        attempt.is_repeat, attempt.rollout = False, scaled.start
+        attempt.repeats, attempt.rollout, attempt.gain_limit = 0, scaled.start, _LEAST_GAIN_LIMIT
+        attempt.has_point, gains.inverse_price_cap = False, inverse_price_cap(stage)
         gains.objective = either(attempt.is_warm, last.better_gain, _first_gain(goal))
         # Fatrop takes no duals and starts each at 1, so the ADC is scaled to make that the last value.
         last_dual = ca.fmin(ca.fmax(solution.multiplier * gains.objective, 1), 1e3)
         gains.adc = either(attempt.is_warm, last_dual, 1) if self.nlp.stagewise else 1
         solution.converged, solution.refuted, solution.limit = False, False, 0
+        report.ending = 0
         # Fatrop may never return from an ADC that is this much finer than the motion; IPOPT takes over.
         attempt.go_on = scaled.level_share > _FINEST_FOR_FATROP if self.nlp.stagewise else True
 
@@ -190,8 +204,25 @@ class NlpSolver:
             )
             found = solver.call(given)
 
-            x, u = nlp.trajectory(found["x"])
-            solution.x, solution.u = x * stage.data.state_unit, u * stage.data.input_unit
+            point = [found["x"], p, found["lam_x"], found["lam_g"]]
+            error, gap, attempt.objective = self._optimality_error.call([*point, *bounds])
+            attempt.is_solved = error <= _OPTIMALITY
+            attempt.is_underpriced = all_of(
+                goal.wants_cost,
+                is_underpriced(attempt.objective / gains.objective, *nlp.charges.call([found["x"], p])),
+            )
+            size = ca.fabs(attempt.objective) + gains.objective / attempt.gain_limit
+            is_near = any_of(not stage.problem.is_convex, not_(goal.wants_cost), gap <= _OPTIMALITY * size)
+            solution.converged = all_of(attempt.is_solved, is_near, not_(attempt.is_underpriced))
+
+            # A guess may well pass the check, but is no solution unless the solver has worked on it.
+            has_worked = any_of(attempt.is_solved, has_moved(given["x0"], found["x"], bounds[0], bounds[1]))
+            refines = all_of(attempt.repeats > 0, attempt.from_solution)
+            keeps_last = all_of(attempt.has_point, not_(either(refines, attempt.is_solved, has_worked)))
+            attempt.has_point = any_of(attempt.has_point, has_worked)
+            x, u = nlp.trajectory(either(has_worked, found["x"], np.nan))
+            solution.x = either(keeps_last, solution.x, x * stage.data.state_unit)
+            solution.u = either(keeps_last, solution.u, u * stage.data.input_unit)
             solution.multiplier = found["lam_g"][adc] * gains.adc / gains.objective if adc else 0
             last.bound_duals = self._variables.staged(found["lam_x"])
             last.row_duals = self._constraints.staged(found["lam_g"])
@@ -199,9 +230,6 @@ class NlpSolver:
             if adc:
                 plain[adc] = solution.multiplier
             duals.rows = self._constraints.staged(plain)
-            point = [found["x"], p, found["lam_x"], found["lam_g"]]
-            error, attempt.objective = self._optimality_error.call([*point, *bounds])
-            solution.converged = error <= _OPTIMALITY
 
         return call_solver
 
@@ -218,7 +246,7 @@ class NlpSolver:
     ) -> None:
         size, converged = ca.fabs(attempt.objective), solution.converged
         last.scale, last.cost_scale, last.gain = stage.scaled.scale, stage.scaled.cost_scale, gains.objective
-        last.better_gain = ca.fmin(gains.objective * _OBJECTIVE / ca.fmax(size, 1e-8), 1e12)
+        last.better_gain = ca.fmin(gains.objective * _OBJECTIVE / ca.fmax(size, 1e-8), attempt.gain_limit)
         budget.iterations += report.iterations
         solution.refuted = report.refuted
         solution.limit = cases((converged, 0), (report.limit, report.limit), otherwise=budget.limit_reached())
@@ -226,10 +254,16 @@ class NlpSolver:
         too_large = all_of(size > _LARGEST_OBJECTIVE, size < ca.inf, attempt.start <= _COLD)
         # An average below the target has told what it had to, however inexact.
         precision_matters = any_of(goal.wants_cost, size > gains.objective * goal.target)
-        too_small = all_of(size < _SMALLEST_OBJECTIVE, precision_matters)
+        too_small = all_of(size < _SMALLEST_OBJECTIVE, precision_matters, last.better_gain > gains.objective)
+        is_first = equal(attempt.repeats, 0)
+        may_improve = either(
+            attempt.is_solved,
+            any_of(too_small, attempt.is_underpriced, all_of(is_first, not_(converged))),
+            all_of(is_first, too_large),
+        )
         attempt.next = cases(
             (solution.limit, _Next.STOP),
-            (all_of(not_(attempt.is_repeat), either(converged, too_small, too_large)), _Next.BETTER_GAIN),
+            (all_of(may_improve, attempt.repeats < _MOST_REPEATS), _Next.BETTER_GAIN),
             (all_of(not_(converged), attempt.start < self._last_start), _Next.OTHER_START),
             otherwise=_Next.STOP,
         )
@@ -237,16 +271,21 @@ class NlpSolver:
         attempt.is_warm, attempt.rollout = False, stage.scaled.start
 
 
-def _repeat_with_better_gain(
-    last: _LastCall, solution: Solution, attempt: Writes[_Attempt], gains: Writes[Gains]
-) -> None:
-    attempt.start = either(solution.converged, attempt.start, ca.fmax(attempt.start, _COLD))
-    attempt.is_repeat, attempt.from_solution, gains.objective = True, solution.converged, last.better_gain
+def _raise_gain_limit(stage: Stage, attempt: Writes[_Attempt]) -> None:
+    wanted = ca.fmin(_GAINED_WEIGHT / least_weight(stage), _MOST_GAIN_LIMIT)
+    attempt.gain_limit = ca.fmax(attempt.gain_limit, wanted)
+
+
+def _repeat_with_better_gain(last: _LastCall, attempt: Writes[_Attempt], gains: Writes[Gains]) -> None:
+    attempt.start = either(attempt.is_solved, attempt.start, ca.fmax(attempt.start, _COLD))
+    attempt.repeats, attempt.from_solution = attempt.repeats + 1, attempt.is_solved
+    gains.objective = last.better_gain
+    gains.inverse_price_cap = either(attempt.is_underpriced, 0, gains.inverse_price_cap)
 
 
 def _try_next_start(goal: Goal, attempt: Writes[_Attempt], gains: Writes[Gains]) -> None:
     attempt.start += 1
-    attempt.is_repeat, attempt.from_solution, gains.objective = False, False, _first_gain(goal)
+    attempt.repeats, attempt.from_solution, gains.objective = 0, False, _first_gain(goal)
 
 
 def _make_guess(

@@ -35,6 +35,7 @@ class Transcription:
         p = ca.veccat(*self._symbols.values())
         self.nlp = self.fast(ca.Function("nlp", [w, p], [objective, g], ["x", "p"], ["f", "g"]))
         self.cost = ca.Function("cost", [w, p], [cost])
+        self.charges = self.fast(ca.Function("charges", [w, p], [blocks.penalties, blocks.unpaid]))
         self.bounds = self.fast(ca.Function("bounds", [p], bounds))
         self._complete = self.fast(ca.Function("complete", [w, p], [guess]))
 
@@ -42,10 +43,10 @@ class Transcription:
         """The function in scalar expressions, where that is possible and pays."""
         problem = self.problem
         small = problem.length * (problem.n + problem.p) ** 2 <= _EXPANSION_LIMIT
+        # CasADi's search for common subexpressions takes memory for every zero of a sparse result.
+        options = {"cse": all(function.sparsity_out(i).is_dense() for i in range(function.n_out()))}
         try:
-            return (
-                function.expand(function.name(), {"cse": True}) if small and is_plain(function) else function
-            )
+            return function.expand(function.name(), options) if small and is_plain(function) else function
         except RuntimeError:
             return function
 

@@ -1,0 +1,43 @@
+"""What the spread of the cost's weights asks of the NLP, on the scale of the instance."""
+
+from __future__ import annotations
+
+import casadi as ca
+
+from ...program.logic import all_of, either
+from ..stage import Stage
+
+# A penalty this far above the cost already acts as a hard constraint,
+_LARGEST_PENALTY = 1e8
+# unless the plan's other costs are above this, and above this share of its penalties.
+_DEAR_PLAN, _NEGLIGIBLE = 1e3, 1e-6
+
+
+def inverse_price_cap(stage: Stage) -> ca.MX:
+    """For Gains. All soft rows share one cap, since the optimum depends on the ratios of their prices."""
+    units = [stage.row_unit(rows) for rows in stage.problem.rows if rows.soft]
+    return ca.mmin(ca.vertcat(*units)) / _LARGEST_PENALTY if units else ca.MX(0)
+
+
+def is_underpriced(charged: ca.MX, penalties: ca.MX, unpaid: ca.MX) -> ca.MX:
+    """Whether a plan may violate soft rows only because their price is capped."""
+    return all_of(unpaid > 0, charged - penalties > ca.fmax(_DEAR_PLAN, _NEGLIGIBLE * penalties))
+
+
+def least_weight(stage: Stage) -> ca.MX:
+    """The smallest cost, other than 0, that one unit of a state, an input or a violation has at the stage."""
+    data, scaled = stage.data, stage.scaled
+    units = {"x": data.state_unit, "u": data.input_unit}
+    squared = {"Q": (data.Q, "x"), "terminal": (data.terminal, "x")}
+    squared |= {"R": (data.R, "u"), "input_rate": (data.input_rate, "u")}
+    costs = ca.vertcat(
+        0,
+        *(
+            scaled.quadratic_gain * ca.diag(weight) * units[signal] ** 2
+            for name, (weight, signal) in squared.items()
+            if stage.problem.has_term(name)
+        ),
+        *(weight * units[signal] for signal, weight in stage.l1_weights().items()),
+        *(scaled.linear_gain * data.soft * stage.row_unit(rows) for rows in stage.problem.rows if rows.soft),
+    )
+    return ca.mmin(either(costs > 0, costs, ca.inf))
