@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from dataclasses import replace
 from functools import cache
 
 import casadi as ca
@@ -166,6 +167,33 @@ def test_derivatives_by_state_and_use_in_opti(name, solver):
         opti.solver("ipopt", {"print_time": False}, {"print_level": 0, "sb": "yes"})
         best, mpc = opti.solve().value(free), case.controller()
         assert mpc.solve([4, best]).cost < min(mpc.solve([4, best + d]).cost for d in (-0.01, 0.01))
+
+
+@pytest.mark.parametrize("terms", [{}, {"state_l1": 0.3}])
+def test_derivatives_hold_the_bounds_that_the_solver_stays_off(terms, solver):
+    # The penalty of the first steps dwarfs the rest of the cost, and with it the solver's tolerance grows.
+    limits = {"u_min": -1, "u_max": 1, "x_max": np.array([np.inf, 1]), "soft": 1e6}
+    case = cart(weights=None, costs=[{"Q": 1, "R": 1} | terms], limits=limits)
+    x, step = ca.MX.sym("x", 2), np.array([1e-2, 0])
+    inputs = case.controller(solver=solver, compile=False).to_function()(x=x)["inputs"].T
+    slope = ca.Function("slope", [x], [ca.jtimes(inputs, x, ca.DM([1, 0]))])
+    for x0 in np.array([[-2.06, 2.48], [-0.76, 1.87], [-1.43, 2.36]]):
+        behind, here, ahead = (optimum(replace(case, x0=x0 + k * step))[1] for k in (-1, 0, 1))
+        for difference in (here - behind, ahead - here):
+            np.testing.assert_allclose(slope(x0), difference / step[0], atol=1e-2)
+
+
+def test_memory_for_derivatives_is_linear_in_the_horizon():
+    script = """
+import resource, sys, flexmpc_casadi as fm
+mpc = fm.StandardMPC(fm.LinearSystem([[1, 1], [0, 1]], [0, 1]), fm.Cost(Q=1, R=1), 500, compile=False)
+before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+mpc.to_function()
+unit = 1 if sys.platform == "darwin" else 1024
+print((resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) * unit)
+"""
+    # 16 bytes for each entry of K, zero or not, would be 256 MB.
+    assert int(subprocess.check_output([sys.executable, "-c", script])) < 150e6
 
 
 def test_standard_mpc_has_its_gain_at_the_origin(solver):

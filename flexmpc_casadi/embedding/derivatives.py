@@ -11,16 +11,15 @@ from __future__ import annotations
 from functools import lru_cache
 
 import casadi as ca
-import numpy as np
 
 from ..control.assembly import Assembly
 from ..control.check import Check
 from ..control.outcome import Optimum
 from ..control.publishing import Variation, add_variation
 from ..program.graph import frozen
-from ..program.logic import either
-from ..program.state import Field, Writes
-from ..program.statements import Body, If, KernelFunction, Once
+from ..program.logic import all_of, either, equal, every, not_
+from ..program.state import Field, Size, State, Writes, flag, single
+from ..program.statements import Body, If, KernelFunction, Once, Opaque, While
 from ..solvers.instance import Instance
 from ..solvers.interface import Goal, Solution
 from ..solvers.nlp.shooting import Gains
@@ -29,11 +28,17 @@ from ..solvers.nlp.transcription import Transcription, fields_of, indices
 from ..solvers.nlp.weights import inverse_price_cap
 from ..solvers.problem import Problem
 from ..solvers.stage import Stage, called
+from .conditions import Conditions
 
-# A constraint this close to its bound, on the scale of the problem, is active.
-_ACTIVE = 1e-6
-# Keeps K regular where active constraints repeat each other; the second step removes its error.
-_REGULARISATION = 1e-10
+_MOST_ROUNDS = 32
+_ROWS, _CONSTRAINTS = Size("rows of the NLP"), Size("its variables and rows")
+
+
+class _ActiveSet(State, private=True):
+    duals = single("the solver's, as far as the Hessian needs them", _ROWS)
+    sides = single("the bounds that are held", _CONSTRAINTS)
+    rounds = single("spent on finding them")
+    go_on = flag("the last round has changed them")
 
 
 @lru_cache(maxsize=16)
@@ -41,54 +46,73 @@ def derivatives(assembly: Assembly) -> Body:
     """Statements that give the plan's inputs, states and cost their derivatives, after an optimal solve."""
     layout = assembly.program.layout
     nlp = assembly.nlp.nlp if assembly.nlp else Transcription(layout.constant(Problem), layout)
+    rows = nlp.nlp.size1_out(1)
+    layout.sizes |= {_ROWS: rows, _CONSTRAINTS: nlp.nlp.size1_in(0) + rows}
     newton = _NewtonSteps(nlp)
-    kernel = newton.after_nlp(assembly.nlp) if assembly.nlp else newton.after_riccati
-    return [If(Optimum.is_differentiable, [Once(kernel), Once(add_variation)])]
+    find_active_set = Opaque(
+        [
+            Once(newton.after_nlp(assembly.nlp) if assembly.nlp else newton.after_riccati),
+            Once(newton.begin),
+            While(_ActiveSet.go_on, _MOST_ROUNDS, [Once(newton.revise)]),
+        ]
+    )
+    return [If(Optimum.is_differentiable, [find_active_set, Once(newton.differentiate), Once(add_variation)])]
 
 
 class _NewtonSteps:
     def __init__(self, nlp: Transcription) -> None:
-        self._nlp = nlp
-        self._conditions, self._matrix, self._activity = _optimality_conditions(nlp)
-        # Sorted by stage, K is banded but for the ADC.
-        blocks = [*nlp.variables, *nlp.variables, *nlp.constraints]
-        stages = [np.inf if b.kind == "decrease" else b.stage for b in blocks]
-        self._order = np.argsort(np.repeat(stages, [b.size for b in blocks]), kind="stable").tolist()
+        self._nlp, self._conditions = nlp, Conditions(nlp)
 
-    def after_riccati(
-        self, stage: Stage, check: Check, solution: Solution, variation: Writes[Variation]
-    ) -> None:
+    def after_riccati(self, solution: Solution, active: Writes[_ActiveSet]) -> None:
         # Of a linear problem's multipliers only the ADC's enters the Hessian.
         duals = ca.MX.zeros(self._nlp.nlp.size1_out(1))
         duals[indices(self._nlp.constraints, "decrease")] = solution.multiplier
-        self._differentiate(stage, check, duals, variation)
+        active.duals = duals
 
     def after_nlp(self, solver: NlpSolver) -> KernelFunction:
-        def differentiate(stage: Stage, check: Check, duals: Duals, variation: Writes[Variation]) -> None:
-            self._differentiate(
-                stage, check, either(stage.scaled.moving, solver.stacked_duals(duals), 0), variation
-            )
+        def take_duals(stage: Stage, duals: Duals, active: Writes[_ActiveSet]) -> None:
+            active.duals = either(stage.scaled.moving, solver.stacked_duals(duals), 0)
 
-        return differentiate
+        return take_duals
 
-    def _differentiate(self, stage: Stage, check: Check, duals: ca.MX, variation: Writes[Variation]) -> None:
-        nlp, data, given, scaled, order = self._nlp, stage.data, stage.given, stage.scaled, self._order
-        gain = 1 / ca.fmax(ca.fabs(check.cost), 1e-3)
-        p = self._parameters(stage, gain)
-        w = frozen(nlp.point(check.x / data.state_unit, check.u / data.input_unit, frozen(p)))
-        solution = frozen(ca.vertcat(w, ca.DM.zeros(w.numel()), gain * duals))
-        sides = frozen(called(self._activity, w, frozen(p)))
-        K = frozen(called(self._matrix, solution, frozen(p), sides))[order, order]
-        at_solution = frozen(called(self._conditions, solution, frozen(p), sides))
+    def begin(self, stage: Stage, check: Check, active: Writes[_ActiveSet]) -> None:
+        active.sides = called(self._conditions.at_bounds, *self._solution(stage, check, active))
+        active.rounds, active.go_on = 0, True
 
-        z = solution
+    def revise(self, stage: Stage, check: Check, active: Writes[_ActiveSet]) -> None:
+        """An interior-point method stays off an active bound, the farther the less its multiplier is."""
+        sides = self._conditions.better_sides(*self._solution(stage, check, active), active.sides)
+        active.rounds += 1
+        active.go_on = all_of(not_(every(equal(sides, active.sides))), active.rounds < _MOST_ROUNDS)
+        active.sides = sides
+
+    def differentiate(
+        self, stage: Stage, check: Check, active: _ActiveSet, variation: Writes[Variation]
+    ) -> None:
+        nlp, conditions, data, given, scaled = (
+            self._nlp,
+            self._conditions,
+            stage.data,
+            stage.given,
+            stage.scaled,
+        )
+        (z, p), sides = self._solution(stage, check, active), frozen(active.sides)
+        K = frozen(called(conditions.matrix, z, frozen(p), sides))
+        at_solution = frozen(called(conditions.residual, z, frozen(p), sides))
         for _ in range(2):
-            residual = called(self._conditions, z, p, sides) - at_solution
-            z -= ca.solve(K, residual[order], "csparse")[np.argsort(order).tolist()]
-        x, u = nlp.trajectory(z[: w.numel()])
+            z -= conditions.solve(K, called(conditions.residual, z, p, sides) - at_solution)
+        w = z[: nlp.nlp.size1_in(0)]
+        x, u = nlp.trajectory(w)
         variation.inputs = _variation(given.u_ref + scaled.scale * u * data.input_unit)
         variation.states = _variation(given.x_ref + scaled.scale * x * data.state_unit)
-        variation.cost = _variation(called(nlp.cost, z[: w.numel()], p)) * scaled.cost_scale * scaled.scale
+        variation.cost = _variation(called(nlp.cost, w, p)) * scaled.cost_scale * scaled.scale
+
+    def _solution(self, stage: Stage, check: Check, active: _ActiveSet) -> tuple[ca.MX, ca.MX]:
+        """z, which has no derivatives, and p."""
+        gain = 1 / ca.fmax(ca.fabs(check.cost), 1e-3)
+        p = self._parameters(stage, gain)
+        w = self._nlp.point(check.x / stage.data.state_unit, check.u / stage.data.input_unit, frozen(p))
+        return frozen(ca.vertcat(w, ca.DM.zeros(w.numel()), gain * active.duals)), p
 
     def _parameters(self, stage: Stage, gain: ca.MX) -> ca.MX:
         """Those of the NLP for the least cost. The solver's own goal has no derivatives."""
@@ -113,33 +137,3 @@ class _NewtonSteps:
 def _variation(value: ca.MX) -> ca.MX:
     """Zero, with the derivatives of `value`."""
     return value - frozen(value)
-
-
-def _optimality_conditions(nlp: Transcription) -> tuple[ca.Function, ca.Function, ca.Function]:
-    """F(z, p, sides), K(z, p, sides) and sides(w, p): +1 or -1 at an active upper or lower bound, else 0."""
-    w, p = nlp.nlp.mx_in()
-    objective, g = nlp.nlp.call([w, p])
-    lbx, ubx, lbg, ubg = nlp.bounds.call([p])
-    values = ca.vertcat(w, g)
-    above, below = values - ca.vertcat(lbx, lbg), ca.vertcat(ubx, ubg) - values
-    is_equality = ca.eq(ca.vertcat(lbx, lbg), ca.vertcat(ubx, ubg))
-    found_sides = ca.if_else(ca.logic_or(below < _ACTIVE, is_equality), 1, -(above < _ACTIVE))
-
-    duals, sides = ca.MX.sym("duals", values.numel()), ca.MX.sym("sides", values.numel())
-    active = ca.fabs(sides)
-    gradient = ca.gradient(objective + ca.dot(active * duals, values), w)
-    F = ca.vertcat(gradient, ca.if_else(sides > 0, -below, 0) + ca.if_else(sides < 0, above, 0))
-    z = ca.vertcat(w, duals)
-
-    hessian, slopes = ca.jacobian(gradient, w, {"symmetric": True}), ca.diag(active) @ ca.jacobian(values, w)
-    K = ca.blockcat(
-        hessian + _REGULARISATION * ca.DM.eye(w.numel()),
-        slopes.T,
-        slopes,
-        -ca.diag(_REGULARISATION + 1 - active),
-    )
-    return (
-        nlp.fast(ca.Function("conditions", [z, p, sides], [F])),
-        nlp.fast(ca.Function("matrix", [z, p, sides], [K])),
-        nlp.fast(ca.Function("activity", [w, p], [found_sides])),
-    )
