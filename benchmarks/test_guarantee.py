@@ -61,8 +61,7 @@ def test_far_away(task):
     runs = [mpc.simulate(x0, 500) for _ in range(7)]
     times = 1e6 * np.median([run.solve_times for run in runs], axis=0)
     is_far = runs[0].lyapunov[runs[0].solve_instants] > mpc.decrease.certificate.level
-    print(
-        f"\n{task.__name__}: in the level after {runs[0].solve_instants[~is_far][0]} steps; outside, median "
-        f"{np.median(times[is_far]):.0f} us and worst {times.max():.0f} us; inside {np.median(times[~is_far]):.1f} us"
-    )
+    far, near = np.median(times[is_far]), np.median(times[~is_far])
+    print(f"\n{task.__name__}: inside after {runs[0].solve_instants[~is_far][0]} steps", end="; ")
+    print(f"outside, median {far:.0f} us and worst {times.max():.0f} us; inside, median {near:.1f} us")
     assert set(runs[0].statuses) == {"optimal"}

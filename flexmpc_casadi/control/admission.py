@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import casadi as ca
 
-from ..program.logic import all_of, any_of, cases, either, equal, every, is_finite, largest, not_
+from ..program.logic import all_of, cases, either, equal, every, is_finite, largest, not_
 from ..program.state import Field, State, Writes, flag, single
 from ..program.statements import Backward, Body, Forward, If, Once, Pick
 from ..solvers.instance import INPUTS, STATES, Situation
@@ -13,8 +13,11 @@ from ..solvers.stage import Stage
 from .arguments import Arguments
 from .playback import Playback
 
-# A reference may miss the dynamics by this share of its size.
+# A reference may miss the dynamics by this share of the terms that must balance, or of its own size up to 1;
 REFERENCE_TOLERANCE = 1e-8
+# and by this share of its largest coordinate, as one that has been computed does.
+_COMPUTED = 1e-13
+_ROUNDING = 1e-15
 
 
 class Admission(State):
@@ -53,6 +56,7 @@ def _take_arguments(
     given.state, given.has_guess, given.carried = call.state, call.has_guess, playback.carried
     given.u_prev = either(call.has_u_prev, call.u_prev, playback.last_input)
     scan.modes_known, scan.reference_fits, given.is_set_point = True, True, True
+    given.state_rounding, given.input_rounding = 0, 0
 
 
 def _take_modes(stage: Stage, call: Arguments, given: Writes[Situation], scan: Writes[_Scan]) -> None:
@@ -74,14 +78,33 @@ def _complete_reference(stage: Stage, call: Arguments, given: Writes[Situation],
     given.is_set_point = all_of(given.is_set_point, every(equal(next_x_ref, x_ref)))
     if problem.has_linear_dynamics:
         u_ref = either(call.has_u_ref, u_ref, data.steady_gain @ (next_x_ref - data.A @ x_ref))
-    miss = ca.fabs(stage.dynamics(x_ref, u_ref) - next_x_ref) / data.state_unit
+    miss = either(moves, ca.fabs(stage.dynamics(x_ref, u_ref) - next_x_ref), 0)
+    terms, balanced = _terms(stage, x_ref, u_ref, next_x_ref)
     size = largest(ca.fmax(ca.fabs(x_ref), ca.fabs(next_x_ref)) / data.state_unit)
-    fits = any_of(not_(moves), every(miss <= REFERENCE_TOLERANCE * size + 10 * data.noise))
+    in_units = REFERENCE_TOLERANCE * ca.fmin(size, 1) + _COMPUTED * size + 10 * data.noise
+    fits = every(miss <= REFERENCE_TOLERANCE * balanced + in_units * data.state_unit)
+    given.state_rounding = ca.fmax(given.state_rounding, _ROUNDING * terms + miss)
+    given.input_rounding = ca.fmax(given.input_rounding, _ROUNDING * ca.fabs(u_ref))
     scan.reference_fits = all_of(scan.reference_fits, fits, is_finite(ca.vertcat(x_ref, u_ref)))
     if problem.has_rate:
         given.u_ref_drop = either(stage.within(0, problem.length - 2), u_ref - scan.next_u_ref, 0)
     given.x_ref = scan.next_x_ref = x_ref
     given.u_ref = scan.next_u_ref = u_ref
+
+
+def _terms(stage: Stage, x: ca.MX, u: ca.MX, successor: ca.MX) -> tuple[ca.MX, ca.MX]:
+    """For each state, the size of all terms of its step, and of those that must balance.
+
+    A coordinate that stays where it is does not count for the second, however large: a place on a map
+    must not excuse a speed.
+    """
+    data = stage.data
+    if not stage.problem.has_linear_dynamics:
+        terms = ca.fabs(successor) + largest(ca.fabs(u) / data.input_unit) * data.state_unit
+        return terms, terms
+    terms = ca.fabs(data.A) @ ca.fabs(x) + ca.fabs(data.B) @ ca.fabs(u)
+    stays = all_of(equal(successor, x), ca.diag(data.A) > 0)
+    return terms, terms - either(stays, (ca.diag(data.A) - ca.fabs(ca.diag(data.A) - 1)) * ca.fabs(x), 0)
 
 
 def _advance_reference(stage: Stage, given: Writes[Situation]) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from time import perf_counter
 from typing import Unpack
 
@@ -25,12 +26,13 @@ from .updates import Changes, updated
 
 
 class ControllerBase(PickledByName):
-    """A controller is for one thread at a time; separate controllers are independent."""
+    """Calls from several threads take turns; separate controllers are independent."""
 
     _k: int
     _plan: Plan | None
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
+        self._lock = threading.RLock()
         self._adopt(Runner(problem, settings))
         self.reset()
 
@@ -96,15 +98,16 @@ class ControllerBase(PickledByName):
         InfeasibleError, SolverError
         """
         start = perf_counter()
-        self._write(x, k, modes, x_ref, u_ref, u_prev, guess)
-        self._solve_and_apply()
-        # A solve can take less time than a few Python calls, hence this shortcut past `conclude`.
-        if self._numbers[self._settled]:
-            self._numbers[self._solve_time] = perf_counter() - start
-            return Plan(self._plan_values.copy(), self._context)
-        plan = self._runner.conclude(k, start, "solve")
-        self._runner.engine.entry("apply_plan")()
-        return plan
+        with self._lock:
+            self._write(x, k, modes, x_ref, u_ref, u_prev, guess)
+            self._solve_and_apply()
+            # A solve can take less time than a few Python calls, hence this shortcut past `conclude`.
+            if self._numbers[self._settled]:
+                self._numbers[self._solve_time] = perf_counter() - start
+                return Plan(self._plan_values.copy(), self._context)
+            plan = self._runner.conclude(k, start, "solve")
+            self._runner.engine.entry("apply_plan")()
+            return plan
 
     def step(
         self,
@@ -121,33 +124,35 @@ class ControllerBase(PickledByName):
         it, or the reference or the modes differ from those it was made for. Pass `x_ref` at every
         call. `k` counts the calls since `reset` unless you give it.
         """
-        k = self._k if k is None else as_integer(k, "k", 0)
-        self._write(x, k, modes, x_ref, u_ref)
-        # A sample without an input is a sample all the same: the schedule moves on.
-        self._k = k + 1
-        self._review_and_advance()
-        if self._numbers[self._due]:
-            start = perf_counter()
-            self._solve_and_advance()
-            if self._numbers[self._settled]:
-                self._numbers[self._solve_time] = perf_counter() - start
-                plan = Plan(self._plan_values.copy(), self._context)
-            else:
-                plan = self._runner.conclude(k, start, "solve_in_loop")
-                self._runner.engine.entry("advance")()
-            # Still set unless the old plan goes on.
+        with self._lock:
+            k = self._k if k is None else as_integer(k, "k", 0)
+            self._write(x, k, modes, x_ref, u_ref)
+            # A sample without an input is a sample all the same: the schedule moves on.
+            self._k = k + 1
+            self._review_and_advance()
             if self._numbers[self._due]:
-                self._plan = plan
-        return self._input.copy()
+                start = perf_counter()
+                self._solve_and_advance()
+                if self._numbers[self._settled]:
+                    self._numbers[self._solve_time] = perf_counter() - start
+                    plan = Plan(self._plan_values.copy(), self._context)
+                else:
+                    plan = self._runner.conclude(k, start, "solve_in_loop")
+                    self._runner.engine.entry("advance")()
+                # Still set unless the old plan goes on.
+                if self._numbers[self._due]:
+                    self._plan = plan
+            return self._input.copy()
 
     def reset(self, *, u_prev: Numbers | None = None) -> None:
         """Forget the plan, the warm start and the step count. Updates stay.
 
         `u_prev` is the input before the first step, for rate terms; by default 0.
         """
-        p = self._runner.problem.p
-        self._runner.restart(np.zeros(p) if u_prev is None else as_vector(u_prev, "u_prev", p))
-        self._k, self._plan = 0, None
+        with self._lock:
+            p = self._runner.problem.p
+            self._runner.restart(np.zeros(p) if u_prev is None else as_vector(u_prev, "u_prev", p))
+            self._k, self._plan = 0, None
 
     def update(self, **changes: Unpack[Changes]) -> None:
         """Change the problem between solves. If a change is refused, nothing changes.
@@ -157,10 +162,11 @@ class ControllerBase(PickledByName):
         numbers need no rebuild; a new kind of cost term or constraint does. The next `step` solves, and
         keeps the promise of the old plan.
         """
-        old = self._runner
-        new = Runner(updated(old.problem, changes), old.settings, old)
-        new.succeed(old)
-        self._adopt(new)
+        with self._lock:
+            old = self._runner
+            new = Runner(updated(old.problem, changes), old.settings, old)
+            new.succeed(old)
+            self._adopt(new)
 
     def __repr__(self) -> str:
         return (
@@ -169,9 +175,11 @@ class ControllerBase(PickledByName):
         )
 
     def __getstate__(self) -> Saved:
-        return saved(self._runner, self._k, self._plan)
+        with self._lock:
+            return saved(self._runner, self._k, self._plan)
 
     def __setstate__(self, state: Saved) -> None:
+        self._lock = threading.RLock()
         self._adopt(restored(state))
         self._k, self._plan = state["k"], state["plan"]
 

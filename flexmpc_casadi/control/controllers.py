@@ -68,9 +68,10 @@ class Controller(ControllerBase):
         """
         from ..simulation.closed_loop import simulate
 
-        return simulate(
-            loop_of(self), x0, steps, x_ref, u_ref, modes, plant, disturbance, noise, u_prev, progress
-        )
+        with self._lock:
+            return simulate(
+                loop_of(self), x0, steps, x_ref, u_ref, modes, plant, disturbance, noise, u_prev, progress
+            )
 
     def to_function(
         self,

@@ -8,6 +8,7 @@ from ..errors import Cause, InfeasibleError, SolverError
 from ..program.memory import Memory
 from ..solvers.instance import Demand, Instance, Situation
 from ..solvers.interface import Status
+from ..solvers.nlp.report import explain_ending
 from ..solvers.problem import Problem
 from .arguments import Arguments
 from .causes import Causes, Retry, brief
@@ -66,7 +67,8 @@ class Failure:
                     "constraints", "the constraints on states and inputs, whatever V does"
                 )
         is_convex = self._problem.is_convex
-        advice = "Check the scaling of the model, or try another solver." if is_convex else _LOCAL_ADVICE
+        general = "Check the scaling of the model, or try another solver." if is_convex else _LOCAL_ADVICE
+        advice = explain_ending(self._decider) or general
         return SolverError(f"{self._solver} found no plan that passes the check {self._place}. {advice}")
 
     def _bad_reference(self) -> str:
@@ -86,6 +88,10 @@ class Failure:
         )
 
     def _limit(self, option: str) -> str:
+        if ending := explain_ending(self._decider):
+            return (
+                f"{self._solver} stopped {self._place} before it had a plan that passes the check. {ending}"
+            )
         return (
             f"{self._solver} reached {option} {self._place} before it had a plan that passes the check; "
             f"raise {option}"

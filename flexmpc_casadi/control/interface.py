@@ -12,7 +12,6 @@ from ..model.validation import Array
 from .base import ControllerBase
 from .blueprint import Blueprint
 from .loop import Loop
-from .runner import Runner
 from .settings import SolverName
 
 _GRAPH_NUMBERS = 200_000
@@ -39,8 +38,9 @@ def with_solver(mpc: _Controller, solver: SolverName) -> _Controller:
     runner = mpc._runner
     options = runner.settings.solver_options if solver == runner.solver else None
     variant = object.__new__(type(mpc))
-    variant._adopt(Runner(runner.problem, replace(runner.settings, solver=solver, solver_options=options)))
-    variant.reset()
+    ControllerBase.__init__(
+        variant, runner.problem, replace(runner.settings, solver=solver, solver_options=options)
+    )
     return variant
 
 

@@ -123,7 +123,8 @@ class Graph:
             list(results.values()),
             list(self.arguments),
             list(results),
-            {"never_inline": True, "default_in": omitted},
+            # Without ad_weight_sp, CasADi works out sparsity patterns that grow with the horizon squared.
+            {"never_inline": True, "default_in": omitted, "ad_weight_sp": -1},
         )
 
     def _declare(self, name: str, field: Field) -> None:

@@ -8,6 +8,7 @@ STATES = Size("n, the number of states")
 INPUTS = Size("p, the number of inputs")
 CARRIED = Size("q, the inputs that V looks ahead")
 RATE_INPUTS = Size("p if the input's change matters, else 0")
+LINEAR_ROWS = Size("rows of all linear constraints")
 NONLINEAR_STATES = Size("n if the dynamics are nonlinear, else 0")
 
 
@@ -22,6 +23,10 @@ class Situation(State, owner="control.admission"):
     u_ref = per_stage("the input that follows the reference", INPUTS)
     u_ref_drop = per_stage("u_ref of this stage minus that of the next", RATE_INPUTS)
     x_ref_successor = per_stage("f(x_ref, u_ref), with its rounding", NONLINEAR_STATES)
+    state_rounding = single(
+        "how far a step from the reference can land from it: rounding, and its own miss", STATES
+    )
+    input_rounding = single("the rounding of its inputs", INPUTS)
     is_set_point = flag("x_ref is the same at all stages")
     has_guess = flag("the user has given `guess`")
     guess = per_stage("inputs to start from", INPUTS)
@@ -31,6 +36,8 @@ class Instance(State, owner="solvers.scaling"):
     """The problem as deviations from the reference, in units of the present state's size."""
 
     moving = flag("the state, or what is forced on it, differs from the reference")
+    is_in_noise = flag("the state differs from it by little more than its rounding")
+    row_rounding = single("the rounding of the reference in each row, scaled", LINEAR_ROWS)
     scale = single("what deviations are divided by")
     inverse_scale = single("1 / scale")
     cost_scale = single("costs are divided by scale * cost_scale")

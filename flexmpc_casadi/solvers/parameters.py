@@ -11,7 +11,7 @@ from ..model.systems import LinearSystem
 from ..model.validation import Array
 from ..program.layout import Layout
 from ..program.state import Field, Size, State, per_mode, per_stage, single
-from .instance import CARRIED, INPUTS, NONLINEAR_STATES, RATE_INPUTS, STATES, Situation
+from .instance import CARRIED, INPUTS, LINEAR_ROWS, NONLINEAR_STATES, RATE_INPUTS, STATES, Situation
 from .problem import Problem
 from .units import Units, estimate_units, prefers_origin, rounding_noise
 
@@ -19,7 +19,6 @@ from .units import Units, estimate_units, prefers_origin, rounding_noise
 SCALAR_CODE_LIMIT = 7
 
 _PARAMETERS = Size("parameters of all nonlinear modes")
-LINEAR_ROWS = Size("rows of all linear constraints")
 _ROW_ENTRIES = Size("entries of their matrices")
 
 

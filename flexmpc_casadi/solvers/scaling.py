@@ -19,6 +19,7 @@ RESOLUTION = 1e-14
 _REST, _REST_OF_OWN_FUNCTIONS = 1e-250, 1e-60
 # Multiples of the dynamics' rounding noise: a smaller state counts as zero; the least scale.
 _REST_IN_NOISE, _SCALE_IN_NOISE = 1e7, 1e11
+_NOISE_IN_ROUNDINGS = 100
 
 
 class _Probe(State, private=True):
@@ -34,6 +35,7 @@ def scaling() -> Body:
         Once(_choose_scale),
         Forward(_probe_own_cost),
         Once(_choose_cost_scale),
+        Once(_scale_rounding),
     ]
     # The solution does not depend on the scales, so derivatives may treat them as constants.
     return [Backward(_find_first_references), Opaque(scales), Once(_normalise)]
@@ -107,6 +109,23 @@ def _choose_cost_scale(stage: Stage, probe: _Probe, scaled: Writes[Instance]) ->
     scaled.cost_scale = either(estimate > 0, estimate, scaled.scale)
     scaled.linear_gain = 1 / scaled.cost_scale
     scaled.quadratic_gain = scaled.scale * scaled.linear_gain
+
+
+def _scale_rounding(stage: Stage, scaled: Writes[Instance]) -> None:
+    data, given = stage.data, stage.given
+    distance = largest(ca.fabs(given.state - scaled.first_x_ref) / data.state_unit)
+    scaled.is_in_noise = distance < _NOISE_IN_ROUNDINGS * largest(given.state_rounding / data.state_unit)
+    x, u = given.state_rounding * scaled.inverse_scale, given.input_rounding * scaled.inverse_scale
+    signals = {"x": x, "u": u, "du": u, "xu": ca.vertcat(x, u)}
+    if stage.problem.rows:
+        scaled.row_rounding = ca.vertcat(
+            *(
+                signals[rows.signal]
+                if rows.matrix is None
+                else ca.fabs(stage.row_matrix(rows)) @ signals[rows.signal]
+                for rows in stage.problem.rows
+            )
+        )
 
 
 def _normalise(stage: Stage, scaled: Writes[Instance]) -> None:

@@ -158,8 +158,17 @@ class Stage(Bundle):
         return {side: side * (bound - at_reference) for side, bound in self.row_bounds(rows).items()}
 
     def row_limits(self, rows: LinearRows) -> dict[int, ca.MX]:
-        """`row_room` on the scale of the problem."""
-        return {side: room * self.scaled.inverse_scale for side, room in self.row_room(rows).items()}
+        """`row_room` on the scale of the problem, and wider by the rounding of the reference.
+
+        Each step adds its rounding to the state. So the nearer stages, which the next solve can do less
+        about, get more room than this solve has used of them.
+        """
+        rounding = self.scaled.row_rounding[self.problem.row_span(rows)]
+        if "x" in rows.signal:
+            rounding *= self._extended(self.problem.length + 1) - self.index
+        return {
+            side: room * self.scaled.inverse_scale + rounding for side, room in self.row_room(rows).items()
+        }
 
     def function_values(self, rows: FunctionRows, x: ca.MX, u: ca.MX) -> ca.MX:
         """The user's constraint function, relative to the scale or to its distance from the reference."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import casadi as ca
 
-from ...program.logic import all_of, any_of, cases, either, equal, largest, not_
+from ...program.logic import all_of, any_of, cases, either, equal, not_
 from ...program.state import State, Writes, flag, per_stage, single
 from ...program.statements import Backward, Body, Forward, If, Once, Pick
 from ...solvers.instance import CARRIED, INPUTS, STATES, Demand
@@ -18,8 +18,6 @@ from ..playback import Playback
 from .level import Level
 from .standing import Standing
 from .terms import Kind, Tally, Terms
-
-_ROUNDING = 1e-15
 
 
 class Cycle(State):
@@ -67,11 +65,9 @@ def _start_cycle(stage: Stage, level: Level, demand: Writes[Demand], cycle: Writ
     demand.bound = demand.descent_level = cycle.highest_end = scaled.bound
     demand.adc_scale, demand.last_step, demand.further_steps = 1, stage.data.order, 0
     cycle.is_resumed, cycle.age, cycle.old_average, cycle.old_end = False, 0, ca.inf, ca.inf
-    # Below the resolution V may rise, unless even that is lost in the rounding of the reference.
-    is_lost = scaled.scale * ca.sqrt(scaled.level_share) <= _ROUNDING * largest(
-        ca.fabs(scaled.first_x_ref) / stage.data.state_unit
-    )
-    cycle.is_proven = all_of(level.is_inside, any_of(is_resolved(scaled), not_(scaled.moving), is_lost))
+    # Below the resolution V may rise.
+    is_true_bound = any_of(is_resolved(scaled), not_(scaled.moving), scaled.is_in_noise)
+    cycle.is_proven = all_of(level.is_inside, is_true_bound)
 
 
 def _take_weights(data: ProblemData, demand: Writes[Demand]) -> None:

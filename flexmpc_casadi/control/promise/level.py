@@ -12,7 +12,7 @@ from ...model.constraints import LinearRows
 from ...model.systems import LinearSystem
 from ...program.logic import all_of, any_of, either, every, largest, not_
 from ...program.state import Field, State, Writes, flag, single
-from ...solvers.parameters import LINEAR_ROWS
+from ...solvers.instance import LINEAR_ROWS
 from ...solvers.problem import Problem
 from ...solvers.stage import Stage
 from ..arguments import Arguments

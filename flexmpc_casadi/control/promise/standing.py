@@ -78,7 +78,10 @@ def _review_in_loop(
     standing.budget = (terms.root_budget / scaled.root_unit) ** 2
     has_fallen = any_of(scaled.level <= standing.budget, all_of(has_run_out, is_rounding, plan.has_descent))
     has_come_true = any_of(
-        all_of(is_cycle, has_fallen), all_of(is_approach, level.is_inside), not_(scaled.moving)
+        all_of(is_cycle, has_fallen),
+        all_of(is_approach, level.is_inside),
+        not_(scaled.moving),
+        scaled.is_in_noise,
     )
     is_due = not_(any_of(has_come_true, is_new_task))
     binds = all_of(is_due, any_of(not_(is_surprise), is_rounding))

@@ -43,6 +43,7 @@ class Lowered(State, owner="solvers.riccati.lowering"):
     general_transposed = single("stored too", V, _GENERAL_ROWS)
     mask = per_stage("1 for the rows that the stage has", ROWS)
     limit = per_stage("the rows' bounds", ROWS)
+    soft_price = single("the price of violating a soft constraint")
     penalty = per_stage("the prices of the soft rows", _SOFT_ROWS)
     pair_count = single("the pairs of a slack and a dual at all stages, and the ADC's")
     is_long = flag("the horizon is one of those that lead into the level")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import casadi as ca
 
-from ...program.logic import all_of, either
+from ...program.logic import all_of, either, largest
 from ...program.state import Expression, Writes
 from ...program.statements import Body, Forward, Once
 from ..interface import Goal
@@ -39,6 +39,10 @@ def _lower_shared(stage: Stage, goal: Goal, shape: Shape, form: Writes[Lowered])
     if matrices:
         form.general = ca.vertcat(*matrices)
         form.general_transposed = form.general.T
+    if soft_units := [stage.row_unit(rows) for rows in stage.problem.rows if rows.soft]:
+        # One cap for all rows, since the optimum depends on the ratios of their prices.
+        cap = _LARGEST_PENALTY * largest(1 / ca.vertcat(*soft_units))
+        form.soft_price = ca.fmin(stage.data.soft * scaled.linear_gain, cap)
     form.row_unit = stack([_unit(stage, block) for block in shape.blocks])
     further = stage.demand.further_steps if stage.problem.reach else 0
     form.pair_count = (shape.rows + shape.soft) * (stage.problem.length + 1 + further) + 1
@@ -79,7 +83,7 @@ def _lower_rows(stage: Stage, goal: Goal, shape: Shape, form: Writes[Lowered]) -
         else:
             limit, present = stage.row_limits(block.rows)[block.side], stage.has_rows(block.rows)
             mask = all_of(all_of(present, goal.wants_cost) if block.is_soft else present, limit < _FAR * unit)
-            penalty = ca.fmin(stage.data.soft * stage.scaled.linear_gain, _LARGEST_PENALTY / unit)
+            penalty = form.soft_price * ca.DM.ones(block.size)
         masks.append(mask)
         limits.append(either(mask, limit, unit))
         if block.is_soft:
