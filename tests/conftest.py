@@ -2,6 +2,9 @@ import os
 
 import pytest
 
+from flexmpc_casadi.native.cache import cache_directory
+from flexmpc_casadi.native.compiler import ZIG_FOLDER, zig_command
+
 os.environ["MPLBACKEND"] = "Agg"
 
 
@@ -24,3 +27,16 @@ def solver(request):
 @pytest.fixture(params=["riccati", "ipopt", "fatrop"])
 def any_solver(request):
     return request.param
+
+
+@pytest.fixture(scope="session")
+def zig(private_cache):
+    """The path of zig, whose `cc` and `c++` are Clang. It keeps what it builds in the run's cache."""
+    command = zig_command()
+    if command is None:
+        pytest.skip("needs the extra [compiler]")
+    cache_directory().mkdir(mode=0o700, exist_ok=True)
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("ZIG_GLOBAL_CACHE_DIR", "ZIG_LOCAL_CACHE_DIR"):
+            patch.setenv(name, str(cache_directory() / ZIG_FOLDER))
+        yield command[0]

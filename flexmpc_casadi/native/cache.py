@@ -1,27 +1,30 @@
-"""Compile C into shared libraries, and keep them in a per-user cache."""
+"""Shared libraries for C code, kept in a per-user cache.
+
+An entry is named KEY-COMPILER-CHECKSUM. The key stands for the code and the processor, so a machine
+without a compiler finds its entries too. The checksum is not in the file, whose signature on macOS
+must be its last part.
+"""
 
 from __future__ import annotations
 
 import ctypes
 import hashlib
 import os
-import platform
-import shlex
-import shutil
-import subprocess
-import tempfile
-from collections.abc import Sequence
-from functools import cache
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import platformdirs
 
-_FLAGS = ("-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math")
-_DIGEST_SIZE = hashlib.sha256().digest_size
+from .compiler import ZIG_FOLDER, Compiler, compilers, no_compiler, target_of
+from .permissions import require_private
+from .processor import processor_identity
+from .unavailable import CompileUnavailableError, warn_once
 
+__all__ = ["CompileUnavailableError", "cache_directory", "compiled_library", "load_library"]
 
-class CompileUnavailableError(Exception):
-    """Why there is no compiled code; the virtual machine runs instead."""
+_TARGET = target_of(sys.platform)
 
 
 def cache_directory() -> Path:
@@ -32,74 +35,83 @@ def cache_directory() -> Path:
 
 def compiled_library(code: str, optimisation: Sequence[str] = ("-O2",)) -> Path:
     """The library for `code`: from the cache if an intact one is there, else compiled now."""
-    command, identity = _compiler(os.environ.get("CC", ""), os.environ.get("PATH", ""))
-    command = (*command, *_FLAGS, *optimisation)
-    key = hashlib.sha256("\0".join([code, *command, identity]).encode()).hexdigest()
-    library = cache_directory() / f"{key[:40]}.so"
-    if not _is_intact(library, key):
+    with _warning_of_failure(), _blaming_the_folder("cannot write to the cache"):
+        folder = cache_directory()
+        _make_folder(folder)
+        folder = require_private(folder)
+        if (folder / ZIG_FOLDER).exists():
+            require_private(folder / ZIG_FOLDER)
+        key = _digest("\0".join([code, *optimisation, *_TARGET.options, processor_identity()]).encode())
         try:
-            _compile(code, command, library, key)
-        except OSError as error:
-            raise CompileUnavailableError(f"cannot write to the cache: {error}") from error
-    return library
+            return _own_entry(code, optimisation, folder, key)
+        except (CompileUnavailableError, OSError):
+            # What any compiler has built for this processor will do.
+            if library := _intact_entry(folder, key):
+                return library
+            raise
 
 
 def load_library(code: str, optimisation: Sequence[str]) -> ctypes.CDLL:
     """Compile if need be, and load."""
-    try:
+    with _warning_of_failure(), _blaming_the_folder("cannot load compiled code"):
         return ctypes.CDLL(str(compiled_library(code, optimisation)))
-    except OSError as error:
-        raise CompileUnavailableError(f"cannot load compiled code: {error}") from error
 
 
-@cache
-def _compiler(chosen: str, search_path: str) -> tuple[tuple[str, ...], str]:
-    """The command, and the predefined macros, which name its version and the CPU's features."""
-    candidates = [shlex.split(chosen)] if chosen.strip() else [["cc"], ["gcc"], ["clang"]]
-    for name, *arguments in candidates:
-        program = shutil.which(name, path=search_path)
-        for tuning in (["-march=native"], ["-mcpu=native"], []) if program else ():
-            command = (str(program), *arguments, *tuning)
-            try:
-                probe = _run([*command, "-dM", "-E", "-x", "c", os.devnull])
-            except OSError:
-                break
-            if probe.returncode == 0:
-                return command, "\n".join([platform.machine(), *sorted(probe.stdout.splitlines())])
-    raise CompileUnavailableError(f"no working C compiler found{f' (CC={chosen})' if chosen else ''}")
-
-
-def _run(command: Sequence[str], folder: Path | None = None) -> subprocess.CompletedProcess[str]:
-    # The compiler's temporary files stay in the cache too.
-    environment = None if folder is None else {**os.environ, "TMPDIR": str(folder)}
-    return subprocess.run(
-        command, cwd=folder, env=environment, stdin=subprocess.DEVNULL, capture_output=True, errors="replace"
-    )
-
-
-def _seal(content: bytes, key: str) -> bytes:
-    return hashlib.sha256(key.encode() + content).digest()
-
-
-def _is_intact(library: Path, key: str) -> bool:
-    """Loading a damaged library can crash the process, so each ends in a checksum."""
+@contextmanager
+def _blaming_the_folder(reason: str) -> Iterator[None]:
     try:
-        content = library.read_bytes()
-    except OSError:
-        return False
-    return content[-_DIGEST_SIZE:] == _seal(content[:-_DIGEST_SIZE], key)
+        yield
+    except OSError as error:
+        cure = "Set FLEXMPC_CACHE to a folder where you can write and run programs."
+        raise CompileUnavailableError(f"{reason}: {error}", cure) from error
 
 
-def _compile(code: str, command: Sequence[str], library: Path, key: str) -> None:
-    """Build in a private folder and rename, so that other processes see all or nothing."""
-    library.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=library.parent, prefix="build-") as name:
-        folder = Path(name)
-        (folder / "code.c").write_text(code, encoding="utf-8")
-        result = _run([*command, "code.c", "-o", "code.so", "-lm"], folder)
-        if result.returncode:
-            raise CompileUnavailableError(f"the C compiler failed: {result.stderr.strip()[-400:]}")
-        built = folder / "code.so"
-        content = built.read_bytes()
-        built.write_bytes(content + _seal(content, key))
-        built.replace(library)
+@contextmanager
+def _warning_of_failure() -> Iterator[None]:
+    try:
+        yield
+    except CompileUnavailableError as error:
+        warn_once(error)
+        raise
+
+
+def _make_folder(folder: Path) -> None:
+    """Unlike ``mkdir(parents=True)``, this keeps new parents private too."""
+    for part in (*reversed(folder.parents), folder):
+        if not part.is_dir():
+            part.mkdir(mode=0o700, exist_ok=True)
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:24]
+
+
+def _own_entry(code: str, optimisation: Sequence[str], folder: Path, key: str) -> Path:
+    """By the first compiler that can build it: one may run, yet lack its headers or its linker."""
+    failures = []
+    for compiler in compilers(folder):
+        stem = f"{key}-{_digest(repr(compiler).encode())}"
+        if library := _intact_entry(folder, stem):
+            return library
+        try:
+            return _new_entry(compiler, code, optimisation, folder, stem)
+        except CompileUnavailableError as failure:
+            failures.append(failure)
+    raise failures[0] if failures else no_compiler()
+
+
+def _intact_entry(folder: Path, prefix: str) -> Path | None:
+    """Loading a damaged library can crash the process, so each is held against its checksum."""
+    for entry in sorted(folder.glob(f"{prefix}-*{_TARGET.suffix}")):
+        with suppress(OSError):
+            library = require_private(entry)
+            if entry.stem.endswith(_digest(library.read_bytes())):
+                return library
+    return None
+
+
+def _new_entry(compiler: Compiler, code: str, optimisation: Sequence[str], folder: Path, stem: str) -> Path:
+    """Built elsewhere and renamed, so that other processes see all or nothing."""
+    with compiler.built(code, optimisation, _TARGET, folder) as built:
+        built.chmod(0o755)
+        return built.replace(folder / f"{stem}-{_digest(built.read_bytes())}{_TARGET.suffix}")

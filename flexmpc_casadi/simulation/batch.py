@@ -18,6 +18,7 @@ from ..model.reference import Trajectory
 from ..model.systems import LinearSystem, System
 from ..model.types import Numbers, PlantFunction, Signal
 from ..model.validation import Array, as_integer, as_rows
+from ..native.unavailable import skip_warning
 from .run import Run
 
 
@@ -112,7 +113,8 @@ def simulate_batch(
             )
             task = partial(_simulate_in_thread, own)
         else:
-            executor, task = executor or loky.get_reusable_executor(count), partial(_simulate_on_copy, mpc)
+            executor = executor or loky.get_reusable_executor(count, initializer=skip_warning)
+            task = partial(_simulate_on_copy, mpc)
         futures = {executor.submit(task, [jobs[i] for i in part], steps): part for part in parts}
         try:
             for future in as_completed(futures):
