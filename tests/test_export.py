@@ -1,3 +1,4 @@
+import shlex
 import subprocess
 
 import numpy as np
@@ -52,21 +53,25 @@ def run(*command, cwd):
     return result.stdout
 
 
+def controller(name):
+    if name != "wide":
+        return CASES[name].controller()
+    parts = CASES[name].parts() | {"constraints": fm.Constraints(-99, 99)}
+    return fm.FlexMPC(**parts, horizon=6, on_failure="relax")
+
+
+def assert_example_follows(mpc, x0, program, cwd):
+    printed = np.loadtxt(run(program, "30", *map(str, x0), cwd=cwd).splitlines())
+    expected = mpc.simulate(x0, 30)
+    np.testing.assert_allclose(printed[:, 1:], np.hstack([expected.states[:-1], expected.inputs]), atol=1e-6)
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_example_runs_the_closed_loop_under_sanitizers(name, tmp_path):
-    case = CASES[name]
-    mpc = (
-        case.controller()
-        if name != "wide"
-        else fm.FlexMPC(
-            **case.parts() | {"constraints": fm.Constraints(-99, 99)}, horizon=6, on_failure="relax"
-        )
-    )
+    mpc = controller(name)
     mpc.export_c(tmp_path, prefix=name)
     run("make", "-s", f"CFLAGS={FLAGS}", cwd=tmp_path)
-    printed = np.loadtxt(run(f"./{name}_example", "30", *map(str, case.x0), cwd=tmp_path).splitlines())
-    expected = mpc.simulate(case.x0, 30)
-    np.testing.assert_allclose(printed[:, 1:], np.hstack([expected.states[:-1], expected.inputs]), atol=1e-6)
+    assert_example_follows(mpc, CASES[name].x0, f"./{name}_example", tmp_path)
 
 
 def test_two_controllers_link_together_and_refuse_bad_states(tmp_path):
@@ -88,6 +93,29 @@ def test_two_controllers_link_together_and_refuse_bad_states(tmp_path):
         7,
     ]
     assert [float(word) for word in run("./a.out", cwd=tmp_path).split()] == pytest.approx(expected, rel=1e-7)
+
+
+def test_makefile_works_under_clang(zig, tmp_path):
+    mpc = CASES["second"].controller()
+    mpc.export_c(tmp_path)
+    run("make", "-s", f"CC={shlex.quote(zig)} cc", cwd=tmp_path)
+    assert_example_follows(mpc, CASES["second"].x0, "./flexmpc_example", tmp_path)
+
+
+@pytest.mark.parametrize("name", ["first", "wide"])
+@pytest.mark.parametrize("compiler", ["g++", "clang++"])
+def test_export_builds_as_cpp_without_warnings(compiler, name, request, tmp_path):
+    mpc = controller(name)
+    mpc.export_c(tmp_path)
+    # Zig's sanitizer is on at -O0, and its library is not linked below.
+    command = (
+        ["g++"] if compiler == "g++" else [request.getfixturevalue("zig"), "c++", "-fno-sanitize=undefined"]
+    )
+    for file, standard in (("flexmpc", "c++11"), ("flexmpc_example", "c++20")):
+        flags = f"-x c++ -std={standard} -O0 -pedantic -Wall -Wextra -c {file}.c -o {file}.o"
+        run(*command, *flags.split(), cwd=tmp_path)
+    run("g++", "-no-pie", "flexmpc.o", "flexmpc_example.o", cwd=tmp_path)
+    assert_example_follows(mpc, CASES[name].x0, "./a.out", tmp_path)
 
 
 def test_export_needs_only_libm_and_holds_no_text_of_the_user(tmp_path):

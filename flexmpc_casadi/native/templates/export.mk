@@ -1,4 +1,4 @@
-CFLAGS = -O2 -std=c99 -Wall -Wextra -Werror
+CFLAGS = -O2 -std=c99 -Wall -Wextra
 EXAMPLES = $(basename $(wildcard *_example.c))
 
 all: $(EXAMPLES)

@@ -1,9 +1,20 @@
+#if defined(__cplusplus) && !defined(restrict)
+#define restrict __restrict
+#endif
+
+/* A program need not use every helper. */
+#ifdef __GNUC__
+#define HELPER static inline __attribute__((unused))
+#else
+#define HELPER static inline
+#endif
+
 /* Unlike fmin and fmax these are single instructions. If either argument is NaN they return b. */
-static inline double smaller(double a, double b) { return a < b ? a : b; }
-static inline double larger(double a, double b) { return a > b ? a : b; }
+HELPER double smaller(double a, double b) { return a < b ? a : b; }
+HELPER double larger(double a, double b) { return a > b ? a : b; }
 /* As a function it reads its value in either case, which leaves the compiler no reason to branch. */
-static inline double only_if(double condition, double value) { return condition != 0 ? value : 0.; }
-static inline double square(double a) { return a * a; }
+HELPER double only_if(double condition, double value) { return condition != 0 ? value : 0.; }
+HELPER double square(double a) { return a * a; }
 
 #if defined(__GNUC__) && (defined(__x86_64__) || defined(__aarch64__))
 #ifdef __AVX__
@@ -40,9 +51,9 @@ static inline __attribute__((always_inline)) void strip(int wide, int rows, int 
     tile(1, wide, rows, inner, a + rows - LANES, b, b_row, b_column, c + rows - LANES);
   }
 }
-#define INLINED static inline __attribute__((always_inline))
+#define INLINED HELPER __attribute__((always_inline))
 #else
-#define INLINED static inline
+#define INLINED HELPER
 #endif
 
 /* c = a b. a and c are stored column by column; b(k, j) is b[k * b_row + j * b_column]. */
