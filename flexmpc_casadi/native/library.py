@@ -13,7 +13,7 @@ from ..program.machine import Action
 from ..program.memory import Memory
 from ..program.state import Field
 from .cache import load_library
-from .source import program_source, template
+from .source import Source, program_source, template
 
 # Seconds of a closed loop between two looks at the keyboard.
 _PATIENCE = 0.1
@@ -26,18 +26,24 @@ class _Channel(ctypes.Structure):
     )
 
 
+def library_source(program: Program) -> Source:
+    """A whole C file that exports ``<entry>_entry`` for each entry point, and ``closed_loop``."""
+    source = program_source(program, program.entries)
+    entries = "\n".join(
+        f"EXPORTED void {name}_entry(program_state *w) {{ {name}_program(w); }}" for name in program.entries
+    )
+    code = Template(template("library.c")).substitute(program=source.code, entries=entries)
+    return Source(code, source.scratch)
+
+
 class Library:
     """The entry points of a program as machine code. Calls release the interpreter lock."""
 
     def __init__(self, program: Program) -> None:
-        source = program_source(program, program.entries)
-        entries = "\n".join(
-            f"void {name}_entry(program_state *w) {{ {name}_program(w); }}" for name in program.entries
-        )
-        code = Template(template("library.c")).substitute(program=source.code, entries=entries)
+        source = library_source(program)
         vectorise = ["-fno-tree-vectorize"] if program.layout.scalar_code else ["-ftree-vectorize"]
         self.scratch = source.scratch
-        self._library = load_library(code, ["-O2", *vectorise])
+        self._library = load_library(source.code, ["-O2", *vectorise])
         self._library.closed_loop.restype = ctypes.c_int64
 
     def entry(self, name: str, memory: Memory) -> Action:

@@ -2,13 +2,29 @@
 #include <math.h>
 #include <stdint.h>
 #include <string.h>
+
+#ifdef _WIN32
+#define EXPORTED __declspec(dllexport)
+/* Declared here, since the macros of windows.h would clash with the program's names. */
+__declspec(dllimport) int __stdcall QueryPerformanceCounter(int64_t *ticks);
+__declspec(dllimport) int __stdcall QueryPerformanceFrequency(int64_t *ticks_per_second);
+
+static double seconds(void) {
+  int64_t ticks, ticks_per_second;
+  QueryPerformanceCounter(&ticks);
+  QueryPerformanceFrequency(&ticks_per_second);
+  return (double)ticks / (double)ticks_per_second;
+}
+#else
 #include <time.h>
+#define EXPORTED __attribute__((visibility("default")))
 
 static double seconds(void) {
   struct timespec now;
   clock_gettime(CLOCK_MONOTONIC, &now);
   return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
 }
+#endif
 #define READ_CLOCK() seconds()
 
 $program
@@ -34,8 +50,8 @@ static void record(const program_state *w, const channel *c, int64_t step) {
 /* Runs the steps from `step` up to `end` and returns the first that it did not finish. It stops
    early with w->outcome.settled cleared at a solve that Python must look at, and also after `patience`
    seconds, so that Python can see a Ctrl-C. */
-int64_t closed_loop(program_state *w, int64_t step, int64_t end, double patience,
-                    const channel *feeds, int64_t feed_count, const channel *records, int64_t record_count) {
+EXPORTED int64_t closed_loop(program_state *w, int64_t step, int64_t end, double patience,
+                             const channel *feeds, int64_t feed_count, const channel *records, int64_t record_count) {
   const double deadline = seconds() + patience;
   w->outcome.settled[0] = 1;
   for (; step < end; ++step) {
