@@ -2,14 +2,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOWEST := $(VENV)-lowest
+TEST_ARGS ?= -n auto
 
-.PHONY: demo test bench lint
+.PHONY: demo test test-lowest bench lint
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m flexmpc_casadi paper
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -n auto
+	$(BIN)/python -m pytest $(TEST_ARGS)
+
+# The tests on the lowest version of each dependency that pyproject.toml allows. Those need Python 3.11.
+test-lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/python -m pytest $(TEST_ARGS)
 
 # Choose a part with `make bench BENCH_ARGS='-k problem2'`. Idle BLAS threads would disturb the timings.
 bench: $(VENV)/.installed-bench
@@ -27,6 +33,13 @@ $(VENV)/.installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed; set PYTHON=...")'
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
+	@touch $@
+
+# Newer versions of pyparsing warn about how the oldest matplotlib calls them.
+$(LOWEST)/.installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check uv
+	$(LOWEST)/bin/python -m uv pip install --quiet --resolution lowest-direct --editable ".[test]" pyparsing==3.1.1
 	@touch $@
 
 # .installed-NAME adds the extra NAME of pyproject.toml.
