@@ -19,8 +19,7 @@ def require_private(path: Path) -> Path:
         if fault := _fault(part, is_above=part != path):
             raise CompileUnavailableError(
                 f"the cache is refused, since {part} {fault}, who could make this process run their code",
-                "Set FLEXMPC_CACHE to a new folder that only you can write"
-                + ("." if part != path else f", or remove {path}."),
+                "Set FLEXMPC_CACHE to a new folder that only you can write.",
             )
     return path
 
