@@ -1,11 +1,26 @@
 import os
 
+import casadi
 import pytest
 
 from flexmpc_casadi.native.cache import cache_directory
 from flexmpc_casadi.native.compiler import ZIG_FOLDER, zig_command
 
 os.environ["MPLBACKEND"] = "Agg"
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """Some samples hold functions that CasADi 3.8 wrote, and no CasADi reads what a later one wrote."""
+    try:
+        return (yield)
+    except RuntimeError as error:
+        if casadi.__version__.startswith("3.7.") and "but can only read version" in str(error):
+            pytest.skip("the sample needs CasADi 3.8")
+        raise
+
+
+pytest_runtest_setup = pytest_runtest_call
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -17,7 +17,11 @@ from flexmpc_casadi.native.library import library_source
 
 # Zig takes a minute to build MinGW's start-up code, so the test links straight to Windows' own libraries.
 WITHOUT_MINGW = "-nostdlib -lkernel32 -lapi-ms-win-crt-math-l1-1-0 -lapi-ms-win-crt-private-l1-1-0"
-ENTRY_POINT = "\nint DllMainCRTStartup(void) { return 1; }\n"
+START_UP = """
+int _tls_index;
+int DllMainCRTStartup(void) { return 1; }
+int _DllMainCRTStartup(void) { return 1; }
+"""
 
 BUILT_IN_A_THREAD = """
 import threading, time
@@ -72,7 +76,7 @@ def test_library_builds_for_arm(system, triple, suffix, start, processor, zig, p
 
 
 def test_library_links_for_windows_and_exports_its_entry_points(zig, program, tmp_path):
-    compiler, code = cross_compiler(zig, "x86_64-windows-gnu"), library_source(program).code + ENTRY_POINT
+    compiler, code = cross_compiler(zig, "x86_64-windows-gnu"), library_source(program).code + START_UP
     (tmp_path / "code.c").write_text(code)
     subprocess.run(
         [*compiler.command, "-O0", "-fno-stack-protector", "-c", "code.c", "-o", "code.obj"],
