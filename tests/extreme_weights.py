@@ -26,10 +26,10 @@ def extreme_case(kind, seed):
     return replace(case, weights=None) if seed % 2 else case
 
 
-def cost_and_rounding(case, inputs):
+def cost_and_rounding(case, inputs, offset=0.0):
     """The cost of the inputs, and by how much it changes if the signals are off by their rounding."""
     states, (x_ref, u_ref) = case.rollout(inputs), case.references()
-    noise = 1e-13 * max(np.abs(states).max(), np.abs(inputs).max())
+    noise = 1e-13 * (max(np.abs(states).max(), np.abs(inputs).max()) + offset)
     x, u, changes = states - x_ref, inputs - u_ref, np.diff(inputs, axis=0, prepend=case.u_prev[None])
     cost = rounding = 0.0
     for j, mode in enumerate(case.modes):
@@ -49,12 +49,13 @@ def cost_and_rounding(case, inputs):
     return cost, rounding
 
 
-def overcharge(case, plan):
+def overcharge(case, plan, offset=0.0):
     """By what share the plan costs more than the oracle's, beyond rounding.
 
     The oracle's own value is not reliable here, so only its inputs count, and only if they are allowed.
+    `offset` is the size of a set-point about which the plan was made.
     """
-    cost, rounding = cost_and_rounding(case, plan.inputs)
+    cost, rounding = cost_and_rounding(case, plan.inputs, offset)
     least = cost
     for unit in (cost, 1e3 * cost) if cost > rounding else ():
         # Its tolerances are absolute; and the product stays a little inside the ADC.

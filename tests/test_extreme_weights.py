@@ -1,4 +1,4 @@
-"""A plan that the NLP calls optimal has the least cost, however far apart the weights are."""
+"""A plan that is called optimal has the least cost, however far apart the weights are."""
 
 from dataclasses import replace
 
@@ -8,6 +8,8 @@ import pytest
 from extreme_weights import extreme_case, overcharge
 from oracle import Case, assert_sound, optimum
 from plants import cart
+
+import flexmpc_casadi as fm
 
 
 def torn(soft, weight):
@@ -76,3 +78,34 @@ def test_random_weights(kind):
             optimal += 1
             assert overcharge(case, plan) <= 1e-6
     assert optimal >= 4
+
+
+def test_riccati_solver_keeps_the_ratios_of_large_soft_prices():
+    limits = fm.Constraints(state_polytope=([[1], [1], [-10]], [-1, -1, 0]), soft=1e6)
+    plan = fm.StandardMPC(fm.LinearSystem(1, 1), fm.Cost(R=1e-3), 1, limits).solve([1])
+    assert (plan.solver, plan.status) == ("riccati", "optimal")
+    assert (plan.inputs.item(), plan.cost) == pytest.approx((-1, 2e6), rel=1e-6)
+
+
+def test_soft_bound_holds_although_that_costs_more_than_the_capped_price():
+    system, limits = fm.LinearSystem(np.eye(2), [1, 1e-6]), fm.Constraints(x_max=[None, 0], soft=1e15)
+    plan = fm.StandardMPC(system, fm.Cost(Q=1, R=1), 1, limits).solve([0, 1])
+    assert plan.inputs.item() == pytest.approx(-1e6, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed"), [("switched", 109), ("l1", 110), ("quadratic", 1000661), ("rates", 1002226)]
+)
+def test_default_solver_loses_no_small_weight(kind, seed):
+    case = extreme_case(kind, seed)
+    plan = case.plan(case.controller())
+    assert plan.status == "optimal"
+    assert overcharge(case, plan) <= 1e-6
+
+
+def test_input_price_that_outweighs_a_vanishing_state_is_no_extreme(solver):
+    system = fm.LinearSystem([[0.9, 0.5], [0, 0.8]], [0.125, 0.5])
+    mpc = fm.StandardMPC(system, fm.Cost(Q=1, input_l1=1), 8, solver=solver)
+    for size in 10.0 ** np.arange(-20, -5):
+        plan = mpc.solve([3 * size, size])
+        assert (plan.solver, plan.status) == (solver, "optimal")

@@ -181,6 +181,18 @@ def test_controller_with_lambdas_pickles():
     assert_same_plan(pickle.loads(pickle.dumps(mpc)).solve([0.2, 0]), mpc.solve([0.2, 0]))
 
 
+@pytest.mark.parametrize("compile", [True, False])
+def test_one_controller_in_several_threads_gives_each_its_own_plan(compile):
+    mpc = CASE.controller(warm_start=False, compile=compile)
+    states = np.random.default_rng(0).uniform(-0.9, 0.9, (2000 if compile else 40, 2))
+    expected = [mpc.solve(x).inputs for x in states]
+    with ThreadPoolExecutor(4) as pool:
+        simulations = [pool.submit(mpc.simulate, x, 30) for x in states[:2]]
+        found = [plan.inputs for plan in pool.map(mpc.solve, states)]
+    np.testing.assert_array_equal(found, expected)
+    assert_same_run(simulations[1].result(), mpc.simulate(states[1], 30))
+
+
 def test_separate_controllers_in_separate_threads(any_solver):
     def run(index):
         return paper.problem2().controller(solver=any_solver).simulate([index, 5], 15)

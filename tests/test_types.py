@@ -121,6 +121,7 @@ If(Outcome.okay, [])  # wrong
 
 def test_mypy_reports_exactly_the_wrong_lines(tmp_path):
     pytest.importorskip("mypy")
+    pytest.importorskip("casadi", minversion="3.8")
     (tmp_path / "program.py").write_text(PROGRAM)
     # No configuration, as for a user: CasADi's own stubs are in force.
     command = ["-m", "mypy", "--config-file=", "--follow-imports=silent", "program.py"]

@@ -182,6 +182,7 @@ class _ProgramWriter:
         )
         is_backward = isinstance(sweep, Backward)
         order = "stages - 1; stage >= 0; --stage" if is_backward else "0; stage < stages; ++stage"
+        arithmetic = self._arithmetic(kernel.function, inputs, outputs)
         return [
             f"const int stages = {self._stages(sweep)};",
             *(f"double {name}[{size(f)}];" for f, name in local.items()),
@@ -190,8 +191,8 @@ class _ProgramWriter:
                 for f, name in local.items()
             ),
             f"for (int stage = {order}) {{",
-            *(["  const double place[1] = {(double)stage};"] if Place.index in kernel.reads else []),
-            *_indented(self._arithmetic(kernel.function, inputs, outputs)),
+            *(["  const double place[1] = {(double)stage};"] if _mentions(arithmetic, "place") else []),
+            *_indented(arithmetic),
             "}",
             *(
                 f"for (int i = 0; i < {size(f)}; ++i) {_member(f)}[i] = {name}[i];"

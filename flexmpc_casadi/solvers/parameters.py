@@ -53,6 +53,8 @@ class ProblemData(State):
     row_unit = single("a typical size of each row", LINEAR_ROWS)
     quadratic_unit = single("the largest quadratic cost term at one unit")
     linear_unit = single("the largest l1 cost term at one unit")
+    least_quadratic = single("the smallest quadratic term above 0 at one unit, or inf")
+    least_linear = single("the same of l1 terms and soft prices")
     noise = single("the rounding error of nonlinear dynamics, in state units")
     least_scale = single("1 where solutions do not shrink with the state, else 0")
 
@@ -93,11 +95,14 @@ def problem_values(problem: Problem) -> dict[Field, ArrayLike]:
     if problem.decrease:
         weights[1 : problem.order + 1] = problem.decrease.weights
     costs = problem.weights * (len(problem.modes) // len(problem.weights))
+    stacks = {name: np.array([cost[name] for cost in costs]) for name in WEIGHT_FIELDS}
+    squared = {"Q": units.state, "terminal": units.state, "R": units.input, "input_rate": units.input}
+    soft_prices = [(problem.constraints.soft or 0) * _row_unit(r, units) for r in rows if r.soft]
     blank = LinearSystem(np.zeros((problem.n, problem.n)), np.zeros((problem.n, problem.p)))
     linear = [mode if isinstance(mode, LinearSystem) else blank for mode in problem.modes]
     return {
         **dynamics_values(np.array([m.A for m in linear]), np.array([m.B for m in linear]), units.state),
-        **{field: np.array([cost[name] for cost in costs]) for name, field in WEIGHT_FIELDS.items()},
+        **{field: stacks[name] for name, field in WEIGHT_FIELDS.items()},
         data.parameters: _parameters(problem),
         data.P: problem.P,
         data.epsilon: (problem.decrease and problem.decrease.epsilon) or 0.0,
@@ -113,6 +118,12 @@ def problem_values(problem: Problem) -> dict[Field, ArrayLike]:
         data.row_unit: _joined([_row_unit(r, units) for r in rows]),
         data.quadratic_unit: units.quadratic,
         data.linear_unit: units.linear,
+        data.least_quadratic: _least(
+            [np.diagonal(stacks[name], 0, 1, 2) * unit**2 for name, unit in squared.items()]
+        ),
+        data.least_linear: _least(
+            [stacks["state_l1"] * units.state, stacks["input_l1"] * units.input, *soft_prices]
+        ),
         data.noise: 0.0 if problem.has_linear_dynamics else rounding_noise(problem, units),
         data.least_scale: 0.0 if problem.decrease or problem.is_convex or prefers_origin(problem) else 1.0,
     }
@@ -122,6 +133,10 @@ def dynamics_values(A: Array, B: Array, state_unit: Array) -> dict[Field, Array]
     """The fields that follow from stacks of A and B."""
     steady_gain = np.linalg.pinv(B / state_unit[:, None], 1e-13) / state_unit
     return {ProblemData.A: A, ProblemData.B: B, ProblemData.steady_gain: steady_gain}
+
+
+def _least(costs: list[Array]) -> float:
+    return min(float(cost[cost > 0].min(initial=np.inf)) for cost in costs)
 
 
 def _joined(vectors: list[Array]) -> Array:

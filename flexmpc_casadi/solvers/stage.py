@@ -55,6 +55,18 @@ class Stage(Bundle):
         """That of the stage's V in the ADC."""
         return self.demand.weight
 
+    @property
+    def least_weight(self) -> ca.MX:
+        """The least weight above 0 as a share of the largest, or inf.
+
+        Quadratic terms fade beside l1 terms as the state does. That does not count, since they then
+        change the plan by less than its rounding.
+        """
+        data = self.data
+        return ca.fmin(
+            data.least_quadratic / data.quadratic_unit, self.scaled.linear_gain * data.least_linear
+        )
+
     def has_rows(self, rows: LinearRows) -> ca.MX:
         first, last = self.problem.stages_of(rows)
         return self.within(first, self._extended(last))

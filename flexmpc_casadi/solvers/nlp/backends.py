@@ -115,6 +115,8 @@ class Backend:
             # At its limit Fatrop also counts the iteration that it does not start.
             fatrop = stats["fatrop"]
             iterations = fatrop["iterations_count"] - (fatrop["return_flag"] == _FATROP_AT_LIMIT)
+            # That of CasADi 3.7 counts none there, but it counts its Hessians.
+            iterations = max(iterations, fatrop["eval_hess_count"])
         limit, option = _IPOPT_LIMITS.get(status, (0, None))
         # Our own iteration cap is no limit of the user's: other starts are still worth trying.
         is_own_cap = self.settings.max_iterations is None and "max_iter" not in self._given

@@ -20,7 +20,7 @@ from .optimality import has_moved, optimality_error
 from .report import Report
 from .shooting import Block, Gains
 from .transcription import Transcription, fields_of, indices
-from .weights import inverse_price_cap, is_underpriced, least_weight
+from .weights import inverse_price_cap, is_underpriced
 
 # The numbers of the first two starts. Higher ones are seeded guesses.
 _FROM_SOLUTION, _COLD = 0, 1
@@ -130,7 +130,6 @@ class NlpSolver:
         ]
         optimise = [
             Once(self._begin_attempts),
-            Forward(_raise_gain_limit),
             *(Pick(field, field, _Attempt.shift, __name__) for field in staged.values()),
             While(_Attempt.go_on, (self._last_start + 1) * (_MOST_REPEATS + 1), attempt),
         ]
@@ -159,7 +158,10 @@ class NlpSolver:
         attempt.is_warm = attempt.continues if problem.is_convex else has_last
         attempt.from_solution = any_of(attempt.is_warm, goal.resumes)
         attempt.start = either(attempt.from_solution, _FROM_SOLUTION, _COLD)
-        attempt.repeats, attempt.rollout, attempt.gain_limit = 0, scaled.start, _LEAST_GAIN_LIMIT
+        attempt.repeats, attempt.rollout = 0, scaled.start
+        attempt.gain_limit = ca.fmax(
+            ca.fmin(_GAINED_WEIGHT / stage.least_weight, _MOST_GAIN_LIMIT), _LEAST_GAIN_LIMIT
+        )
         attempt.has_point, gains.inverse_price_cap = False, inverse_price_cap(stage)
         gains.objective = either(attempt.is_warm, last.better_gain, _first_gain(goal))
         # Fatrop takes no duals and starts each at 1, so the ADC is scaled to make that the last value.
@@ -269,11 +271,6 @@ class NlpSolver:
         )
         attempt.go_on = not_(equal(attempt.next, _Next.STOP))
         attempt.is_warm, attempt.rollout = False, stage.scaled.start
-
-
-def _raise_gain_limit(stage: Stage, attempt: Writes[_Attempt]) -> None:
-    wanted = ca.fmin(_GAINED_WEIGHT / least_weight(stage), _MOST_GAIN_LIMIT)
-    attempt.gain_limit = ca.fmax(attempt.gain_limit, wanted)
 
 
 def _repeat_with_better_gain(last: _LastCall, attempt: Writes[_Attempt], gains: Writes[Gains]) -> None:

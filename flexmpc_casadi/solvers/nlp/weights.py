@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import casadi as ca
 
-from ...program.logic import all_of, either
+from ...program.logic import all_of
 from ..stage import Stage
 
 # A penalty this far above the cost already acts as a hard constraint,
@@ -22,22 +22,3 @@ def inverse_price_cap(stage: Stage) -> ca.MX:
 def is_underpriced(charged: ca.MX, penalties: ca.MX, unpaid: ca.MX) -> ca.MX:
     """Whether a plan may violate soft rows only because their price is capped."""
     return all_of(unpaid > 0, charged - penalties > ca.fmax(_DEAR_PLAN, _NEGLIGIBLE * penalties))
-
-
-def least_weight(stage: Stage) -> ca.MX:
-    """The smallest cost, other than 0, that one unit of a state, an input or a violation has at the stage."""
-    data, scaled = stage.data, stage.scaled
-    units = {"x": data.state_unit, "u": data.input_unit}
-    squared = {"Q": (data.Q, "x"), "terminal": (data.terminal, "x")}
-    squared |= {"R": (data.R, "u"), "input_rate": (data.input_rate, "u")}
-    costs = ca.vertcat(
-        0,
-        *(
-            scaled.quadratic_gain * ca.diag(weight) * units[signal] ** 2
-            for name, (weight, signal) in squared.items()
-            if stage.problem.has_term(name)
-        ),
-        *(weight * units[signal] for signal, weight in stage.l1_weights().items()),
-        *(scaled.linear_gain * data.soft * stage.row_unit(rows) for rows in stage.problem.rows if rows.soft),
-    )
-    return ca.mmin(either(costs > 0, costs, ca.inf))

@@ -176,7 +176,7 @@ def _judge_point(
     solution: Writes[Solution],
 ) -> None:
     constrained = form.data.constrained
-    cost = ca.fmax(ca.fabs(point.objective), _ZERO_OBJECTIVE)
+    cost = ca.fmax(ca.fabs(point.objective), _ZERO_OBJECTIVE * form.data.fineness)
     allowed_gap = _GAP * either(goal.wants_cost, cost, ca.fmax(point.average, goal.target))
     point.gap += either(constrained, point.room * iterate.multiplier, 0)
     adc_gap = either(constrained, iterate.multiplier * ca.fabs(point.average + point.room - goal.target), 0)

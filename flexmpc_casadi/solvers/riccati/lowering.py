@@ -15,6 +15,8 @@ from .form import Block, Lowered, Shape, stack
 _FAR = 1e30
 # A penalty this far above the cost already acts as a hard constraint.
 _LARGEST_PENALTY = 1e9
+# The solver's floors suit weights down to this share of the largest.
+_ORDINARY_SPREAD = 1e-6
 
 
 def lowering() -> Body:
@@ -42,7 +44,9 @@ def _lower_shared(stage: Stage, goal: Goal, shape: Shape, form: Writes[Lowered])
     if soft_units := [stage.row_unit(rows) for rows in stage.problem.rows if rows.soft]:
         # One cap for all rows, since the optimum depends on the ratios of their prices.
         cap = _LARGEST_PENALTY * largest(1 / ca.vertcat(*soft_units))
-        form.soft_price = ca.fmin(stage.data.soft * scaled.linear_gain, cap)
+        price = stage.data.soft * scaled.linear_gain
+        form.soft_price, form.is_price_capped = ca.fmin(price, cap), price > cap
+    form.fineness = either(goal.wants_cost, ca.fmin(stage.least_weight / _ORDINARY_SPREAD, 1), 1)
     form.row_unit = stack([_unit(stage, block) for block in shape.blocks])
     further = stage.demand.further_steps if stage.problem.reach else 0
     form.pair_count = (shape.rows + shape.soft) * (stage.problem.length + 1 + further) + 1

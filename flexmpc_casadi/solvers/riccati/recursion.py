@@ -49,7 +49,7 @@ class Factors(State):
 
 def _begin_factor(form: Form, point: Iterate, factors: Writes[Factors]) -> None:
     factors.cost_to_go = 0
-    factors.pivot_floor = _PIVOT_FLOOR * (1 + point.multiplier) / form.data.input_unit**2
+    factors.pivot_floor = _PIVOT_FLOOR * (form.data.fineness + point.multiplier) / form.data.input_unit**2
 
 
 def _factor(form: Form, point: Iterate, factors: Writes[Factors]) -> None:

@@ -9,6 +9,7 @@ from ...program.statements import Forward, If, Once
 from ..interface import LOOK_AT_CLOCK, Budget, Goal, Solution, Solver
 from ..problem import Problem
 from .active_set import active_set
+from .doubt import doubt
 from .form import Shape
 from .interior_point import interior_point
 from .lowering import lowering
@@ -27,7 +28,7 @@ def riccati_solver(problem: Problem, layout: Layout) -> Solver:
     thorough = [*interior_point(), *review]
     # Half the rows of an l1 term are active, too many to guess.
     method = thorough if shape.has_l1 else [*active_set(shape), *review, If(_Methods.unsolved, thorough)]
-    optimise = [Once(_begin_riccati), *lowering(), *method, Forward(_extract_solution)]
+    optimise = [Once(_begin_riccati), *lowering(), *method, Forward(_extract_solution), *doubt()]
     return Solver(optimise, remembered={"decrease_dual": Iterate.multiplier})
 
 
