@@ -140,7 +140,7 @@ class ArgumentWriter:
     ) -> None:
         problem, memory, announcer = self._problem, self._memory, self._announcer
         announcement = announcer.announce(
-            k,
+            as_integer(k, "k", 0),
             1,
             None if modes is None else announcer.given_modes(modes, problem.length),
             x_ref if x_ref is None or isinstance(x_ref, Trajectory) else announcer.set_point(x_ref)[None],

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..files import PathLike, as_path, replacing
 from ..model.decrease import AverageDecrease, lyapunov_matrix
-from ..model.validation import Array, as_array, as_integer, as_modes, as_positive, as_vector
+from ..model.validation import Array, as_array, as_integer, as_modes, as_positive, as_vector, brief
 from .claim import Claim, Findings
 from .fields import FORMAT, VERSION, ConstraintFields, Fields, SwitchingFields, from_fields, to_fields
 from .plant import as_reach
@@ -31,14 +31,23 @@ def read(path: PathLike) -> tuple[Claim, Findings]:
     file_path = as_path(path)
     try:
         # Given bytes, json detects UTF-16 and byte-order marks.
-        fields = json.loads(file_path.read_bytes())
+        fields = json.loads(file_path.read_bytes(), object_pairs_hook=_without_repeats)
     except ValueError as error:
         raise ValueError(f"path: {path} is not valid JSON ({error}); save the certificate again") from None
+    except RecursionError:
+        raise ValueError(
+            f"path: {path} is nested too deeply to be a certificate; give a file that Certificate.save wrote"
+        ) from None
     if not isinstance(fields, dict) or fields.get("format") != FORMAT:
         raise ValueError(f"path: {path} is not a certificate; give a file that Certificate.save wrote")
-    if fields.get("version") not in range(1, VERSION + 1):
+    version = fields.get("version")
+    if isinstance(version, bool) or not isinstance(version, int | float):
         raise ValueError(
-            f"path: {path} has format version {fields.get('version')!r}, and this release reads the "
+            f"path: {path} is damaged: version must be a number, got {brief(version)}. Certify and save again"
+        )
+    if version not in range(1, VERSION + 1):
+        raise ValueError(
+            f"path: {path} has format version {brief(version)}, and this release reads the "
             f"numbers 1 to {VERSION}; upgrade flexmpc_casadi or certify again"
         )
     try:
@@ -49,6 +58,16 @@ def read(path: PathLike) -> tuple[Claim, Findings]:
     except (KeyError, TypeError, ValueError) as error:
         problem = f"the field {error} is missing" if isinstance(error, KeyError) else error
         raise ValueError(f"path: {path} is damaged: {problem}. Certify and save again") from None
+
+
+def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    """json would keep the last of two values, and a reader of the file may see only the first."""
+    fields: dict[str, object] = {}
+    for key, value in pairs:
+        if key in fields:
+            raise ValueError(f"the field {brief(key)} occurs twice")
+        fields[key] = value
+    return fields
 
 
 def _checked(fields: Unchecked) -> Fields:
@@ -87,7 +106,7 @@ def _checked_switching(fields: Unchecked, n_modes: int) -> SwitchingFields:
         raise ValueError(f"successors must have {len(modes)} entries, got {len(successors)}")
     description = fields["description"]
     if not (isinstance(description, str) and description.strip() and description.isascii()):
-        raise ValueError(f"description must name the switching in ASCII text, got {description!a}")
+        raise ValueError(f"description must name the switching in ASCII text, got {brief(description)}")
     return {"description": description.strip(), "modes": modes, "successors": successors}
 
 
@@ -116,5 +135,5 @@ def _shaped(fields: Unchecked, key: str, *shape: int) -> Array:
 
 def _flag(fields: Unchecked, key: str) -> bool:
     if not isinstance(fields[key], bool):
-        raise ValueError(f"{key} must be true or false, got {fields[key]!r}")
+        raise ValueError(f"{key} must be true or false, got {brief(fields[key])}")
     return fields[key]

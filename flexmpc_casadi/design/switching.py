@@ -12,7 +12,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from ..model.validation import Frozen, as_choice, as_integer, as_modes
+from ..model.validation import Frozen, as_choice, as_integer, as_modes, brief
 
 Indices = NDArray[np.int64]
 Nodes = frozenset[int]
@@ -44,7 +44,7 @@ class Switching(Frozen):
             raise TypeError("transitions must map each mode to those that may follow, as {0: [0, 1], 1: [0]}")
         count = len(transitions)
         if not count or set(transitions) != set(range(count)):
-            raise ValueError(f"transitions needs one key per mode, 0, 1, ..., got {list(transitions)}")
+            raise ValueError(f"transitions needs one key per mode, 0, 1, ..., got {brief(list(transitions))}")
         followers = {}
         for mode in range(count):
             listed = transitions[mode]

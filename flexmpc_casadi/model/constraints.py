@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .tracing import trace, value_at_origin
 from .types import Bounds, Numbers, StateFunction, StateInputFunction, Symbolic
-from .validation import Array, Frozen, as_array, as_positive, as_vector, spread
+from .validation import Array, Frozen, as_array, as_positive, as_vector, require_shallow, spread
 
 Polytope = tuple[Array, Array]
 # (F, f), as a tuple or a list.
@@ -178,6 +178,7 @@ def _as_bound(value: object, name: str, unbounded: float) -> Array | None:
     if value is None:
         return None
     if isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object):
+        require_shallow(value, name)
         entries = np.array(value, dtype=object)
         value = np.where(np.equal(entries, np.array(None)), unbounded, entries).tolist()
     bound = as_vector(value, name, allow_infinite=True)

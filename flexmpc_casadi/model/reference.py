@@ -39,7 +39,7 @@ class Trajectory(Frozen):
 
 def held_rows(table: Array, start: int, count: int) -> Array:
     """`count` rows from row `start` on, with the last row repeated beyond the end."""
-    return table[np.minimum(start + np.arange(count), len(table) - 1)]
+    return table[np.minimum(min(start, len(table)) + np.arange(count), len(table) - 1)]
 
 
 def _as_table(value: Numbers, name: str) -> Array:

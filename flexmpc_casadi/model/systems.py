@@ -15,6 +15,7 @@ from .validation import (
     Frozen,
     as_array,
     as_positive,
+    brief,
 )
 
 Names = Sequence[str] | None
@@ -202,5 +203,5 @@ def _as_names(names: Names, argument: str, count: int, letter: str) -> tuple[str
         return tuple(f"{letter}{index + 1}" for index in range(count))
     names = [names] if isinstance(names, str) else list(names)
     if len(names) != count or not all(isinstance(name, str) for name in names):
-        raise ValueError(f"{argument} must be {count} string(s), got {names}")
+        raise ValueError(f"{argument} must be {count} string(s), got {brief(names)}")
     return tuple(map(str, names))

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import numbers
+import reprlib
+import sys
 from collections.abc import Collection
 from typing import NoReturn, Self, TypeVar, cast
 
@@ -16,6 +18,8 @@ Choice = TypeVar("Choice", bound=str)
 
 MAX_DIMENSION = 300
 MAX_HORIZON = 2000
+# No argument has more than three axes.
+_DEEPEST_NESTING = 8
 
 
 class Frozen(PickledByName):
@@ -43,10 +47,12 @@ class Frozen(PickledByName):
 
 def as_array(value: object, name: str, *, allow_infinite: bool = False) -> Array:
     """A new float array from lists, integers, np.matrix, casadi.DM or a sparse matrix."""
-    if hasattr(value, "full"):
-        value = value.full()
-    elif hasattr(value, "toarray"):
-        value = value.toarray()
+    if isinstance(value, list | tuple):
+        require_shallow(value, name)
+    elif callable(dense := getattr(value, "full", None)) or callable(
+        dense := getattr(value, "toarray", None)
+    ):
+        value = dense()
     if type(value).__name__ in ("SX", "MX"):
         raise TypeError(f"{name} must hold numbers, not CasADi symbols; for symbols use mpc.to_function()")
     try:
@@ -55,14 +61,25 @@ def as_array(value: object, name: str, *, allow_infinite: bool = False) -> Array
             raise TypeError
         array = np.array(raw, dtype=float, order="C")
     except TypeError:
-        raise TypeError(f"{name} must hold real numbers, got {_brief(value)}") from None
+        raise TypeError(f"{name} must hold real numbers, got {brief(value)}") from None
     except ValueError:
-        raise ValueError(f"{name} must be a rectangular array of numbers, got {_brief(value)}") from None
+        raise ValueError(f"{name} must be a rectangular array of numbers, got {brief(value)}") from None
+    except OverflowError:
+        raise ValueError(f"{name} holds a number too large for a float; the limit is about 1.8e308") from None
     if np.isnan(array).any():
         raise ValueError(f"{name} contains NaN; every entry must be a number")
     if not allow_infinite and np.isinf(array).any():
         raise ValueError(f"{name} contains inf; every entry must be finite")
     return array
+
+
+def require_shallow(value: object, name: str) -> None:
+    """Refuse deep lists before NumPy walks them. It takes the depth from the first entries."""
+    for _ in range(_DEEPEST_NESTING + 1):
+        if not isinstance(value, list | tuple) or not value:
+            return
+        value = value[0]
+    raise ValueError(f"{name} must be an array of numbers, got lists nested over {_DEEPEST_NESTING} deep")
 
 
 def as_vector(value: object, name: str, size: int | None = None, *, allow_infinite: bool = False) -> Array:
@@ -128,13 +145,18 @@ def weight_matrix(weight: Array | None, name: str, size: int) -> Array:
 def as_integer(value: object, name: str, low: int, high: int | None = None) -> int:
     """An integer in [low, high]."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be an integer, got {_brief(value)}")
-    if not float(value).is_integer():
+        raise TypeError(f"{name} must be an integer, got {brief(value)}")
+    try:
+        is_whole = float(value).is_integer()
+    except OverflowError:
+        limit = f"{sys.float_info.max:.2g}" if high is None else high
+        raise ValueError(f"{name} must be between {low} and {limit}, got over 300 digits") from None
+    if not is_whole:
         raise ValueError(f"{name} must be an integer, got {value}")
     number = int(value)  # type: ignore[call-overload]
     if number < low or (high is not None and number > high):
         allowed = f"at least {low}" if high is None else f"between {low} and {high}"
-        raise ValueError(f"{name} must be {allowed}, got {number}")
+        raise ValueError(f"{name} must be {allowed}, got {brief(number)}")
     return number
 
 
@@ -142,14 +164,14 @@ def as_positive(value: object, name: str) -> float:
     """A finite number above zero."""
     array = as_array(value, name)
     if array.size != 1 or array.item() <= 0:
-        raise ValueError(f"{name} must be one positive number, got {_brief(value)}")
+        raise ValueError(f"{name} must be one positive number, got {brief(value)}")
     return array.item()
 
 
 def as_choice(value: object, name: str, choices: Collection[Choice]) -> Choice:
     """One of a few strings."""
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {_brief(value)}")
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {brief(value)}")
     return cast(Choice, value)
 
 
@@ -166,6 +188,12 @@ def as_modes(value: object, name: str, count: int) -> NDArray[np.int64]:
     return modes.astype(np.int64)
 
 
-def _brief(value: object) -> str:
-    text = repr(value)
+def brief(value: object) -> str:
+    """For a message: short, however long or deep the value is."""
+    shortener = reprlib.Repr()
+    shortener.maxlevel, shortener.maxstring, shortener.maxother = 3, 60, 60
+    try:
+        text = shortener.repr(value)
+    except ValueError:  # Python refuses to print an integer of thousands of digits.
+        return "a number too long to print"
     return text if len(text) <= 60 else f"{text[:57]}..."

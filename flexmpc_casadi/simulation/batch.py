@@ -53,6 +53,7 @@ _OPTIONS = list(_Options.__annotations__)
 _TASKS_PER_WORKER = 4
 # A thread keeps its copy, so its tasks can be small: Ctrl-C waits for those that have begun.
 _TASKS_IN_THREADS = 128
+_MOST_WORKERS = 1_000_000
 
 
 def simulate_batch(
@@ -92,7 +93,7 @@ def simulate_batch(
     require_controller(mpc)
     jobs = _jobs(as_rows(initial_states, "initial_states", mpc.system.n_states), dict(each or {}), shared)
     steps = as_integer(steps, "steps", 0)
-    count = loky.cpu_count() if workers is None else as_integer(workers, "workers", 1)
+    count = loky.cpu_count() if workers is None else as_integer(workers, "workers", 1, _MOST_WORKERS)
     executor = executor.get_executor(pure=False) if isinstance(executor, _DaskClient) else executor
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"executor must be a concurrent.futures.Executor, got {type(executor).__name__}")

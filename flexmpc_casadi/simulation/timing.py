@@ -26,6 +26,7 @@ _Instance = tuple[Array, int, Array | None, Numbers | Trajectory | None]
 _SOLVERS: tuple[SolverName, ...] = ("riccati", "fatrop", "ipopt")
 # A time counts only where the cost agrees this well with that of the controller's own solver.
 _AGREEMENT = 1e-6
+_MOST_REPEATS = 10_000_000
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,7 @@ def time_solvers(
     `x_ref` is a set-point or a Trajectory. By default all solvers that cover the problem take part.
     """
     require_controller(mpc)
-    problem, repeats = loop_of(mpc).problem, as_integer(repeats, "repeats", 1)
+    problem, repeats = loop_of(mpc).problem, as_integer(repeats, "repeats", 1, _MOST_REPEATS)
     if solvers is None:
         solvers = [name for name in _SOLVERS if not why_not_covered(name, problem)]
     names = [

@@ -103,6 +103,10 @@ def test_an_edited_file_fails_verification_and_certifies_nothing(changes, tmp_pa
         ({"version": 3}, "format version 3"),
         ({"version": 2, "reach": -1}, "reach"),
         ({"version": 2, "reach": 10**9}, "reach"),
+        ({"version": True}, "version must be a number, got True"),
+        ({"version": "2"}, "version must be a number, got '2'"),
+        ({"version": 2, "reach": 10**400}, "damaged: reach"),
+        ({"P": [[10**400, 0], [0, 1]]}, "damaged: P holds a number too large"),
         ({"format": "other"}, "not a certificate"),
         ({"A": [[1, 2], [3, 4]]}, "damaged: A must have shape"),
         ({"P": [[1, 2], [2, 1]]}, "damaged: P must be positive definite"),
@@ -116,6 +120,23 @@ def test_an_edited_file_fails_verification_and_certifies_nothing(changes, tmp_pa
 def test_a_damaged_file_is_refused(changes, words, tmp_path):
     with pytest.raises(ValueError, match=words):
         fm.load_certificate(edited(tmp_path, **changes))
+
+
+@pytest.mark.parametrize(
+    ("value", "words"),
+    [
+        ("[" * 100_000 + "]" * 100_000, "nested too deeply"),
+        ("[" * 500 + "]" * 500, "damaged: ratio.*nested"),
+        ("9" * 5000, "not valid JSON"),
+        ('0.1, "ratio": 0.2', "'ratio' occurs twice"),
+    ],
+    ids=["deeper than Python", "deeper than NumPy", "digits", "repeated"],
+)
+def test_unreasonable_json_is_refused(value, words, tmp_path):
+    path = edited(tmp_path, ratio="VALUE")
+    path.write_text(path.read_text().replace('"VALUE"', value))
+    with pytest.raises(ValueError, match=words):
+        fm.load_certificate(path)
 
 
 def test_a_truncated_file_is_refused(tmp_path):
