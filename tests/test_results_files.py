@@ -2,8 +2,10 @@
 
 import csv
 import dataclasses
+import io
 import os
 import pickle
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -85,6 +87,66 @@ def test_other_files_are_refused(content, message, tmp_path):
     (tmp_path / "run.npz").write_bytes(content)
     with pytest.raises(ValueError, match=message):
         fm.load_run(tmp_path / "run.npz")
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"costs": np.zeros(10**5)}, "costs has shape"),
+        ({"states": np.zeros((10**5, 2)), "lyapunov": None, "references": None}, "one more than inputs"),
+        ({"notes": np.zeros(10**5)}, "'notes' is unknown"),
+        ({"missed_promises": np.zeros(10**5, np.int64)}, "missed_promises has more entries"),
+        ({"statuses": np.zeros(3, "U100000")}, "statuses is too large"),
+        ({"state_names": np.zeros(2, "U1000000")}, "state_names is too large"),
+        ({"format": np.zeros((), "U100000")}, "not a saved run"),
+        ({"version": np.ones(10**5, int)}, "no valid version"),
+    ],
+)
+def test_sizes_that_do_not_fit_are_refused_by_their_headers(changes, message, tmp_path, monkeypatch):
+    with np.load(SAMPLE) as archive:
+        entries = {name: value for name, value in (dict(archive) | changes).items() if value is not None}
+    np.savez_compressed(tmp_path / "run.npz", **entries)
+    read_array, unpacked = np.lib.format.read_array, set()
+
+    def noting(stream, **options):
+        unpacked.add(stream.name.removesuffix(".npy"))
+        return read_array(stream, **options)
+
+    monkeypatch.setattr(np.lib.format, "read_array", noting)
+    with pytest.raises(ValueError, match=message):
+        fm.load_run(tmp_path / "run.npz")
+    assert unpacked <= {"format", "version"} - changes.keys()
+
+
+def header_only(shape):
+    stream = io.BytesIO()
+    np.lib.format.write_array_header_1_0(stream, {"descr": "<f8", "fortran_order": False, "shape": shape})
+    return stream.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("content", "method", "message"),
+    [
+        (header_only((10**12, 2)), zipfile.ZIP_DEFLATED, "does not have the size"),
+        (header_only((5, 2)) + bytes(88), zipfile.ZIP_DEFLATED, "does not have the size"),
+        (header_only((5, 2)) + bytes(80), zipfile.ZIP_BZIP2, "compressed by a method"),
+        (b"states", zipfile.ZIP_STORED, "no array"),
+    ],
+    ids=["too short", "too long", "bzip2", "text"],
+)
+def test_a_member_that_is_not_what_it_declares_is_refused(content, method, message, tmp_path):
+    with zipfile.ZipFile(SAMPLE) as sample, zipfile.ZipFile(tmp_path / "run.npz", "w") as archive:
+        for name in sample.namelist():
+            archive.writestr(name, *((content, method) if name == "states.npy" else (sample.read(name),)))
+    with pytest.raises(ValueError, match=f"damaged.*'states'.*{message}"):
+        fm.load_run(tmp_path / "run.npz")
+
+
+def test_a_long_run_at_rest_loads_however_well_it_compresses(tmp_path):
+    run = bare_run(states=np.zeros((500_001, 2)), inputs=np.zeros((500_000, 1)))
+    run.save(tmp_path / "run.npz")
+    assert (tmp_path / "run.npz").stat().st_size < run.states.nbytes / 400
+    assert_same_run(fm.load_run(tmp_path / "run.npz"), run)
 
 
 def test_a_changed_byte_never_gives_another_run(tmp_path):
