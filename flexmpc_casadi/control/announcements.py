@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import casadi as ca
 import numpy as np
 
+from ..model.labels import PER_STATE, aligned, aligned_with
 from ..model.reference import Trajectory, held_rows
 from ..model.systems import LinearSystem
 from ..model.types import Numbers
@@ -57,6 +58,8 @@ class Announcer:
     def __init__(self, problem: Problem, state_unit: Array) -> None:
         self.problem, self._state_unit = problem, state_unit
         self._steady_input = lru_cache(maxsize=4096)(self._search_input)
+        # An own loop passes the same trajectory at every step, and aligning it copies all its rows.
+        self._aligned = lru_cache(maxsize=1)(partial(aligned_with, system=problem.system, prefix="x_ref."))
         self._residuals: dict[int, ca.Function] = {}
 
     def given_modes(self, modes: Numbers, needed: int) -> Array:
@@ -76,7 +79,7 @@ class Announcer:
 
     def set_point(self, x_ref: Numbers) -> Array:
         """The `x_ref` of a single solve, if it is no Trajectory."""
-        given = as_array(x_ref, "x_ref")
+        given = as_array(aligned(x_ref, "x_ref", PER_STATE, self.problem.system), "x_ref")
         if given.ndim == 2 and min(given.shape) > 1:
             raise ValueError(
                 f"x_ref must be a set-point of shape ({self.problem.n},), got shape {given.shape}; "
@@ -137,6 +140,8 @@ class Announcer:
         self, reference: Trajectory, k: int, count: int, modes: Array
     ) -> tuple[Array, Array | None]:
         problem = self.problem
+        if reference._labels:
+            reference = self._aligned(reference)
         as_rows(reference.states[:1], "x_ref.states", problem.n)
         states = held_rows(reference.states, k, count + 1)
         if reference.inputs is None and problem.has_linear_dynamics:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..model.labels import PER_INPUT, aligned, as_input, as_state
 from ..model.reference import Trajectory
 from ..model.types import Numbers
-from ..model.validation import Array, as_integer, as_rows, as_vector
+from ..model.validation import Array, as_integer, as_rows
 from ..program.memory import Memory
 from ..program.state import Field, State, flag, per_stage, single
 from ..solvers.instance import INPUTS, STATES
@@ -69,7 +70,7 @@ class ArgumentWriter:
         if type(x) is np.ndarray and x.shape == self._shape and x.dtype is _FLOAT:
             self._state[...] = x
         else:
-            self._state[...] = as_vector(x, "x", self._problem.n)
+            self._state[...] = as_state(x, "x", self._problem.system)
         if type(k) is not int or k < 0:
             k = as_integer(k, "k", 0)
         if modes is None and self._period:
@@ -126,7 +127,7 @@ class ArgumentWriter:
         return True
 
     def _write_u_prev(self, u_prev: Numbers) -> None:
-        self._memory[Arguments.u_prev] = as_vector(u_prev, "u_prev", self._problem.p)
+        self._memory[Arguments.u_prev] = as_input(u_prev, "u_prev", self._problem.system)
         self._flags[2], self._flags_are_clear = 1.0, False
 
     def _write_in_general(
@@ -144,13 +145,13 @@ class ArgumentWriter:
             1,
             None if modes is None else announcer.given_modes(modes, problem.length),
             x_ref if x_ref is None or isinstance(x_ref, Trajectory) else announcer.set_point(x_ref)[None],
-            None if u_ref is None else as_vector(u_ref, "u_ref", problem.p)[None],
+            None if u_ref is None else as_input(u_ref, "u_ref", problem.system)[None],
         )
         apply_feeds(memory, self.feeds(announcement), 0)
         if u_prev is not None:
             self._write_u_prev(u_prev)
         if guess is not None:
-            inputs = as_rows(guess, "guess", problem.p)
+            inputs = as_rows(aligned(guess, "guess", PER_INPUT, problem.system), "guess", problem.p)
             if len(inputs) != problem.length:
                 raise ValueError(f"guess must have shape ({problem.length}, {problem.p}), got {inputs.shape}")
             memory[Arguments.guess][:-1], memory[Arguments.has_guess] = inputs, True

@@ -13,6 +13,7 @@ from functools import partial
 
 import numpy as np
 
+from ..model.labels import PER_INPUT, PER_STATE, aligned
 from ..model.types import Numbers
 from ..model.validation import Array, as_array, as_rows, as_vector, spread
 from ..solvers.instance import Instance
@@ -97,9 +98,11 @@ def coverage(
 def _corners(
     runner: Runner, x_min: Numbers, x_max: Numbers, x_ref: Numbers | None, u_prev: Numbers | None
 ) -> list[_Corner]:
-    n, p = runner.problem.n, runner.problem.p
+    n, p, system = runner.problem.n, runner.problem.p, runner.problem.system
+    x_ref, u_prev = aligned(x_ref, "x_ref", PER_STATE, system), aligned(u_prev, "u_prev", PER_INPUT, system)
     low, high = (
-        spread(as_vector(bound, name), name, n) for bound, name in ((x_min, "x_min"), (x_max, "x_max"))
+        spread(as_vector(aligned(bound, name, PER_STATE, system), name), name, n)
+        for bound, name in ((x_min, "x_min"), (x_max, "x_max"))
     )
     if (low > high).any():
         raise ValueError(f"x_min exceeds x_max in entry {(low > high).argmax()}; swap the two")

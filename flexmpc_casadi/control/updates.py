@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TypedDict, TypeVar, cast
+from typing import TypedDict, cast
 
 from ..model.constraints import Constraints, PolytopeLike
 from ..model.cost import Cost
 from ..model.decrease import AverageDecrease
+from ..model.labels import INPUT_MATRIX, STATE_MATRIX, aligned, rebuilt
 from ..model.nonlinear import NonlinearSystem
 from ..model.switched import Mode, SwitchedSystem
 from ..model.systems import LinearSystem, System, TimeVaryingSystem
@@ -70,8 +71,6 @@ class Changes(_SystemChanges, _CostChanges, _ConstraintChanges, _DecreaseChanges
     decrease: AverageDecrease
 
 
-_Part = TypeVar("_Part")
-
 _KINDS = {
     "system": (System,),
     "cost": (Cost, list, tuple),
@@ -97,10 +96,10 @@ def updated(problem: Problem, changes: Changes) -> Problem:
         changes.get("constraints", problem.constraints),
     )
     result = Problem(
-        _system(system, cast(_SystemChanges, own["system"])) if own["system"] else system,
-        _cost(cost, own["cost"]) if own["cost"] else cost,
-        _decrease(decrease, own["decrease"]) if decrease and own["decrease"] else decrease,
-        _rebuilt(Constraints, vars(constraints or Constraints()) | own["constraints"])
+        _system(system, cast(_SystemChanges, own["system"]), system) if own["system"] else system,
+        _cost(cost, own["cost"], system) if own["cost"] else cost,
+        _decrease(decrease, own["decrease"], system) if decrease and own["decrease"] else decrease,
+        rebuilt(Constraints, constraints or Constraints(), own["constraints"], system)
         if own["constraints"]
         else constraints,
         problem.horizon,
@@ -122,12 +121,15 @@ def _require_known(changes: Mapping[str, object], parts: list[str]) -> None:
             raise TypeError(f"{key} must be as in the controller's constructor, got {type(value).__name__}")
 
 
-def _system(system: System, changes: _SystemChanges) -> System:
+def _system(system: System, changes: _SystemChanges, whole: System) -> System:
+    """`whole` has the names that count: it is the system itself, or the one of which that is a mode."""
     if isinstance(system, SwitchedSystem):
         return _switched(system, cast(Mapping[str, Sequence[object]], changes))
     if isinstance(system, LinearSystem | TimeVaryingSystem) and "parameters" not in changes:
         constructor: Callable[..., System] = type(system)
-        changed = constructor(changes.get("A", system.A), changes.get("B", system.B), system.dt)
+        A = aligned(changes.get("A", system.A), "A", STATE_MATRIX, whole)
+        B = aligned(changes.get("B", system.B), "B", INPUT_MATRIX, whole)
+        changed = constructor(A, B, system.dt)
         if (changed.n_states, changed.n_inputs) != (system.n_states, system.n_inputs):
             raise ValueError(f"A and B must keep {system.n_states} states and {system.n_inputs} inputs")
         return changed._replaced(state_names=system.state_names, input_names=system.input_names)
@@ -148,23 +150,19 @@ def _switched(system: SwitchedSystem, changes: Mapping[str, Sequence[object]]) -
     modes = list(system.modes)
     for index, mode in enumerate(system.modes):
         if own := {key: values[index] for key, values in changes.items() if values[index] is not None}:
-            modes[index] = cast(Mode, _system(mode, cast(_SystemChanges, own)))
+            modes[index] = cast(Mode, _system(mode, cast(_SystemChanges, own), system))
     return SwitchedSystem(
         modes, system.schedule, state_names=system.state_names, input_names=system.input_names
     )
 
 
-def _cost(cost: Cost | Sequence[Cost], changes: dict[str, object]) -> Cost | list[Cost]:
+def _cost(cost: Cost | Sequence[Cost], changes: dict[str, object], system: System) -> Cost | list[Cost]:
     if isinstance(cost, Cost):
-        return _rebuilt(Cost, vars(cost) | changes)
-    return [_rebuilt(Cost, vars(entry) | changes) for entry in cost]
+        return rebuilt(Cost, cost, changes, system)
+    return [rebuilt(Cost, entry, changes, system) for entry in cost]
 
 
-def _decrease(decrease: AverageDecrease, changes: dict[str, object]) -> AverageDecrease:
+def _decrease(decrease: AverageDecrease, changes: dict[str, object], system: System) -> AverageDecrease:
     # The certificate stays attached; the controller sees that it no longer fits, and says so.
-    kept = {key: value for key, value in vars(decrease).items() if key != "weights" or "sigma" not in changes}
-    return _rebuilt(AverageDecrease, kept | changes)
-
-
-def _rebuilt(constructor: Callable[..., _Part], arguments: Mapping[str, object]) -> _Part:
-    return constructor(**arguments)
+    replaced = {"weights": None} if "sigma" in changes else {}
+    return rebuilt(AverageDecrease, decrease, {**replaced, **changes}, system)

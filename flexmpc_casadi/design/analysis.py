@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from ..model.constraints import Constraints
 from ..model.decrease import AverageDecrease, lyapunov_matrix
+from ..model.labels import aligned_with
 from ..model.systems import System
 from ..model.types import Numbers
 from .certificate import Certificate
 from .claim import Claim, examine
-from .plant import as_plant, as_reach, hard_limits
+from .plant import as_constraints, as_plant, as_reach, hard_limits
 from .switching import Switching, SwitchingName
 
 
@@ -46,12 +47,12 @@ def certify(
     require_decrease(decrease)
     if decrease.V is not None or decrease.epsilon is None:
         raise ValueError("decrease has its own V or alpha, which certify cannot prove; use check_decrease")
-    limits = hard_limits(constraints, plant.n, plant.p)
+    limits = hard_limits(as_constraints(constraints, system), plant.n, plant.p)
     claim = Claim(
         plant,
         decrease.weights,
         decrease.epsilon,
-        lyapunov_matrix(decrease, plant.n),
+        lyapunov_matrix(aligned_with(decrease, system), plant.n),
         limits,
         as_reach(reach, plant, limits),
     )

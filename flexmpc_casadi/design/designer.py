@@ -13,6 +13,7 @@ from ..errors import DesignError
 from ..model.constraints import Constraints
 from ..model.cost import Cost
 from ..model.decrease import AverageDecrease, lyapunov_matrix
+from ..model.labels import aligned_with
 from ..model.systems import System
 from ..model.types import Numbers
 from ..model.validation import MAX_HORIZON, Array, as_choice, as_integer, as_positive
@@ -20,9 +21,9 @@ from .certificate import Certificate, limit_peaks, why_no_level
 from .claim import Claim, examine
 from .level import overshoot
 from .lmi import LmiSolver, LmiSolverName
-from .lyapunov import Candidate, common_matrix, mind_limits, riccati_candidates, stage_weights
+from .lyapunov import Candidate, common_matrix, costs_per_mode, mind_limits, riccati_candidates, stage_weights
 from .optimal_loop import optimal_candidate, optimal_pace
-from .plant import Limits, as_plant, as_reach, hard_limits
+from .plant import Limits, as_constraints, as_plant, as_reach, hard_limits
 from .search import MAX_SEARCH_ORDER, MAX_SEARCH_SEQUENCES, Objective, Search
 from .stabilisability import require_stabilisable
 from .switching import Switching, SwitchingName
@@ -80,14 +81,16 @@ def design_weights(
         With the eigenvalue that rules weights out, or the best ratio reached and what to try.
     """
     plant = as_plant(system, switching, gains)
-    limits = hard_limits(constraints, plant.n, plant.p)
+    limits = hard_limits(as_constraints(constraints, system), plant.n, plant.p)
+    if cost is not None:
+        cost = [aligned_with(entry, system) for entry in costs_per_mode(cost, plant)]
     reach, stage = as_reach(reach, plant, limits), stage_weights(cost, plant)
     objective = as_choice(objective, "objective", ("spread", "margin"))
     epsilon, decay = _as_fraction(epsilon, "epsilon"), _as_fraction(decay, "decay")
     if epsilon is not None and decay is not None:
         raise ValueError("give epsilon or decay, not both: 1 - epsilon is decay**order")
     if P is not None:
-        P = lyapunov_matrix(AverageDecrease(weights=[1], P=P), plant.n)
+        P = lyapunov_matrix(aligned_with(AverageDecrease(weights=[1], P=P), system), plant.n)
     if order is not None:
         order = as_integer(order, "order", 1, MAX_HORIZON)
         plant.require_order(order)

@@ -8,6 +8,7 @@ from itertools import islice
 import numpy as np
 
 from ..model.constraints import Constraints, linear_rows
+from ..model.labels import GAIN, aligned, aligned_with
 from ..model.nonlinear import NonlinearSystem
 from ..model.switched import as_switched
 from ..model.systems import System, TimeVaryingSystem
@@ -100,7 +101,13 @@ def as_plant(system: System, switching: SwitchingName | Switching, gains: Number
     A, B = np.array([mode.A for mode in modes]), np.array([mode.B for mode in modes])
     local = any(isinstance(mode, NonlinearSystem) for mode in switched.modes)
     graph = graph_of(system, switching)
-    return Plant(A, B, graph, None if gains is None else as_gains(gains, *B.shape), local)
+    return Plant(
+        A,
+        B,
+        graph,
+        None if gains is None else as_gains(aligned(gains, "gains", GAIN, system), *B.shape),
+        local,
+    )
 
 
 def graph_of(system: System, switching: SwitchingName | Switching) -> ModeGraph:
@@ -125,12 +132,17 @@ def as_gains(gains: Numbers, n_modes: int, n: int, p: int) -> Array:
     )
 
 
+def as_constraints(constraints: Constraints | None, system: System) -> Constraints | None:
+    """The argument `constraints`, in the order of the system's names."""
+    if not isinstance(constraints, Constraints | None):
+        raise TypeError(f"constraints must be a Constraints object or None, got {type(constraints).__name__}")
+    return None if constraints is None else aligned_with(constraints, system)
+
+
 def hard_limits(constraints: Constraints | None, n: int, p: int) -> Limits | None:
     """The constraints that can make a problem infeasible, or None if there are none."""
     if constraints is None:
         return None
-    if not isinstance(constraints, Constraints):
-        raise TypeError(f"constraints must be a Constraints object or None, got {type(constraints).__name__}")
     columns = {"x": slice(n), "u": slice(n, n + p), "xu": slice(n + p), "du": slice(n + p, None)}
     rows, bounds = [np.zeros((0, n + 2 * p))], [np.zeros(0)]
     for group in linear_rows(constraints, n, p):

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ..model.constraints import Constraints, linear_rows, traced_constraints
 from ..model.decrease import AverageDecrease, lyapunov_matrix, traced_decrease
+from ..model.labels import PER_INPUT, PER_STATE, aligned, aligned_with
 from ..model.switched import SwitchedSystem, as_switched
 from ..model.systems import LinearSystem, System
 from ..model.types import Numbers
@@ -17,7 +18,7 @@ from ..model.validation import Array, as_array, as_integer, as_positive, as_rows
 from ..pickling import PickledByName
 from .analysis import require_decrease
 from .feedback import progress_bar
-from .plant import graph_of, hard_limits
+from .plant import as_constraints, graph_of, hard_limits
 from .switching import Indices, ModeGraph, Switching, SwitchingName
 
 _GUESSES = 5
@@ -97,16 +98,17 @@ def check_decrease(
     """
     graph, switched = graph_of(system, switching), as_switched(system)
     require_decrease(decrease)
+    decrease, constraints = aligned_with(decrease, system), as_constraints(constraints, system)
     n, p, length = switched.n_states, switched.n_inputs, decrease.order + decrease.q
     rng = np.random.default_rng(as_integer(seed, "seed", 0))
     if states is None:
         directions = rng.normal(size=(as_integer(samples, "samples", 1, 10**6), n))
         distances = as_positive(radius, "radius") * (1 - rng.random((len(directions), 1)))
         states = distances * directions / np.linalg.norm(directions, axis=1, keepdims=True)
-    states = as_rows(states, "states", n)
+    states = as_rows(aligned(states, "states", PER_STATE, system), "states", n)
     if not len(states) or not states.any(axis=1).all():
         raise ValueError("states must hold at least one state, and not the origin, where the ratio is 0/0")
-    carried = _as_carried(inputs, len(states), decrease.q, p)
+    carried = _as_carried(aligned(inputs, "inputs", PER_INPUT, system), len(states), decrease.q, p)
     modes = np.array([_random_window(graph, length, rng) for _ in states])
 
     problem = _problem(switched, traced_decrease(decrease, n, p), constraints)

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import ClassVar, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .labels import PER_INPUT, PER_STATE, TIMES_INPUT, TIMES_STATE, LabelledPart, Layout, labels_of
 from .tracing import trace, value_at_origin
 from .types import Bounds, Numbers, StateFunction, StateInputFunction, Symbolic
-from .validation import Array, Frozen, as_array, as_positive, as_vector, require_shallow, spread
+from .validation import Array, as_array, as_positive, as_vector, require_shallow, spread
 
 Polytope = tuple[Array, Array]
 # (F, f), as a tuple or a list.
@@ -19,7 +20,7 @@ PolytopeLike: TypeAlias = tuple[Numbers, Bounds] | Sequence[Bounds]
 SignalName = Literal["x", "u", "du", "xu"]
 
 
-class Constraints(Frozen):
+class Constraints(LabelledPart):
     """What a plan must respect. Bounds are scalars or vectors; None and inf entries are unbounded.
 
     Constraints on states alone hold for j = 1..N, never for the measured state. Those that involve
@@ -62,6 +63,13 @@ class Constraints(Frozen):
     path: Callable[..., Symbolic] | None
     soft: float | None
 
+    _LAYOUTS: ClassVar[Mapping[str, Layout]] = {
+        **dict.fromkeys(("x_min", "x_max"), PER_STATE),
+        **dict.fromkeys(("u_min", "u_max", "du_min", "du_max"), PER_INPUT),
+        **dict.fromkeys(("state_polytope", "terminal_set", "C"), TIMES_STATE),
+        **dict.fromkeys(("input_polytope", "D"), TIMES_INPUT),
+    }
+
     def __init__(
         self,
         u_min: Bounds | None = None,
@@ -102,9 +110,23 @@ class Constraints(Frozen):
             path=path,
             soft=None if soft is None else as_positive(soft, "soft"),
         )
+        self._keep_labels(
+            u_min=u_min,
+            u_max=u_max,
+            x_min=x_min,
+            x_max=x_max,
+            du_min=du_min,
+            du_max=du_max,
+            C=C,
+            D=D,
+            state_polytope=_matrix_of(state_polytope),
+            input_polytope=_matrix_of(input_polytope),
+            terminal_set=_matrix_of(terminal_set),
+        )
 
     def __repr__(self) -> str:
-        return f"Constraints({', '.join(name for name, part in vars(self).items() if part is not None)})"
+        given = (name for name, part in self._arguments().items() if part is not None)
+        return f"Constraints({', '.join(given)})"
 
 
 @dataclass(frozen=True)
@@ -168,10 +190,16 @@ def _as_box(letter: str, lower: Bounds | None, upper: Bounds | None) -> dict[str
     low, high = _as_bound(lower, f"{letter}_min", -np.inf), _as_bound(upper, f"{letter}_max", np.inf)
     if low is not None and high is not None:
         size = max(low.size, high.size)
-        crossed = spread(low, f"{letter}_min", size) > spread(high, f"{letter}_max", size)
-        if crossed.any():
-            raise ValueError(f"{letter}_min exceeds {letter}_max in entry {crossed.argmax()}; swap the two")
+        box = spread(low, f"{letter}_min", size), spread(high, f"{letter}_max", size)
+        # With different labels, only a system can tell which entries belong together.
+        if labels_of(lower) == labels_of(upper) or 1 in (low.size, high.size):
+            _require_uncrossed(letter, *box)
     return {f"{letter}_min": low, f"{letter}_max": high}
+
+
+def _require_uncrossed(letter: str, lower: Array, upper: Array) -> None:
+    if (crossed := lower > upper).any():
+        raise ValueError(f"{letter}_min exceeds {letter}_max in entry {crossed.argmax()}; swap the two")
 
 
 def _as_bound(value: object, name: str, unbounded: float) -> Array | None:
@@ -200,14 +228,20 @@ def _as_polytope(value: object, name: str) -> Polytope | None:
     return F, f
 
 
+def _matrix_of(polytope: object) -> object:
+    return polytope[0] if isinstance(polytope, list | tuple) else None
+
+
 def _full_box(constraints: Constraints, letter: str, size: int) -> tuple[Array, Array] | None:
     lower, upper = getattr(constraints, f"{letter}_min"), getattr(constraints, f"{letter}_max")
     if lower is None and upper is None:
         return None
-    return (
+    box = (
         np.full(size, -np.inf) if lower is None else spread(lower, f"{letter}_min", size),
         np.full(size, np.inf) if upper is None else spread(upper, f"{letter}_max", size),
     )
+    _require_uncrossed(letter, *box)
+    return box
 
 
 def _require_columns(matrix: Array, name: str, size: int) -> Array:

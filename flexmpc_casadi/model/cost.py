@@ -2,18 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import ClassVar
 
 import numpy as np
 
+from .labels import (
+    INPUT_WEIGHT,
+    PER_INPUT,
+    PER_STATE,
+    STATE_WEIGHT,
+    LabelledPart,
+    Layout,
+    with_columns_as_rows,
+)
 from .tracing import trace, uses_absolute_value, value_at_origin
 from .types import Numbers, StateFunction, StateInputFunction, Symbolic
-from .validation import Array, Frozen, as_vector, as_weight, spread, weight_matrix
+from .validation import Array, as_vector, as_weight, spread, weight_matrix
 
 WEIGHTS = ("Q", "R", "state_l1", "input_l1", "input_rate", "terminal")
 
 
-class Cost(Frozen):
+class Cost(LabelledPart):
     """The sum over j < N of the stage terms, plus the terminal term. An omitted term is zero.
 
     ::
@@ -44,6 +54,15 @@ class Cost(Frozen):
     terminal: Array | Callable[..., Symbolic] | None
     stage: Callable[..., Symbolic] | None
 
+    _LAYOUTS: ClassVar[Mapping[str, Layout]] = {
+        "Q": STATE_WEIGHT,
+        "R": INPUT_WEIGHT,
+        "state_l1": PER_STATE,
+        "input_l1": PER_INPUT,
+        "input_rate": INPUT_WEIGHT,
+        "terminal": STATE_WEIGHT,
+    }
+
     def __init__(
         self,
         Q: Numbers | None = None,
@@ -57,6 +76,8 @@ class Cost(Frozen):
     ) -> None:
         if stage is not None and not callable(stage):
             raise TypeError("stage must be a function of (x, u), as in stage=lambda x, u: casadi.sumsqr(x)")
+        Q, R, input_rate = map(with_columns_as_rows, (Q, R, input_rate))
+        terminal = with_columns_as_rows(terminal)
         self._set(
             Q=_quadratic(Q, "Q"),
             R=_quadratic(R, "R"),
@@ -66,9 +87,12 @@ class Cost(Frozen):
             terminal=terminal if callable(terminal) else _quadratic(terminal, "terminal"),
             stage=stage,
         )
+        self._keep_labels(
+            Q=Q, R=R, state_l1=state_l1, input_l1=input_l1, input_rate=input_rate, terminal=terminal
+        )
 
     def __repr__(self) -> str:
-        return f"Cost({', '.join(name for name, term in vars(self).items() if term is not None)})"
+        return f"Cost({', '.join(name for name, term in self._arguments().items() if term is not None)})"
 
 
 def cost_weights(cost: Cost, n: int, p: int) -> dict[str, Array]:

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, cast
 
 import casadi as ca
 import numpy as np
 
+from .labels import STATE_WEIGHT, LabelledPart, Layout, with_columns_as_rows
 from .tracing import require_zero_at_origin, trace
 from .types import Numbers, StateFunction, StateInputFunction, Symbolic
 from .validation import (
     MAX_HORIZON,
     Array,
-    Frozen,
     as_integer,
     as_positive,
     as_vector,
@@ -35,7 +35,7 @@ SURPRISE = 0.5
 _PRINTING_LOSS = 1e-3
 
 
-class AverageDecrease(Frozen):
+class AverageDecrease(LabelledPart):
     """The constraint  sum_{j=1..m} w_j V(x_j) <= V(x_0) - alpha(x_0).
 
     By default V = x'Px and alpha = epsilon V. With a reference, x is the deviation from it.
@@ -68,6 +68,8 @@ class AverageDecrease(Frozen):
     q: int
     certificate: Certificate | None
 
+    _LAYOUTS: ClassVar[Mapping[str, Layout]] = {"P": STATE_WEIGHT}
+
     def __init__(
         self,
         *,
@@ -96,8 +98,10 @@ class AverageDecrease(Frozen):
                 raise ValueError(f"epsilon must lie strictly between 0 and 1, got {epsilon:g}")
         if certificate is not None and not hasattr(certificate, "holds"):
             raise TypeError("certificate must come from certify, design_weights or load_certificate")
-        P = None if P is None else as_weight(P, "P", definite=True)
-        self._set(epsilon=epsilon, P=P, V=V, alpha=alpha, certificate=certificate)
+        P = with_columns_as_rows(P)
+        weight = None if P is None else as_weight(P, "P", definite=True)
+        self._set(epsilon=epsilon, P=weight, V=V, alpha=alpha, certificate=certificate)
+        self._keep_labels(P=P)
 
     @property
     def order(self) -> int:

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import ClassVar
+
 import numpy as np
 
+from .labels import PER_INPUT, PER_STATE, LabelledPart, Layout
 from .types import Numbers
-from .validation import Array, Frozen, as_array
+from .validation import Array, as_array
 
 
-class Trajectory(Frozen):
+class Trajectory(LabelledPart):
     """A reference that the system can follow exactly, to pass as ``x_ref``.
 
     Row k is the reference at step k. Beyond the last row the last state is held, so a trajectory
@@ -25,13 +29,17 @@ class Trajectory(Frozen):
     states: Array
     inputs: Array | None
 
+    _LAYOUTS: ClassVar[Mapping[str, Layout]] = {"states": PER_STATE, "inputs": PER_INPUT}
+
     def __init__(self, states: Numbers, inputs: Numbers | None = None) -> None:
+        given = {"states": states, "inputs": inputs}
         states = _as_table(states, "states")
         if inputs is not None:
             inputs = _as_table(inputs, "inputs")
             if len(states) - len(inputs) not in (0, 1):
                 raise ValueError(f"inputs must have {len(states)} rows or one fewer, got {len(inputs)}")
         self._set(states=states, inputs=inputs)
+        self._keep_labels(**given)
 
     def __repr__(self) -> str:
         return f"Trajectory({len(self.states)} steps)"

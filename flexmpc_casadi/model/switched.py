@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .nonlinear import NonlinearSystem
-from .systems import LinearSystem, Names, System, TimeVaryingSystem
+from .systems import LinearSystem, Names, System, TimeVaryingSystem, in_order_of
 from .types import Signal
 from .validation import as_modes
 
@@ -57,7 +57,7 @@ class SwitchedSystem(System):
         self._describe(n, p, dt, state_names or widest.state_names, input_names or widest.input_names)
         if schedule is not None and not callable(schedule):
             schedule = tuple(as_modes(schedule, "schedule", len(modes)).tolist())
-        self._set(modes=tuple(_with_inputs(mode, p) for mode in modes), schedule=schedule)
+        self._set(modes=tuple(_as_mode_of(self, mode) for mode in modes), schedule=schedule)
         if callable(schedule):
             self.mode_sequence(0, 1)
 
@@ -92,7 +92,16 @@ def as_switched(system: object) -> SwitchedSystem:
     )
 
 
-def _with_inputs(mode: Mode, count: int) -> Mode:
-    if isinstance(mode, LinearSystem) and mode.n_inputs != count:
-        return LinearSystem(mode.A, np.zeros((mode.n_states, count)), mode.dt)
-    return mode
+def as_plant_of(model: System, plant: System) -> SwitchedSystem:
+    """A plant of the model's size as a SwitchedSystem, with labelled matrices in the model's order."""
+    switched = as_switched(plant)
+    return switched._replaced(modes=tuple(_as_mode_of(model, mode) for mode in switched.modes))
+
+
+def _as_mode_of(whole: System, mode: Mode) -> Mode:
+    if not isinstance(mode, LinearSystem):
+        return mode
+    ordered = in_order_of(whole, mode)
+    if mode.n_inputs != whole.n_inputs:
+        return LinearSystem(ordered.A, np.zeros((mode.n_states, whole.n_inputs)), mode.dt)
+    return ordered

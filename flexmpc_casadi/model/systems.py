@@ -3,11 +3,23 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Protocol
+from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
+from .labels import (
+    INPUT_MATRIX,
+    STATE_MATRIX,
+    Axis,
+    LabelledPart,
+    Layout,
+    Named,
+    aligned,
+    aligned_with,
+    is_permutation,
+    labels_of,
+)
 from .types import Numbers, Signal
 from .validation import (
     MAX_DIMENSION,
@@ -19,6 +31,8 @@ from .validation import (
 )
 
 Names = Sequence[str] | None
+
+_MATRIX_LAYOUTS = {"A": STATE_MATRIX, "B": INPUT_MATRIX}
 
 
 class StateSpace(Protocol):
@@ -36,6 +50,13 @@ class StateSpace(Protocol):
 
         None is continuous time in scipy.signal, and no time base at all in python-control.
         """
+
+
+class _Ordering(NamedTuple):
+    """The names that put a system's own matrices in order."""
+
+    state_names: Axis
+    input_names: Axis
 
 
 class System(Frozen):
@@ -61,11 +82,23 @@ class System(Frozen):
             input_names=_as_names(input_names, "input_names", p, "u"),
         )
 
+    def _describe_pair(
+        self, A: object, B: object, n: int, p: int, dt: float | None, state_names: Names, input_names: Names
+    ) -> _Ordering:
+        """`_describe` for a system of matrices. Names that were not given do not order those."""
+        states = _default_names_of(A, n, "x") if state_names is None else state_names
+        inputs = _default_names_of(B, p, "u") if input_names is None else input_names
+        self._describe(n, p, dt, states, inputs)
+        return _Ordering(
+            (None,) * n if states is None else self.state_names,
+            (None,) * p if inputs is None else self.input_names,
+        )
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}(n_states={self.n_states}, n_inputs={self.n_inputs}, dt={self.dt})"
 
 
-class LinearSystem(System):
+class LinearSystem(System, LabelledPart):
     """x+ = A x + B u.
 
     Parameters
@@ -75,11 +108,13 @@ class LinearSystem(System):
     dt
         Sampling time, used for the time axis of results.
     state_names, input_names
-        Labels for plots and exports.
+        Labels for plots and exports, and the order into which a labelled Series or DataFrame is put.
     """
 
     A: Array
     B: Array
+
+    _LAYOUTS: ClassVar[Mapping[str, Layout]] = _MATRIX_LAYOUTS
 
     def __init__(
         self,
@@ -90,9 +125,12 @@ class LinearSystem(System):
         state_names: Names = None,
         input_names: Names = None,
     ) -> None:
-        A, B = linear_pair(A, B)
-        self._describe(len(A), B.shape[1], dt, state_names, input_names)
-        self._set(A=A, B=B)
+        matrices = linear_pair(A, B)
+        n, p = matrices[1].shape
+        ordering = self._describe_pair(A, B, n, p, dt, state_names, input_names)
+        self._set(A=matrices[0], B=matrices[1])
+        self._keep_labels(A=A, B=B)
+        self._set(**vars(aligned_with(self, ordering)))
 
     @classmethod
     def from_continuous(
@@ -101,10 +139,12 @@ class LinearSystem(System):
         """Sample dx/dt = A x + B u every `dt`, with the input held in between."""
         from scipy.linalg import expm
 
-        model = cls(A, B, as_positive(dt, "dt"))
+        model = cls(A, B, as_positive(dt, "dt"), state_names=state_names, input_names=input_names)
         n, p = model.B.shape
         held = expm(np.block([[model.A, model.B], [np.zeros((p, n + p))]]) * model.dt)
-        return cls(held[:n, :n], held[:n, n:], dt, state_names=state_names, input_names=input_names)
+        return cls(
+            held[:n, :n], held[:n, n:], dt, state_names=model.state_names, input_names=model.input_names
+        )
 
     @classmethod
     def from_statespace(cls, sys: StateSpace, dt: float | None = None) -> LinearSystem:
@@ -162,28 +202,50 @@ class TimeVaryingSystem(System):
         state_names: Names = None,
         input_names: Names = None,
     ) -> None:
+        given = A, B
         A, B = (M if callable(M) else as_array(M, name) for M, name in ((A, "A"), (B, "B")))
         lengths = {len(M) for M in (A, B) if isinstance(M, np.ndarray) and M.ndim == 3}
         if len(lengths) > 1 or 0 in lengths:
             raise ValueError(f"A and B must list the same number of steps, at least 1, got {sorted(lengths)}")
         self._set(A=A, B=B, period=None if callable(A) or callable(B) else max(lengths, default=1))
-        n, p = self._pair(0)[1].shape
-        self._describe(n, p, dt, state_names, input_names)
+        first = self._at(0)
+        n, p = linear_pair(*first, "(0)")[1].shape
+        shown = [at_0 if callable(M) else M for M, at_0 in zip(given, first, strict=True)]
+        ordering = self._describe_pair(shown[0], shown[1], n, p, dt, state_names, input_names)
+        for (name, layout), M in zip(_MATRIX_LAYOUTS.items(), shown, strict=True):
+            ordered = aligned(M, name, layout, ordering)
+            if not callable(getattr(self, name)):
+                self._set(**{name: as_array(ordered, name)})
 
     def matrices(self, k: int) -> tuple[Array, Array]:
         """A(k) and B(k)."""
-        A, B = self._pair(k)
+        A, B = linear_pair(*self._at(k), f"({k})", self)
         if B.shape != (self.n_states, self.n_inputs):
             raise ValueError(f"B({k}) must have shape {(self.n_states, self.n_inputs)}, got {B.shape}")
         return A, B
 
-    def _pair(self, k: int) -> tuple[Array, Array]:
+    def _at(self, k: int) -> tuple[Numbers, Numbers]:
         A, B = (M(k) if callable(M) else M[k % len(M)] if M.ndim == 3 else M for M in (self.A, self.B))
-        return linear_pair(A, B, f"({k})")
+        return A, B
 
 
-def linear_pair(A: object, B: object, suffix: str = "") -> tuple[Array, Array]:
-    """Clean copies of A, shape (n, n), and B, shape (n, p)."""
+def in_order_of(whole: System, mode: LinearSystem) -> LinearSystem:
+    """A system made from labelled matrices, as a mode or the plant of one whose names count."""
+    if not mode._labels:
+        return mode
+
+    def ordering(names: tuple[str, ...], own: tuple[str, ...], letter: str) -> Axis:
+        return (None,) * len(names) if names == own == _default_names(len(names), letter) else names
+
+    states, inputs = whole.state_names, whole.input_names
+    names = _Ordering(ordering(states, mode.state_names, "x"), ordering(inputs, mode.input_names, "u"))
+    return aligned_with(mode, names)._replaced(state_names=states, input_names=inputs)
+
+
+def linear_pair(A: object, B: object, suffix: str = "", names: Named | None = None) -> tuple[Array, Array]:
+    """Clean copies of A, shape (n, n), and B, shape (n, p), in the order of `names`."""
+    if names is not None:
+        A, B = aligned(A, f"A{suffix}", STATE_MATRIX, names), aligned(B, f"B{suffix}", INPUT_MATRIX, names)
     A = as_array(A, f"A{suffix}")
     if A.size == 1:
         A = A.reshape(1, 1)
@@ -198,9 +260,21 @@ def linear_pair(A: object, B: object, suffix: str = "") -> tuple[Array, Array]:
     return A, B
 
 
+def _default_names(count: int, letter: str) -> tuple[str, ...]:
+    return tuple(f"{letter}{index + 1}" for index in range(count))
+
+
+def _default_names_of(matrix: object, count: int, letter: str) -> Names:
+    """In the matrix's order if it is labelled with them, or later arguments would be aligned against it."""
+    labels = labels_of(matrix)
+    if labels and isinstance(labels, tuple) and is_permutation(labels[-1], _default_names(count, letter)):
+        return tuple(map(str, labels[-1]))
+    return None
+
+
 def _as_names(names: Names, argument: str, count: int, letter: str) -> tuple[str, ...]:
     if names is None:
-        return tuple(f"{letter}{index + 1}" for index in range(count))
+        return _default_names(count, letter)
     names = [names] if isinstance(names, str) else list(names)
     if len(names) != count or not all(isinstance(name, str) for name in names):
         raise ValueError(f"{argument} must be {count} string(s), got {brief(names)}")

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..control.controllers import Controller, require_controller
 from ..control.interface import loop_of
+from ..model.labels import PER_INPUT, PER_STATE, aligned, is_frame
 from ..model.reference import Trajectory
 from ..model.systems import LinearSystem, System
 from ..model.types import Numbers, PlantFunction, Signal
@@ -49,6 +50,10 @@ class _Job(_Options):
 
 
 _OPTIONS = list(_Options.__annotations__)
+_LAYOUTS = {
+    **dict.fromkeys(("x_ref", "disturbance", "noise"), PER_STATE),
+    **dict.fromkeys(("u_ref", "u_prev"), PER_INPUT),
+}
 # Several tasks per worker even out runs of unequal length; each costs one copy of the controller.
 _TASKS_PER_WORKER = 4
 # A thread keeps its copy, so its tasks can be small: Ctrl-C waits for those that have begun.
@@ -91,7 +96,13 @@ def simulate_batch(
     from tqdm.auto import tqdm
 
     require_controller(mpc)
-    jobs = _jobs(as_rows(initial_states, "initial_states", mpc.system.n_states), dict(each or {}), shared)
+    system = mpc.system
+    states = as_rows(
+        aligned(initial_states, "initial_states", PER_STATE, system), "initial_states", system.n_states
+    )
+    jobs = _jobs(
+        states, {name: _per_run(values, name, system) for name, values in dict(each or {}).items()}, shared
+    )
     steps = as_integer(steps, "steps", 0)
     count = loky.cpu_count() if workers is None else as_integer(workers, "workers", 1, _MOST_WORKERS)
     executor = executor.get_executor(pure=False) if isinstance(executor, _DaskClient) else executor
@@ -132,6 +143,15 @@ def simulate_batch(
                 future.cancel()
             raise
     return [results[index] for index in range(len(jobs))]
+
+
+def _per_run(values: _PerRun, name: str, system: System) -> _PerRun:
+    """Indexing a Series would go by label, and a DataFrame by column. A run takes the row at its position."""
+    if not is_frame(values):
+        return values
+    if name in _LAYOUTS and len(values.axes) == 2:
+        return list(np.asarray(aligned(values, f"each[{name!r}]", _LAYOUTS[name], system)))
+    return list(np.asarray(values))
 
 
 def _jobs(states: Array, each: Mapping[str, _PerRun], shared: _Options) -> list[_Job]:

@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from ..control.announcements import Announcer
 from ..control.loop import Stretch, Successor
+from ..model.labels import PER_INPUT, PER_STATE, Layout, aligned, as_input, as_state
 from ..model.reference import Trajectory, held_rows
-from ..model.switched import SwitchedSystem, as_switched
+from ..model.switched import SwitchedSystem, as_plant_of
 from ..model.systems import LinearSystem, System, TimeVaryingSystem
 from ..model.types import Numbers, PlantFunction, Signal
 from ..model.validation import Array, as_array, as_integer, as_rows, as_vector
@@ -41,15 +42,18 @@ class Scenario:
     ) -> None:
         problem, self._announcer = announcer.problem, announcer
         n, p, self._preview = problem.n, problem.p, problem.length - 1
-        self.x0 = as_vector(x0, "x0", n)
-        self.u_prev = np.zeros(p) if u_prev is None else as_vector(u_prev, "u_prev", p)
+        system = self._system = problem.system
+        self.x0 = as_state(x0, "x0", system)
+        self.u_prev = np.zeros(p) if u_prev is None else as_input(u_prev, "u_prev", system)
         self.steps = steps = as_integer(steps, "steps", 0, _MOST_NUMBERS // (2 * n + p + 10))
         self._trajectory = x_ref if isinstance(x_ref, Trajectory) else None
-        self._x_ref = _signal(None if isinstance(x_ref, Trajectory) else x_ref, "x_ref", n, steps)
-        self._u_ref = _signal(u_ref, "u_ref", p, steps)
+        self._x_ref = _signal(
+            None if isinstance(x_ref, Trajectory) else x_ref, "x_ref", PER_STATE, system, steps
+        )
+        self._u_ref = _signal(u_ref, "u_ref", PER_INPUT, system, steps)
         self._disturbance, self._noise = (
-            _signal(disturbance, "disturbance", n, steps),
-            _signal(noise, "noise", n, steps),
+            _signal(disturbance, "disturbance", PER_STATE, system, steps),
+            _signal(noise, "noise", PER_STATE, system, steps),
         )
         self._modes = None
         if modes is not None:
@@ -72,7 +76,7 @@ class Scenario:
             A, B = zip(*map(plant.matrices, range(k, k + count)), strict=True)
             return np.array(A), np.array(B)
         if not isinstance(plant, SwitchedSystem):
-            return lambda x, u, row: as_vector(plant(x.copy(), u.copy()), "the result of plant", len(x))
+            return lambda x, u, row: as_state(plant(x.copy(), u.copy()), "the result of plant", self._system)
         modes = plant.mode_sequence(k, count) if self._has_own_schedule else announced.astype(np.int64)
         linear = [mode for mode in plant.modes if isinstance(mode, LinearSystem)]
         if len(linear) < len(plant.modes):
@@ -100,7 +104,7 @@ def _as_plant(
             f"plant must have the model's {model.n_states} states and {model.n_inputs} inputs, "
             f"got {plant.n_states} and {plant.n_inputs}"
         )
-    return plant if isinstance(plant, TimeVaryingSystem) else as_switched(plant)
+    return plant if isinstance(plant, TimeVaryingSystem) else as_plant_of(model, plant)
 
 
 def _has_own_schedule(plant: object, model: System, is_model: bool) -> bool:
@@ -113,15 +117,16 @@ def _has_own_schedule(plant: object, model: System, is_model: bool) -> bool:
     return not (matches and (is_model or plant.schedule is None))
 
 
-def _signal(value: Signal | None, name: str, width: int, steps: int) -> Rows:
+def _signal(value: Signal | None, name: str, layout: Layout, system: System, steps: int) -> Rows:
     """From a vector, a table or a function of k."""
     if value is None:
         return lambda k, count: None
+    width, read = (system.n_states, as_state) if layout is PER_STATE else (system.n_inputs, as_input)
     if callable(value):
         return lambda k, count: np.array(
-            [as_vector(value(j), f"{name}({j})", width) for j in range(k, k + count)]
+            [read(value(j), f"{name}({j})", system) for j in range(k, k + count)]
         )
-    array = as_array(value, name)
+    array = as_array(aligned(value, name, layout, system), name)
     if array.size == width:
         vector = as_vector(array, name, width)
         return lambda k, count: np.broadcast_to(vector, (count, width))

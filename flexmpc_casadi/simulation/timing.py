@@ -13,6 +13,7 @@ from ..control.controllers import Controller, require_controller
 from ..control.interface import loop_of, with_solver
 from ..control.settings import SolverName, why_not_covered
 from ..errors import FlexMPCError
+from ..model.labels import PER_STATE, aligned
 from ..model.reference import Trajectory, held_rows
 from ..model.types import Numbers
 from ..model.validation import Array, as_choice, as_integer, as_vector
@@ -94,6 +95,8 @@ def time_solvers(
     names = [
         as_choice(name, "solvers", _SOLVERS) for name in ([solvers] if isinstance(solvers, str) else solvers)
     ]
+    # Once, so that reading labels does not count as solving.
+    x_ref = aligned(x_ref, "x_ref", PER_STATE, mpc.system)
     run = mpc.simulate(x0, as_integer(steps, "steps", 1), x_ref=x_ref, modes=modes)
     instances = [
         (

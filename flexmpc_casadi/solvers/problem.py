@@ -13,6 +13,7 @@ import numpy as np
 from ..model.constraints import Constraints, LinearRows, linear_rows, traced_constraints
 from ..model.cost import Cost, cost_weights, traced_cost
 from ..model.decrease import AverageDecrease, lyapunov_matrix, traced_decrease
+from ..model.labels import aligned_with
 from ..model.nonlinear import NonlinearSystem
 from ..model.switched import SwitchedSystem, as_switched
 from ..model.systems import LinearSystem, System, TimeVaryingSystem
@@ -43,7 +44,7 @@ class Parts(TypedDict):
 
 
 class Problem:
-    """The parts of a controller, with the user's functions traced.
+    """The parts of a controller, in the order of the system's names and with the user's functions traced.
 
     Attributes
     ----------
@@ -82,13 +83,13 @@ class Problem:
         if not isinstance(constraints, Constraints | None):
             raise TypeError(f"constraints must be a Constraints object, got {type(constraints).__name__}")
 
-        self.costs = [traced_cost(entry, n, p) for entry in _as_costs(cost, self)]
+        self.costs = [traced_cost(aligned_with(entry, system), n, p) for entry in _as_costs(cost, self)]
         self.weights = [cost_weights(entry, n, p) for entry in self.costs]
-        self.constraints = traced_constraints(constraints or Constraints(), n, p)
+        self.constraints = traced_constraints(aligned_with(constraints or Constraints(), system), n, p)
         self.rows = linear_rows(self.constraints, n, p)
         self.function_rows = self._function_rows()
         if decrease:
-            self.decrease = traced_decrease(decrease, n, p)
+            self.decrease = decrease = traced_decrease(aligned_with(decrease, system), n, p)
         self.P = lyapunov_matrix(decrease, n) if decrease else np.eye(n)
         self.V = _traced(self.decrease.V) if self.decrease else None
         self.alpha = _traced(self.decrease.alpha) if self.decrease else None
