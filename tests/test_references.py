@@ -25,6 +25,16 @@ def test_loop_comes_to_rest_on_a_bound(seed, flexible):
     assert positions[-1] == pytest.approx(wall, rel=1e-12, abs=1e-12)
 
 
+@pytest.mark.parametrize("wall", [0.0, 0.02, 9.8])
+def test_tolerance_of_a_large_motion_makes_no_small_one_infeasible(wall):
+    decrease, limits = fm.AverageDecrease(weights=np.eye(20)[-1]), fm.Constraints(-1, 1, x_max=[wall, None])
+    for dt in np.linspace(0.1, 0.3, 40):
+        mpc = fm.FlexMPC(fm.LinearSystem([[1, dt], [0, 1]], [0, dt]), COST, decrease, 35, limits)
+        positions = mpc.simulate([wall - 0.1, 0], 300, x_ref=[wall, 0]).states[:, 0]
+        assert positions.max() <= wall + 1e-9
+        assert positions[-1] == pytest.approx(wall, abs=1e-12)
+
+
 def test_rounding_at_a_bound_is_no_infeasibility(solver):
     system, limits = fm.LinearSystem([[1, 0.1], [0, 1]], [0, 0.1]), fm.Constraints(-1, 1, x_max=[1, None])
     mpc = fm.StandardMPC(system, COST, 20, limits, solver)

@@ -9,8 +9,11 @@ from ..program.state import Field, State, Writes, flag, single
 from ..program.statements import Backward, Body, Forward, If, Once, Pick
 from ..solvers.instance import INPUTS, STATES, Situation
 from ..solvers.interface import Status
+from ..solvers.parameters import ProblemData
+from ..solvers.problem import Problem
 from ..solvers.stage import Stage
 from .arguments import Arguments
+from .outcome import Outcome
 from .playback import Playback
 
 # A reference may miss the dynamics by this share of the terms that must balance, or of its own size up to 1;
@@ -26,6 +29,7 @@ class Admission(State):
 
 
 class _Scan(State, private=True):
+    predicted = single("the state that the last plan leads to", STATES)
     modes_known = flag("all modes so far exist")
     last_mode = single("the mode of the stage before")
     reference_fits = flag("the model can follow the reference, so far")
@@ -33,10 +37,12 @@ class _Scan(State, private=True):
     next_u_ref = single("that of the stage after", INPUTS)
 
 
-def admission() -> Body:
+def admission(problem: Problem) -> Body:
     """Statements that fill Situation and Admission."""
+    residue = [Pick(_Scan.predicted, Outcome.states, Playback.position, __name__), Once(_inherit_residue)]
     return [
         Once(_take_arguments),
+        *(residue if problem.bounds_states else []),
         Forward(_take_modes),
         If(Arguments.has_x_ref, [Backward(_complete_reference)], otherwise=[Forward(_aim_at_origin)]),
         Forward(_advance_reference),
@@ -57,6 +63,12 @@ def _take_arguments(
     given.u_prev = either(call.has_u_prev, call.u_prev, playback.last_input)
     scan.modes_known, scan.reference_fits, given.is_set_point = True, True, True
     given.state_rounding, given.input_rounding = 0, 0
+
+
+def _inherit_residue(data: ProblemData, plan: Outcome, scan: _Scan, given: Writes[Situation]) -> None:
+    """What was within the tolerance of a large motion must not make a small one infeasible."""
+    allowed = plan.residue * data.state_unit + 10 * _ROUNDING * ca.fabs(scan.predicted)
+    given.residue = either(every(ca.fabs(given.state - scan.predicted) <= allowed), plan.residue, 0)
 
 
 def _take_modes(stage: Stage, call: Arguments, given: Writes[Situation], scan: Writes[_Scan]) -> None:

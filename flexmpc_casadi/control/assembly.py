@@ -42,7 +42,7 @@ class Assembly:
         plan = self._flexible_plan(in_loop) if self._problem.decrease else self._standard_plan()
         instance = [Once(playback.drop_plan), Once(publishing.begin_outcome), *OPEN_BUDGET, *scaling(), *plan]
         refusal = [Once(publishing.refuse_arguments)]
-        return [*admission(), If(Admission.passed, [*instance, *derivatives], otherwise=refusal)]
+        return [*self._admission, If(Admission.passed, [*instance, *derivatives], otherwise=refusal)]
 
     def _flexible_plan(self, in_loop: bool) -> Body:
         """Minimise the cost under the ADC, check the plan, and choose a step at which V has fallen."""
@@ -74,7 +74,7 @@ class Assembly:
         layout, self._problem = problem_layout(problem), problem
         self.nlp = None if solver_name == "riccati" else NlpSolver(solver_name, problem, layout, settings)
         self.solver = self.nlp.solver() if self.nlp else riccati_solver(problem, layout)
-        self._approacher = None
+        self._admission, self._approacher = admission(problem), None
         if problem.reach:
             # Only the Riccati solver can change its horizon as it runs.
             far_solver = riccati_solver(problem, layout) if self.nlp else self.solver
@@ -100,7 +100,7 @@ class Assembly:
             "solve_and_advance": [*in_loop, If(Outcome.settled, self.advance)],
         }
         if self._problem.decrease:
-            entries["find_level"] = [*admission(), *OPEN_BUDGET, *scaling(), Once(find_level)]
+            entries["find_level"] = [*self._admission, *OPEN_BUDGET, *scaling(), Once(find_level)]
         if self._approacher:
             entries["try_deadline"] = self._approacher.trial()
         return entries
@@ -130,6 +130,7 @@ class Assembly:
             "inputs_applied": Playback.position,
             "plan_steps": Outcome.steps,
             "plan_size": Outcome.scale,
+            "plan_residue": Outcome.residue,
             "plan_inputs": Outcome.inputs,
             "plan_states": Outcome.states,
             "plan_modes": Outcome.mode,

@@ -10,10 +10,11 @@ import numpy as np
 
 from ..model.constraints import Constraints
 from ..model.cost import Cost
+from ..model.labels import as_input
 from ..model.reference import Trajectory
 from ..model.systems import System
 from ..model.types import Numbers
-from ..model.validation import Array, as_integer, as_vector
+from ..model.validation import Array, as_integer
 from ..pickling import PickledByName
 from ..solvers.problem import Problem
 from .outcome import Outcome
@@ -151,7 +152,7 @@ class ControllerBase(PickledByName):
         """
         with self._lock:
             p = self._runner.problem.p
-            self._runner.restart(np.zeros(p) if u_prev is None else as_vector(u_prev, "u_prev", p))
+            self._runner.restart(np.zeros(p) if u_prev is None else as_input(u_prev, "u_prev", self.system))
             self._k, self._plan = 0, None
 
     def update(self, **changes: Unpack[Changes]) -> None:

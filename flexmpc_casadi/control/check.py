@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import casadi as ca
 
-from ..program.logic import all_of, any_of, cases, either, equal, every, is_finite, not_, total
+from ..program.logic import all_of, any_of, cases, either, equal, every, is_finite, largest, not_, total
 from ..program.state import State, Writes, flag, per_stage, single
 from ..program.statements import Backward, Body, Forward, Once
 from ..solvers.instance import CARRIED, INPUTS, STATES
@@ -28,6 +28,7 @@ class Check(State):
     x = per_stage("the states", STATES)
     u = per_stage("the inputs, clipped to their bounds", INPUTS)
     feasible = flag("they are finite, true to the model and within the hard constraints")
+    excess = single("the most by which they pass a hard bound on the states, in units")
     cost = single("their cost, scaled")
     cost_at_reference = single("what the user's cost functions add at the reference, unscaled")
     average = single("the left side of the ADC")
@@ -56,7 +57,7 @@ def _begin_check(stage: Stage, check: Writes[Check], rollout: Writes[_Rollout]) 
     rollout.state = rollout.expected = stage.scaled.start
     rollout.last_input, rollout.next_inputs, rollout.lowest = stage.scaled.start_input, 0, ca.inf
     check.feasible, check.average, check.cost, check.cost_at_reference, check.chosen = True, 0, 0, 0, 0
-    check.lowest_step, check.lowest_level = 1, ca.inf
+    check.lowest_step, check.lowest_level, check.excess = 1, ca.inf, 0
 
 
 def _collect_windows(stage: Stage, solution: Solution, rollout: Writes[_Rollout]) -> None:
@@ -72,10 +73,12 @@ def _check_stage(
     follows = every(drift <= _DRIFT * size)
     fits = every(ca.fabs(rollout.expected - solution.x) <= _DRIFT * size)
     x = either(follows, rollout.state, solution.x)
-    cost, is_allowed = cost_and_constraints(stage, x, u, u - rollout.last_input)
+    cost, is_allowed, excess = cost_and_constraints(stage, x, u, u - rollout.last_input)
     is_a_number = all_of(is_finite(stage.scaled.scale * ca.vertcat(x, solution.u)), is_finite(cost))
     check.feasible = all_of(check.feasible, any_of(follows, fits), is_a_number, is_allowed)
     check.x, check.u, check.cost = x, u, check.cost + cost
+    if stage.problem.bounds_states:
+        check.excess = ca.fmax(check.excess, excess)
     if stage.problem.has_own_cost:
         check.cost_at_reference += stage.own_cost_at_reference()
     if stage.problem.decrease:
@@ -102,9 +105,9 @@ def _clipped(stage: Stage, u: ca.MX) -> ca.MX:
     return ca.fmin(limits[1], ca.fmax(-limits[-1], u))
 
 
-def cost_and_constraints(stage: Stage, x: ca.MX, u: ca.MX, change: ca.MX) -> tuple[ca.MX, ca.MX]:
-    """The stage's cost with its penalties, and whether its hard constraints hold."""
-    cost, conditions = stage.smooth_cost(x, u, change), [ca.MX(1)]
+def cost_and_constraints(stage: Stage, x: ca.MX, u: ca.MX, change: ca.MX) -> tuple[ca.MX, ca.MX, ca.MX]:
+    """The stage's cost with its penalties, whether its hard constraints hold, and its `Check.excess`."""
+    cost, conditions, worst = stage.smooth_cost(x, u, change), [ca.MX(1)], ca.MX(0)
     for signal, weight in stage.l1_weights().items():
         cost += ca.dot(weight, ca.fabs(x if signal == "x" else u))
     for rows in stage.problem.rows:
@@ -116,10 +119,12 @@ def cost_and_constraints(stage: Stage, x: ca.MX, u: ca.MX, change: ca.MX) -> tup
                 cost += present * stage.data.soft * total(either(met, 0, excess)) * stage.scaled.linear_gain
             else:
                 conditions.append(any_of(not_(present), every(met)))
+            if not rows.soft and "x" in rows.signal:
+                worst = ca.fmax(worst, either(present, largest(excess * (1 / stage.row_unit(rows))), 0))
     for function in stage.problem.function_rows:
         met = every(stage.function_values(function, x, u) <= _FUNCTION_TOLERANCE)
         conditions.append(any_of(not_(stage.within(function.first, function.last)), met))
-    return cost, all_of(*conditions)
+    return cost, all_of(*conditions), worst
 
 
 def _apply_rule(stage: Stage, options: Options, check: Writes[Check], rollout: Writes[_Rollout]) -> None:

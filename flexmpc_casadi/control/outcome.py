@@ -25,6 +25,7 @@ class Outcome(State, owner="control.publishing"):
     x_ref = per_stage("the reference that it was made for", STATES)
     u_ref = per_stage("with its inputs", INPUTS)
     scale = single("the scale of its instance")
+    residue = single("by how many units it may have passed a hard bound on the states, within its tolerance")
     level = per_stage("V(x_j) / V(x_0)")
     descends = per_stage("1 at the steps that a rule may pick")
     has_descent = flag("V has fallen at the end of its steps")

@@ -45,6 +45,8 @@ def publish(stage: Stage, check: Check, verdict: Verdict, outcome: Writes[Outcom
     outcome.level, outcome.descends, outcome.scale = check.level, check.descends, scale
     outcome.ok, outcome.steps, outcome.has_descent = True, verdict.steps, check.chosen > 0
     outcome.is_proven = verdict.meets_demand
+    if stage.problem.bounds_states:
+        outcome.residue = ca.fmax(stage.scaled.residue, scale * check.excess)
     outcome.cost = check.cost * stage.scaled.cost_scale * scale + check.cost_at_reference
 
 

@@ -27,6 +27,7 @@ class Situation(State, owner="control.admission"):
         "how far a step from the reference can land from it: rounding, and its own miss", STATES
     )
     input_rounding = single("the rounding of its inputs", INPUTS)
+    residue = single("that of the last plan, if this is the state that it has led to; else 0")
     is_set_point = flag("x_ref is the same at all stages")
     has_guess = flag("the user has given `guess`")
     guess = per_stage("inputs to start from", INPUTS)
@@ -37,7 +38,8 @@ class Instance(State, owner="solvers.scaling"):
 
     moving = flag("the state, or what is forced on it, differs from the reference")
     is_in_noise = flag("the state differs from it by little more than its rounding")
-    row_rounding = single("the rounding of the reference in each row, scaled", LINEAR_ROWS)
+    residue = single("the last plan's residue, where this solve would not tolerate as much; else 0")
+    row_rounding = single("that and the rounding of the reference in each row, scaled", LINEAR_ROWS)
     scale = single("what deviations are divided by")
     inverse_scale = single("1 / scale")
     cost_scale = single("costs are divided by scale * cost_scale")

@@ -98,6 +98,7 @@ class Problem:
         self.has_own_cost = any(callable(c.stage) or callable(c.terminal) for c in self.costs)
         self.has_rate = self.has_term("input_rate") or any(rows.signal == "du" for rows in self.rows)
         self.hard_rows = [rows for rows in self.rows if not rows.soft]
+        self.bounds_states = any("x" in rows.signal for rows in self.hard_rows)
         # How far the program can look for a way into the level, should the certificate fit.
         certificate = decrease.certificate if decrease and self.is_convex and not self.varying else None
         self.reach = certificate.reach if certificate is not None and self.hard_rows else 0

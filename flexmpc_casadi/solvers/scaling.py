@@ -8,7 +8,7 @@ from ..program.logic import either, largest
 from ..program.state import State, Writes, single
 from ..program.statements import Backward, Body, Forward, Once, Opaque
 from .instance import Instance
-from .stage import Stage, quadratic
+from .stage import UNIT_TOLERANCE, Stage, quadratic
 
 # The solver aims this far inside the ADC, so that the true inequality holds on the returned inputs.
 TIGHTENING = 1e-8
@@ -115,7 +115,11 @@ def _scale_rounding(stage: Stage, scaled: Writes[Instance]) -> None:
     data, given = stage.data, stage.given
     distance = largest(ca.fabs(given.state - scaled.first_x_ref) / data.state_unit)
     scaled.is_in_noise = distance < _NOISE_IN_ROUNDINGS * largest(given.state_rounding / data.state_unit)
-    x, u = given.state_rounding * scaled.inverse_scale, given.input_rounding * scaled.inverse_scale
+    rounding = given.state_rounding
+    if stage.problem.bounds_states:
+        scaled.residue = either(given.residue > 0.1 * UNIT_TOLERANCE * scaled.scale, given.residue, 0)
+        rounding += scaled.residue * data.state_unit
+    x, u = rounding * scaled.inverse_scale, given.input_rounding * scaled.inverse_scale
     signals = {"x": x, "u": u, "du": u, "xu": ca.vertcat(x, u)}
     if stage.problem.rows:
         scaled.row_rounding = ca.vertcat(
