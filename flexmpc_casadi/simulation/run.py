@@ -46,8 +46,22 @@ class Run(PickledByName):
         The steps at which it turned out that V had not fallen as promised. None for standard MPC.
     references, modes
         Shapes (steps + 1, n) and (steps,), or None.
-    dt, u_min, u_max, x_min, x_max
-        The sampling time and the bounds (inf where there is none), or None.
+    dt
+        The sampling time, or None.
+    u_min, u_max, x_min, x_max, y_min, y_max
+        The bounds (inf where there is none), or None. Each is a vector or, if it changes with the
+        step, a table in the shape of the signal that it bounds.
+    outputs, output_names
+        The plant's true outputs y = C x, shape (steps + 1, ny), and their labels. Both or neither
+        are None, and the outputs' references, bounds and measurements need them.
+    output_references
+        The y_ref that was asked for, shape (steps + 1, ny), or None.
+    measurements, estimates
+        What an output-feedback loop was given (NaN where missing), and its filter's estimate of
+        the state. Shapes (steps, ny) and (steps, n), or None.
+    limited_targets
+        The steps at which a solve aimed at the nearest admissible steady state, because y_ref was
+        out of reach. Or None.
     """
 
     states: Array
@@ -70,6 +84,14 @@ class Run(PickledByName):
     x_min: Array | None = None
     x_max: Array | None = None
     missed_promises: NDArray[np.int64] | None = None
+    outputs: Array | None = None
+    output_names: tuple[str, ...] | None = None
+    output_references: Array | None = None
+    y_min: Array | None = None
+    y_max: Array | None = None
+    measurements: Array | None = None
+    estimates: Array | None = None
+    limited_targets: NDArray[np.int64] | None = None
 
     @property
     def steps(self) -> int:
@@ -95,8 +117,8 @@ class Run(PickledByName):
         Parameters
         ----------
         panels
-            Any of "states", "inputs", "lyapunov", "plan_steps" and "solve_times", or the name of
-            one state or input. By default, each of those five that the run has.
+            Any of "outputs", "states", "inputs", "lyapunov", "plan_steps" and "solve_times", or the
+            name of one state, input or output. By default, each of those six that the run has.
         axes
             One matplotlib Axes per panel. By default, those of a new pyplot figure.
         """
@@ -130,12 +152,11 @@ class Run(PickledByName):
         return f"Run(steps={self.steps}, solves={len(self.solve_instants)}, {sizes})"
 
     def _signal_rows(self) -> dict[str, str]:
-        label, ends = "|x|", self.states[[0, -1]]
-        if self.references is not None:
-            label, ends = "|x - x_ref|", ends - self.references[[0, -1]]
-        # hypot, because the squares of a state that has all but vanished underflow.
-        first, last = np.hypot.reduce(ends, axis=1, initial=0.0)
-        rows = {label: f"{first:.4g} -> {last:.4g}"}
+        rows: dict[str, str] = {}
+        if self.outputs is not None and self.output_references is not None:
+            rows["|y - y_ref|"] = _first_and_last_distance(self.outputs, self.output_references)
+        label = "|x|" if self.references is None else "|x - x_ref|"
+        rows[label] = _first_and_last_distance(self.states, self.references)
         if self.lyapunov is not None:
             rows["V"] = f"{self.lyapunov[0]:.4g} -> {self.lyapunov[-1]:.4g}"
         if self.inputs.size:
@@ -156,6 +177,10 @@ class Run(PickledByName):
             rows["no guarantee"] = f"{_counted(relaxed.size, 'relaxed plan')}, the first at k = {relaxed[0]}"
         if (missed := self.missed_promises) is not None and missed.size:
             rows["V stayed high"] = f"{_counted(missed.size, 'promise')} missed, the first at k = {missed[0]}"
+        if (limited := self.limited_targets) is not None and limited.size:
+            rows["target limited"] = (
+                f"y_ref out of reach in {_counted(limited.size, 'solve')}, the first at k = {limited[0]}"
+            )
         return rows
 
 
@@ -164,6 +189,13 @@ def duration_text(seconds: float | np.floating) -> str:
     rounded = float(f"{seconds:.3g}")
     unit, size = ("s", 1.0) if rounded >= 1 else ("ms", 1e-3) if rounded >= 1e-3 else ("us", 1e-6)
     return f"{rounded / size:g} {unit}"
+
+
+def _first_and_last_distance(signal: Array, references: Array | None) -> str:
+    ends = signal[[0, -1]] if references is None else signal[[0, -1]] - references[[0, -1]]
+    # hypot, because the squares of a signal that has all but vanished underflow.
+    first, last = np.hypot.reduce(ends, axis=1, initial=0.0)
+    return f"{first:.4g} -> {last:.4g}"
 
 
 def _counted(count: int, noun: str) -> str:

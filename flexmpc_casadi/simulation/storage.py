@@ -43,9 +43,24 @@ _LAYOUT: dict[str, tuple[type, tuple[str, ...]]] = {
     "x_max": (np.float64, ("n",)),
     # Since version 2.
     "missed_promises": (np.int64, ("misses",)),
+    "outputs": (np.float64, ("samples", "ny")),
+    "output_names": (np.str_, ("ny",)),
+    "output_references": (np.float64, ("samples", "ny")),
+    "y_min": (np.float64, ("ny",)),
+    "y_max": (np.float64, ("ny",)),
+    "measurements": (np.float64, ("steps", "ny")),
+    "estimates": (np.float64, ("steps", "n")),
+    "limited_targets": (np.int64, ("limits",)),
+}
+# A bound that changes with the step has this axis in front.
+_TABLE_AXIS = {
+    **dict.fromkeys(("u_min", "u_max"), "steps"),
+    **dict.fromkeys(("x_min", "x_max", "y_min", "y_max"), "samples"),
 }
 _REQUIRED = [field.name for field in dataclasses.fields(Run) if field.default is dataclasses.MISSING]
-_NAMES, _INSTANTS = ("state_names", "input_names"), ("solve_instants", "missed_promises")
+_ABOUT_OUTPUTS = [name for name, (_, axes) in _LAYOUT.items() if "ny" in axes]
+_NAMES = ("state_names", "input_names", "output_names")
+_INSTANTS = ("solve_instants", "missed_promises", "limited_targets")
 # No other entry bounds the width of a text: these do, for all names together and for a status or solver.
 _MOST_NAME_CHARACTERS, _LONGEST_WORD = 1_000_000, 100
 _ZIP_SIGNATURE = b"PK"
@@ -146,7 +161,9 @@ def load_run(path: PathLike) -> Run:
             )
         with _reading(path):
             entries = _read_entries(archive)
-    fields: dict[str, object] = {**entries, **{name: tuple(entries[name].tolist()) for name in _NAMES}}
+    fields: dict[str, object] = {
+        name: tuple(array.tolist()) if name in _NAMES else array for name, array in entries.items()
+    }
     if "dt" in entries:
         fields["dt"] = float(entries["dt"])
     # The layout has vouched for the type of each entry.
@@ -168,13 +185,17 @@ def _read_entries(archive: _Archive) -> dict[str, np.ndarray]:
 
 def _layout_fault(headers: Mapping[str, _Header]) -> str | None:
     """What keeps arrays of these types and shapes from being a run, if anything."""
-    if missing := [name for name in _REQUIRED if name not in headers]:
+    has_outputs = any(name in headers for name in _ABOUT_OUTPUTS)
+    required = [*_REQUIRED, "outputs", "output_names"] if has_outputs else _REQUIRED
+    if missing := [name for name in required if name not in headers]:
         return f"{missing[0]} is missing"
     sizes: dict[str, int] = {}
     for name, (shape, dtype) in headers.items():
         if name not in _LAYOUT:
             return f"the entry {brief(name)} is unknown"
         kind, axes = _LAYOUT[name]
+        if name in _TABLE_AXIS and len(shape) > 1:
+            axes = (_TABLE_AXIS[name], *axes)
         if not np.issubdtype(dtype, kind) or len(shape) != len(axes):
             return f"{name} is {dtype} with {len(shape)} axes, not {kind.__name__} with {len(axes)}"
         expected = tuple(sizes.setdefault(axis, size) for axis, size in zip(axes, shape, strict=True))
