@@ -10,13 +10,23 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from results_samples import bare_run, full_run, long_run
+from results_samples import bare_run, empty_output_run, full_run, long_run, output_run
 from scipy.io import loadmat
 
 import flexmpc_casadi as fm
 
 SAMPLE = Path(__file__).parent / "samples" / "run_v1.npz"
-RUNS = {"full": full_run(), "bare": bare_run(), "empty": long_run(0), "one step": long_run(1)}
+OUTPUT_SAMPLE = SAMPLE.with_name("run_v2_outputs.npz")
+RUNS = {
+    "full": full_run(),
+    "bare": bare_run(),
+    "empty": long_run(0),
+    "one step": long_run(1),
+    "outputs": output_run(),
+    "empty with outputs": empty_output_run(),
+    "other tables": output_run(u_min=np.zeros((4, 1)), x_max=np.ones((5, 2)), y_min=np.zeros((5, 2))),
+    "estimates alone": bare_run(estimates=np.ones((4, 2))),
+}
 WRITERS = ["save", "to_csv", "to_mat"]
 
 
@@ -47,6 +57,18 @@ def test_the_version_2_sample_opens_whole():
     assert_same_run(fm.load_run(SAMPLE.with_name("run_v2.npz")), full_run(missed_promises=np.array([3])))
 
 
+def test_the_version_2_sample_with_outputs_opens_whole():
+    assert all(value is not None for value in vars(output_run()).values())
+    assert_same_run(fm.load_run(OUTPUT_SAMPLE), output_run())
+
+
+def test_a_pickle_without_the_optional_attributes_loads_with_none():
+    old = full_run()
+    for name in [name for name, value in vars(old).items() if value is None]:
+        del vars(old)[name]
+    assert_same_run(pickle.loads(pickle.dumps(old)), full_run())
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -60,6 +82,7 @@ def test_the_version_2_sample_opens_whole():
         ({"modes": np.zeros(4)}, "damaged.*modes is float64"),
         ({"inputs": np.zeros((5, 1)), "modes": None}, "damaged.*one more than inputs"),
         ({"solve_instants": [0, 1, 9]}, "damaged.*outside the run"),
+        ({"limited_targets": [5]}, "damaged.*limited_targets lie outside the run"),
         ({"dt": -1.0}, "damaged.*dt"),
         ({"notes": 1.0}, "damaged.*unknown"),
         ({"states": np.array([{}], dtype=object)}, "damaged.*pickle"),
@@ -93,17 +116,36 @@ def test_other_files_are_refused(content, message, tmp_path):
     ("changes", "message"),
     [
         ({"costs": np.zeros(10**5)}, "costs has shape"),
-        ({"states": np.zeros((10**5, 2)), "lyapunov": None, "references": None}, "one more than inputs"),
+        ({"states": np.zeros((10**5, 2))}, r"has shape \(5,\), not \(100000,\)"),
+        (
+            dict.fromkeys(["modes", "u_max", "measurements", "estimates"]) | {"inputs": np.zeros((10**5, 1))},
+            "one more than inputs",
+        ),
         ({"notes": np.zeros(10**5)}, "'notes' is unknown"),
         ({"missed_promises": np.zeros(10**5, np.int64)}, "missed_promises has more entries"),
         ({"statuses": np.zeros(3, "U100000")}, "statuses is too large"),
         ({"state_names": np.zeros(2, "U1000000")}, "state_names is too large"),
         ({"format": np.zeros((), "U100000")}, "not a saved run"),
         ({"version": np.ones(10**5, int)}, "no valid version"),
+        ({"outputs": np.zeros((10**5, 2))}, "outputs has shape"),
+        ({"outputs": np.zeros((5, 10**5))}, "output_names has shape"),
+        ({"outputs": None}, "outputs is missing"),
+        ({"output_names": None}, "output_names is missing"),
+        ({"outputs": None, "output_names": None}, "outputs is missing"),
+        ({"output_names": np.zeros(2, "U1000000")}, "output_names is too large"),
+        ({"output_references": np.zeros((4, 2))}, "output_references has shape"),
+        ({"measurements": np.zeros((5, 2))}, "measurements has shape"),
+        ({"estimates": np.zeros((4, 10**5))}, "estimates has shape"),
+        ({"limited_targets": np.zeros(10**5, np.int64)}, "limited_targets has more entries"),
+        ({"limited_targets": np.zeros(2)}, "limited_targets is float64"),
+        ({"u_min": np.zeros((5, 1))}, r"u_min has shape \(5, 1\), not \(4, 1\)"),
+        ({"x_max": np.zeros((4, 2))}, r"x_max has shape \(4, 2\), not \(5, 2\)"),
+        ({"y_min": np.zeros(10**5)}, "y_min has shape"),
+        ({"y_max": np.zeros((5, 2, 10**4))}, "y_max is float64 with 3 axes"),
     ],
 )
 def test_sizes_that_do_not_fit_are_refused_by_their_headers(changes, message, tmp_path, monkeypatch):
-    with np.load(SAMPLE) as archive:
+    with np.load(OUTPUT_SAMPLE) as archive:
         entries = {name: value for name, value in (dict(archive) | changes).items() if value is not None}
     np.savez_compressed(tmp_path / "run.npz", **entries)
     read_array, unpacked = np.lib.format.read_array, set()
@@ -171,6 +213,8 @@ def test_a_bad_path_or_an_inconsistent_run_is_refused(tmp_path):
         fm.load_run(tmp_path / "absent.npz")
     with pytest.raises(ValueError, match="costs has shape"):
         full_run(costs=np.zeros(1)).save(tmp_path / "run.npz")
+    with pytest.raises(ValueError, match="output_names is missing"):
+        output_run(output_names=None).save(tmp_path / "run.npz")
     assert not list(tmp_path.iterdir())
 
 
@@ -198,6 +242,46 @@ def test_csv_has_a_row_per_state_and_each_solve_at_its_instant(tmp_path):
         f"2,1.0,2.0,{-1 / 3},1.25,1.0,0.0,1,{10 / 9},,,,,,",
         "3,1.5,1.5,0.25,-0.125,1.0,0.0,0,0.3125,1,3e-05,7,3.0,optimal,riccati",
         "4,2.0,1.0,0.5,,1.0,0.0,,0.25,,,,,,",
+    ]
+
+
+def test_csv_appends_outputs_estimates_and_changing_bounds(tmp_path):
+    full_run().to_csv(tmp_path / "plain.csv")
+    output_run().to_csv(tmp_path / "run.csv")
+    plain, rows = read_csv(tmp_path / "plain.csv"), read_csv(tmp_path / "run.csv")
+    width = len(plain[0])
+    assert [row[:width] for row in rows] == plain
+    assert [",".join(row[width:]) for row in rows] == [
+        "Σ,height,Σ_ref,height_ref,Σ_measured,height_measured,θ_estimate,rate_estimate,target_limited,"
+        "θ_min,rate_min,torque_max,Σ_max,height_max",
+        "8.0,2.0,5.0,-2.0,8.25,2.0,3.5,0.0,1,,-0.75,1.0,9.0,",
+        "3.1,1.5,5.0,-2.0,,1.5,2.75,0.5,1,,-0.75,,9.0,",
+        f"{5 / 3},1.0,1.5,0.25,{5 / 3},1.0,2.0,-0.25,0,,-0.75,1.5,,",
+        "1.75,0.75,1.5,0.25,1.5,0.75,1.5,0.125,0,,0.0,1.5,2.5,",
+        "1.5,0.5,1.5,0.25,,,,,0,,0.0,,2.5,",
+    ]
+
+
+def test_csv_of_a_run_with_outputs_and_no_steps_has_one_row(tmp_path):
+    empty_output_run().to_csv(tmp_path / "run.csv")
+    header, row = read_csv(tmp_path / "run.csv")
+    cells = dict(zip(header, row, strict=True))
+    assert (cells["Σ"], cells["Σ_measured"], cells["torque_max"]) == ("8.0", "", "")
+
+
+def test_output_names_stay_text_and_take_no_title_from_a_state(tmp_path):
+    output_run(output_names=("=1+1", "rate")).to_csv(tmp_path / "run.csv")
+    header, first, *_ = read_csv(tmp_path / "run.csv")
+    cells = dict(zip(header, first, strict=True))
+    assert len(cells) == len(header)
+    assert [title for title in header if "=" in title] == [
+        f"'=1+1{suffix}" for suffix in ("", "_ref", "_measured", "_max")
+    ]
+    assert [cells[title] for title in ("rate", "rate_2", "rate_ref", "rate_ref_2")] == [
+        "4.0",
+        "2.0",
+        "0.0",
+        "-2.0",
     ]
 
 
@@ -238,4 +322,5 @@ def test_mat_holds_every_attribute(kind, tmp_path):
         elif name in ("statuses", "solvers"):
             assert [row.strip() for row in variables[name]] == value.tolist()
         else:
+            assert np.ndim(value) < 2 or variables[name].shape == value.shape
             np.testing.assert_array_equal(variables[name].ravel(), np.ravel(value).astype(float), strict=True)

@@ -5,14 +5,18 @@ from __future__ import annotations
 import csv
 import io
 from collections.abc import Iterable, Iterator
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..files import PathLike, replacing
+from ..model.validation import Array
 from .run import Run
 from .storage import run_arrays
+
+# A column's title, the rows that it fills, and its values there.
+_Column: TypeAlias = tuple[str, tuple[NDArray[np.int64], NDArray[np.generic]]]
 
 _ROWS_PER_BLOCK = 10_000
 _FORMULA_SIGNS = ("=", "+", "-", "@")
@@ -55,8 +59,7 @@ def write_mat(run: Run, path: PathLike) -> None:
         savemat(file, variables, oned_as="column", do_compression=True)
 
 
-def _columns(run: Run) -> Iterator[tuple[str, tuple[NDArray[np.int64], NDArray[np.generic]]]]:
-    """Each column's title, the rows that it fills, and its values there."""
+def _columns(run: Run) -> Iterator[_Column]:
     samples = np.arange(len(run.states))
     signals: list[tuple[str, NDArray[np.generic] | None]] = [
         ("k", samples),
@@ -72,6 +75,42 @@ def _columns(run: Run) -> Iterator[tuple[str, tuple[NDArray[np.int64], NDArray[n
             yield title, (samples[: len(values)], values)
     for title, attribute in _SOLVE_COLUMNS.items():
         yield title, (run.solve_instants, getattr(run, attribute))
+    # These come last, so that the columns above have the same places and titles with or without them.
+    yield from _output_columns(run)
+    yield from _bound_columns(run)
+
+
+def _output_columns(run: Run) -> Iterator[_Column]:
+    names, samples = run.output_names or (), np.arange(len(run.states))
+    yield from _table_columns(run.outputs, names, "")
+    yield from _table_columns(run.output_references, names, "_ref")
+    if run.measurements is not None:
+        yield from _table_columns(run.measurements, names, "_measured", empty=np.isnan(run.measurements))
+    yield from _table_columns(run.estimates, run.state_names, "_estimate")
+    if run.limited_targets is not None:
+        yield "target_limited", (samples, np.isin(samples, run.limited_targets).astype(np.int64))
+
+
+def _bound_columns(run: Run) -> Iterator[_Column]:
+    """Only bounds that change with the step. Where there is none, "-inf" would pass for a formula."""
+    for names, bounds in (
+        (run.state_names, (run.x_min, run.x_max)),
+        (run.input_names, (run.u_min, run.u_max)),
+        (run.output_names or (), (run.y_min, run.y_max)),
+    ):
+        for suffix, bound in zip(("_min", "_max"), bounds, strict=True):
+            if bound is not None and bound.ndim == 2:
+                yield from _table_columns(bound, names, suffix, empty=np.isinf(bound))
+
+
+def _table_columns(
+    table: Array | None, names: tuple[str, ...], suffix: str, empty: NDArray[np.bool_] | None = None
+) -> Iterator[_Column]:
+    if table is None:
+        return
+    for column, (name, values) in enumerate(zip(names, table.T, strict=True)):
+        rows = np.arange(len(values)) if empty is None else np.flatnonzero(~empty[:, column])
+        yield name + suffix, (rows, values[rows])
 
 
 def _cells(rows: NDArray[np.int64], values: NDArray[np.generic], start: int, stop: int) -> list[str | float]:
