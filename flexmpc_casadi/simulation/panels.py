@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import TypedDict, Unpack
 
@@ -31,6 +32,7 @@ class Style(TypedDict, total=False):
     markersize: float
     markerfacecolor: str
     rasterized: bool
+    zorder: float
 
 
 Legend = dict[str, Style]
@@ -38,12 +40,23 @@ Legend = dict[str, Style]
 _MAX_POINTS = 20_000
 # A run that diverges further would overflow the axis limits.
 _MAX_VALUE = 1e150
+# Relative to an output's largest value: a measurement this close differs by rounding, not by noise.
+_ROUNDING = 1e-12
 _MAX_LEGEND_ENTRIES = 24
 _LEGEND_ROWS = 8
 _DASHES: tuple[LineStyleType, ...] = ("-", "--", "-.", (0, (4, 1, 1, 1, 1, 1)))
 _NEUTRAL: Style = {"color": "grey"}
 _BOUND: Style = {"linestyle": ":", "linewidth": 1.2}
 _REFERENCE: Style = {"linewidth": 4, "alpha": 0.25}
+_ESTIMATE: Style = {"linestyle": "--", "linewidth": 0.8}
+_MEASUREMENT: Style = {"linestyle": "", "marker": "o", "markersize": 3, "markeredgewidth": 0, "alpha": 0.35}
+_LIMITED: Style = {
+    "linestyle": "",
+    "marker": "D",
+    "markersize": 4,
+    "markeredgewidth": 0.7,
+    "markerfacecolor": "none",
+}
 _RELAXED: Style = {"linestyle": "", "marker": "x", "markersize": 5, "color": "black"}
 _MISSED: Style = {
     "linestyle": "",
@@ -80,11 +93,27 @@ class _Layer:
         return {"linestyle": "", "marker": "o", "markersize": size, "markeredgewidth": 0}
 
 
+@dataclass(frozen=True)
+class _Signals:
+    """A run's outputs, states or inputs, and what is drawn along with them. Each has a column per name."""
+
+    panel: str
+    names: tuple[str, ...]
+    values: Array
+    bounds: tuple[Array | None, Array | None]
+    drawstyle: DrawStyleType = "default"
+    references: Array | None = None
+    estimates: Array | None = None
+    measurements: Array | None = None
+    limited_targets: NDArray[np.int64] | None = None
+
+
 def draw_panel(axes: Axes, panel: str, runs: dict[str, Run], timed: bool, *, name_runs: bool) -> None:
     """Draw `panel` of all `runs`, against time if `timed` and against the step otherwise."""
     compared = len(runs) > 1
     names: Legend = {}
     symbols: Legend = {}
+    signals_of = _outputs if _selects_outputs(panel, runs.values()) else _states_and_inputs
     for index, run in enumerate(runs.values()):
         layer = _Layer(axes, run, run.dt if timed and run.dt else 1.0, f"C{index}", compared)
         if panel == "lyapunov":
@@ -92,7 +121,8 @@ def draw_panel(axes: Axes, panel: str, runs: dict[str, Run], timed: bool, *, nam
         elif panel in _TITLES:
             _draw_instances(layer, getattr(run, panel), symbols)
         else:
-            _draw_signals(layer, panel, names, symbols)
+            for signals in signals_of(run):
+                _draw_signals(layer, signals, panel, names, symbols)
     _scale(axes, panel, timed)
     _plain(axes.set_ylabel(""), _TITLES.get(panel, panel))
     axes.grid(True, alpha=0.3)
@@ -105,35 +135,109 @@ def draw_panel(axes: Axes, panel: str, runs: dict[str, Run], timed: bool, *, nam
     _add_legend(axes, [entry for group in groups for entry in group.items()])
 
 
-def _draw_signals(layer: _Layer, panel: str, names: Legend, symbols: Legend) -> None:
-    """All states, all inputs, or the one that is named `panel`, with bounds and references."""
-    run, steps = layer.run, np.arange(len(layer.run.states))
-    # An input holds until the next sample, so the last one is drawn up to the end of the run.
-    held = np.vstack([run.inputs, run.inputs[-1:]])
-    groups = (
-        ("states", run.state_names, run.states, run.references, (run.x_min, run.x_max)),
-        ("inputs", run.input_names, held, None, (run.u_min, run.u_max)),
+def _selects_outputs(panel: str, runs: Collection[Run]) -> bool:
+    """An output's name yields to a panel, state or input of that name, in any of the runs."""
+    if panel == "outputs":
+        return any(run.outputs is not None for run in runs)
+    return not any(panel in ("states", "inputs", *run.state_names, *run.input_names) for run in runs)
+
+
+def _outputs(run: Run) -> list[_Signals]:
+    if run.outputs is None:
+        return []
+    outputs = _Signals(
+        "outputs",
+        run.output_names or (),
+        run.outputs,
+        (run.y_min, run.y_max),
+        references=run.output_references,
+        measurements=run.measurements,
+        limited_targets=run.limited_targets,
     )
-    marker = "" if run.steps else "o"
-    for group, group_names, values, references, bounds in groups:
-        drawstyle: DrawStyleType = "steps-post" if group == "inputs" else "default"
-        columns = [column for column, name in enumerate(group_names) if panel in (group, name)]
-        for position, column in enumerate(columns):
-            colour = layer.colour if layer.compared else f"C{position}"
-            dashes = _DASHES[(position if layer.compared else position // 10) % len(_DASHES)]
-            look: Style = {"color": colour, "linestyle": dashes}
-            line = look | Style(drawstyle=drawstyle, marker=marker)
-            layer.draw(steps[: len(values)], values[:, column], **line)
-            if panel == group and (len(columns) > 1 or not layer.compared):
-                names[group_names[column]] = look | (_NEUTRAL if layer.compared else {})
-            if references is not None:
-                band = _REFERENCE | Style(color=colour, drawstyle="steps-post")
-                layer.draw(steps, references[:, column], **band)
-                symbols["reference"] = _REFERENCE
-            for bound in bounds:
-                if bound is not None and np.isfinite(bound[column]):
-                    layer.axes.axhline(bound[column], color=colour, **_BOUND)
-                    symbols["bound"] = _BOUND
+    return [outputs]
+
+
+def _states_and_inputs(run: Run) -> list[_Signals]:
+    states = _Signals(
+        "states",
+        run.state_names,
+        run.states,
+        (run.x_min, run.x_max),
+        # With output references, those of the states are the controller's choice and not the user's.
+        references=run.references if run.output_references is None else None,
+        estimates=run.estimates,
+    )
+    u_min, u_max = (
+        bound if bound is None or bound.ndim == 1 else _held(bound) for bound in (run.u_min, run.u_max)
+    )
+    return [states, _Signals("inputs", run.input_names, _held(run.inputs), (u_min, u_max), "steps-post")]
+
+
+def _held(table: Array) -> Array:
+    """An input holds until the next sample, so the last row is drawn up to the end of the run."""
+    return np.vstack([table, table[-1:]])
+
+
+def _draw_signals(layer: _Layer, signals: _Signals, panel: str, names: Legend, symbols: Legend) -> None:
+    """All of `signals` if `panel` is theirs, or else the one that is named `panel`."""
+    steps, marker = np.arange(len(signals.values)), "" if layer.run.steps else "o"
+    columns = [column for column, name in enumerate(signals.names) if panel in (signals.panel, name)]
+    for position, column in enumerate(columns):
+        colour = layer.colour if layer.compared else f"C{position}"
+        dashes = _DASHES[(position if layer.compared else position // 10) % len(_DASHES)]
+        look: Style = {"color": colour, "linestyle": dashes}
+        line = look | Style(drawstyle=signals.drawstyle, marker=marker)
+        layer.draw(steps, signals.values[:, column], **line)
+        if panel == signals.panel and (len(columns) > 1 or not layer.compared):
+            names[signals.names[column]] = look | (_NEUTRAL if layer.compared else {})
+        _draw_companions(layer, signals, column, colour, symbols)
+
+
+def _draw_companions(layer: _Layer, signals: _Signals, column: int, colour: str, symbols: Legend) -> None:
+    """What goes with one signal, in its colour."""
+    steps, values, tint = np.arange(len(signals.values)), signals.values[:, column], Style(color=colour)
+    if signals.references is not None:
+        layer.draw(
+            steps, signals.references[:, column], **(_REFERENCE | tint | Style(drawstyle="steps-post"))
+        )
+        symbols["reference"] = _REFERENCE
+    for bound in signals.bounds:
+        if bound is not None and np.isfinite(bound[..., column]).any():
+            _draw_bound(layer, bound[..., column], colour)
+            symbols["bound"] = _BOUND
+    if signals.estimates is not None and len(signals.estimates):
+        layer.draw(steps[:-1], signals.estimates[:, column], **(_ESTIMATE | tint))
+        symbols["estimate"] = _ESTIMATE
+    if signals.measurements is not None:
+        measured = signals.measurements[:, column]
+        if (differing := _differing_steps(measured, values[:-1])).size:
+            # Beneath the lines, which dense dots would hide.
+            layer.draw(differing, measured[differing], **(_MEASUREMENT | tint | Style(zorder=1.8)))
+            symbols["measurement"] = _MEASUREMENT
+    if (limited := signals.limited_targets) is not None and limited.size:
+        layer.draw(limited, values[limited], **(_LIMITED | tint))
+        symbols["target limited"] = _LIMITED
+
+
+def _draw_bound(layer: _Layer, bound: Array, colour: str) -> None:
+    """One number, or one per sample."""
+    if bound.ndim == 0:
+        layer.axes.axhline(float(bound), color=colour, **_BOUND)
+        return
+    # The corners alone: thinning a long table would move them.
+    changes = 1 + np.flatnonzero(bound[1:] != bound[:-1])
+    corners = np.unique(np.concatenate([[0, len(bound) - 1], changes]))
+    layer.draw(corners, bound[corners], **(_BOUND | Style(color=colour, drawstyle="steps-post")))
+    # A bound that begins at the last sample has no length to show.
+    if np.isfinite(bound[-1]) and not np.isfinite(bound[-2:-1]).any():
+        layer.draw(corners[-1:], bound[-1:], color=colour, linestyle="", marker="_")
+
+
+def _differing_steps(measured: Array, true: Array) -> NDArray[np.int64]:
+    """Where a measurement exists and is not the true value."""
+    largest = np.abs(true[np.isfinite(true)]).max(initial=0.0)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.flatnonzero(np.abs(measured - true) > _ROUNDING * largest)
 
 
 def _draw_lyapunov(layer: _Layer, symbols: Legend) -> None:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from numpy.typing import ArrayLike
 
-PANELS = ("states", "inputs", "lyapunov", "plan_steps", "solve_times")
+PANELS = ("outputs", "states", "inputs", "lyapunov", "plan_steps", "solve_times")
 
 
 def plot_runs(
@@ -71,13 +71,17 @@ def _labelled(runs: object) -> dict[str, Run]:
 
 def _chosen_panels(panels: str | Sequence[str] | None, runs: list[Run]) -> list[str]:
     has_lyapunov = any(run.lyapunov is not None for run in runs)
+    has_outputs = any(run.outputs is not None for run in runs)
+    offered = [panel for panel in PANELS if panel != "outputs" or has_outputs]
     if panels is None:
-        return [panel for panel in PANELS if panel != "lyapunov" or has_lyapunov]
+        return [panel for panel in offered if panel != "lyapunov" or has_lyapunov]
     if not isinstance(panels, Iterable):
         raise TypeError(f"panels must be a name or a list, got {type(panels).__name__}; give axes as axes=")
-    names = [name for run in runs for name in (*run.state_names, *run.input_names)]
-    choices = dict.fromkeys([*PANELS, *names])
-    listed = [panels] if isinstance(panels, str) else panels
+    names = [name for run in runs for name in (*run.state_names, *run.input_names, *(run.output_names or ()))]
+    choices = dict.fromkeys([*offered, *names])
+    listed = [panels] if isinstance(panels, str) else list(panels)
+    if "outputs" not in choices and any(isinstance(panel, str) and panel == "outputs" for panel in listed):
+        raise ValueError("panels holds 'outputs', but no run has outputs; leave it out")
     chosen = [as_choice(panel, "panels", choices) for panel in listed]
     if not chosen:
         raise ValueError("panels is empty; name at least one, or omit it for all")
