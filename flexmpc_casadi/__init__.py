@@ -1,6 +1,7 @@
 """Flexible-step model predictive control."""
 
 from .control.controllers import FlexMPC, StandardMPC
+from .control.feedback import OutputFeedback
 from .control.plan import Plan
 from .design.analysis import certify
 from .design.certificate import Certificate, load_certificate
@@ -35,6 +36,7 @@ __all__ = [
     "InfeasibleError",
     "LinearSystem",
     "NonlinearSystem",
+    "OutputFeedback",
     "Plan",
     "Run",
     "SolverError",

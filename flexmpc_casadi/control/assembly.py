@@ -15,9 +15,10 @@ from ..solvers.problem import Problem
 from ..solvers.riccati.solver import riccati_solver
 from ..solvers.scaling import scaling
 from . import playback, publishing
-from .admission import Admission, admission, follow_schedule
+from .aim.admission import Admission, admission, follow_schedule
+from .aim.steady import steady_sizes
+from .arguments import MEASURED
 from .outcome import Optimum, Outcome
-from .plant import move_plant
 from .playback import Playback
 from .promise.approach import Approach, Approacher, Schedule, record_approach
 from .promise.cycle import cycle, record_cycle
@@ -25,8 +26,9 @@ from .promise.level import Level, find_level
 from .promise.standing import Standing, standing
 from .promise.terms import Tally, Terms, book_whole_plan, tally
 from .search import Verdict, aim_from_cold, judge_unconditionally, search, standard_search
-
-_PUBLISH = [Forward(publishing.publish)]
+from .sensing.observer import Estimate, observe
+from .sensing.plant import SENSED, measure_plant, move_plant
+from .sensing.tuning import filter_sizes
 
 
 class Assembly:
@@ -35,12 +37,18 @@ class Assembly:
     def sample(self, derivatives: Body = ()) -> Body:
         """Algorithm 1 for one sample: solve if the chosen steps are used up, and apply the next input."""
         renew = [*self.solve(in_loop=True, derivatives=derivatives), If(Outcome.ok, self.advance)]
-        return [*playback.review(), If(Playback.due, renew, otherwise=self.advance)]
+        return [*self._review, If(Playback.due, renew, otherwise=self.advance)]
 
     def solve(self, in_loop: bool, derivatives: Body = ()) -> Body:
         """One optimization instance. Only `in_loop` does the controller see every sample."""
         plan = self._flexible_plan(in_loop) if self._problem.decrease else self._standard_plan()
-        instance = [Once(playback.drop_plan), Once(publishing.begin_outcome), *OPEN_BUDGET, *scaling(), *plan]
+        instance = [
+            Once(playback.drop_plan),
+            Once(publishing.begin_outcome),
+            *OPEN_BUDGET,
+            *scaling(self._problem),
+            *plan,
+        ]
         refusal = [Once(publishing.refuse_arguments)]
         return [*self._admission, If(Admission.passed, [*instance, *derivatives], otherwise=refusal)]
 
@@ -48,13 +56,13 @@ class Assembly:
         """Minimise the cost under the ADC, check the plan, and choose a step at which V has fallen."""
         plan = [
             *cycle(in_loop),
-            Opaque(search(self.solver, _PUBLISH)),
+            Opaque(search(self.solver, self._publish)),
             Once(publishing.finish_cycle),
             Once(record_cycle),
         ]
         if self._approacher:
             # From outside the level, look for a way into it first.
-            judge = [Once(judge_unconditionally), If(Verdict.is_best, _PUBLISH)]
+            judge = [Once(judge_unconditionally), If(Verdict.is_best, self._publish)]
             far = If(
                 Standing.wants_approach,
                 [Opaque([*self._approacher.statements(in_loop), If(Approach.found, judge)])],
@@ -68,13 +76,26 @@ class Assembly:
         return [Opaque([Once(find_level)]), *standing(in_loop), *plan]
 
     def _standard_plan(self) -> Body:
-        return [Opaque(standard_search(self.solver, _PUBLISH)), Once(publishing.finish_standard)]
+        return [Opaque(standard_search(self.solver, self._publish)), Once(publishing.finish_standard)]
 
     def __init__(self, problem: Problem, solver_name: str, settings: NlpSettings) -> None:
         layout, self._problem = problem_layout(problem), problem
+        measured = problem.system.n_outputs if problem.observer else 0
+        layout.sizes |= {
+            **steady_sizes(problem),
+            **filter_sizes(problem),
+            MEASURED: measured,
+            SENSED: measured or problem.n,
+        }
+        self._review = [*(observe() if problem.observer else []), *playback.review()]
+        self._publish = [
+            Forward(publishing.publish),
+            Once(publishing.publish_aim),
+            Forward(publishing.publish_request),
+        ]
         self.nlp = None if solver_name == "riccati" else NlpSolver(solver_name, problem, layout, settings)
         self.solver = self.nlp.solver() if self.nlp else riccati_solver(problem, layout)
-        self._admission, self._approacher = admission(problem), None
+        self._admission, self._approacher = admission(problem, layout), None
         if problem.reach:
             # Only the Riccati solver can change its horizon as it runs.
             far_solver = riccati_solver(problem, layout) if self.nlp else self.solver
@@ -88,19 +109,25 @@ class Assembly:
         """Python and C run `sample` in parts, so that they can step in after a solve."""
         alone, in_loop = self.solve(in_loop=False), self.solve(in_loop=True)
         entries = {
-            "review": playback.review(),
+            "review": self._review,
             "solve": alone,
             "solve_in_loop": in_loop,
             "advance": self.advance,
             "apply_plan": self.apply_plan,
+            "measure": [Once(measure_plant)],
             "plant": [Once(move_plant)],
             # Joined, since a call from Python takes longer than most of these.
             "solve_and_apply": [*alone, If(Outcome.settled, self.apply_plan)],
-            "review_and_advance": [*playback.review(), If(Playback.due, [], otherwise=self.advance)],
+            "review_and_advance": [*self._review, If(Playback.due, [], otherwise=self.advance)],
             "solve_and_advance": [*in_loop, If(Outcome.settled, self.advance)],
         }
         if self._problem.decrease:
-            entries["find_level"] = [*self._admission, *OPEN_BUDGET, *scaling(), Once(find_level)]
+            entries["find_level"] = [
+                *self._admission,
+                *OPEN_BUDGET,
+                *scaling(self._problem),
+                Once(find_level),
+            ]
         if self._approacher:
             entries["try_deadline"] = self._approacher.trial()
         return entries
@@ -136,6 +163,11 @@ class Assembly:
             "plan_modes": Outcome.mode,
             "plan_reference_states": Outcome.x_ref,
             "plan_reference_inputs": Outcome.u_ref,
+            "plan_correction": Outcome.correction,
+            "plan_has_target": Outcome.has_target,
+            "plan_reference_outputs": Outcome.y_ref,
+            "plan_disturbances": Outcome.d,
+            "plan_is_provisional": Outcome.is_provisional,
             **(promise if self._problem.decrease else {}),
         }
 
@@ -146,4 +178,18 @@ class Assembly:
         Pickles store them under these names, which therefore stay when a field moves or is renamed.
         """
         history = {"previous_input": Playback.last_input, "carried_inputs": Playback.carried}
-        return {**history, **self.plan_in_use, **self.warm_start}
+        estimate = {
+            "estimate": Estimate.z,
+            "filter_has_begun": Estimate.has_begun,
+            "estimate_is_guess": Estimate.is_guess,
+            "surplus_covariance": Estimate.surplus,
+            "covariance_is_unsettled": Estimate.is_unsettled,
+            "previous_mode": Estimate.mode,
+            "previous_disturbances": Estimate.d,
+        }
+        return {
+            **history,
+            **self.plan_in_use,
+            **self.warm_start,
+            **(estimate if self._problem.observer else {}),
+        }

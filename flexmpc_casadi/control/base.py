@@ -6,14 +6,12 @@ import threading
 from time import perf_counter
 from typing import Unpack
 
-import numpy as np
-
 from ..model.constraints import Constraints
 from ..model.cost import Cost
 from ..model.labels import as_input
 from ..model.reference import Trajectory
 from ..model.systems import System
-from ..model.types import Numbers
+from ..model.types import Numbers, Signal
 from ..model.validation import Array, as_integer
 from ..pickling import PickledByName
 from ..solvers.problem import Problem
@@ -46,7 +44,7 @@ class ControllerBase(PickledByName):
         return self._runner.problem.parts["cost"]
 
     @property
-    def constraints(self) -> Constraints:
+    def constraints(self) -> Constraints | list[Constraints]:
         return self._runner.problem.constraints
 
     @property
@@ -76,6 +74,8 @@ class ControllerBase(PickledByName):
         x_ref: Numbers | Trajectory | None = None,
         *,
         u_ref: Numbers | None = None,
+        y_ref: Numbers | Trajectory | None = None,
+        d: Signal | None = None,
         u_prev: Numbers | None = None,
         guess: Numbers | None = None,
     ) -> Plan:
@@ -88,7 +88,14 @@ class ControllerBase(PickledByName):
         modes
             The modes of the next N steps, in place of the system's schedule.
         x_ref, u_ref
-            A set-point or a Trajectory; None is the origin. `u_ref` is computed if omitted.
+            A set-point or a Trajectory; None is the origin, or the system's operating point. `u_ref` is
+            computed if omitted, and so are entries of a set-point that are None.
+        y_ref
+            In place of `x_ref`, the outputs to reach: a vector, a row for each step from now on, or a
+            Trajectory. If the constraints rule them out, the nearest admissible ones stand in.
+        d
+            The measured disturbances: a vector, a forecast with a row for each step from now on, or a
+            function of k. The last row of a table holds from there on.
         u_prev
             The input before this one, for rate terms. By default the last one applied, at first 0.
         guess
@@ -100,7 +107,7 @@ class ControllerBase(PickledByName):
         """
         start = perf_counter()
         with self._lock:
-            self._write(x, k, modes, x_ref, u_ref, u_prev, guess)
+            self._write(x, k, modes, x_ref, u_ref, y_ref, d, u_prev, guess)
             self._solve_and_apply()
             # A solve can take less time than a few Python calls, hence this shortcut past `conclude`.
             if self._numbers[self._settled]:
@@ -117,17 +124,19 @@ class ControllerBase(PickledByName):
         x_ref: Numbers | Trajectory | None = None,
         *,
         u_ref: Numbers | None = None,
+        y_ref: Numbers | Trajectory | None = None,
+        d: Signal | None = None,
         k: int | None = None,
     ) -> Array:
         """The input for this sample.
 
         It plays the current plan out, and solves again when that has run out, the state strays from
-        it, or the reference or the modes differ from those it was made for. Pass `x_ref` at every
-        call. `k` counts the calls since `reset` unless you give it.
+        it, or the reference, the disturbances or the modes differ from those it was made for. Pass
+        these at every call, as for `solve`. `k` counts the calls since `reset` unless you give it.
         """
         with self._lock:
             k = self._k if k is None else as_integer(k, "k", 0)
-            self._write(x, k, modes, x_ref, u_ref)
+            self._write(x, k, modes, x_ref, u_ref, y_ref, d)
             # A sample without an input is a sample all the same: the schedule moves on.
             self._k = k + 1
             self._review_and_advance()
@@ -148,11 +157,12 @@ class ControllerBase(PickledByName):
     def reset(self, *, u_prev: Numbers | None = None) -> None:
         """Forget the plan, the warm start and the step count. Updates stay.
 
-        `u_prev` is the input before the first step, for rate terms; by default 0.
+        `u_prev` is the input before the first step, for rate terms; by default 0, or that of the
+        operating point.
         """
         with self._lock:
-            p = self._runner.problem.p
-            self._runner.restart(np.zeros(p) if u_prev is None else as_input(u_prev, "u_prev", self.system))
+            steady = self.system._default_point()[1]
+            self._runner.restart(steady if u_prev is None else as_input(u_prev, "u_prev", self.system))
             self._k, self._plan = 0, None
 
     def update(self, **changes: Unpack[Changes]) -> None:
@@ -164,10 +174,7 @@ class ControllerBase(PickledByName):
         keeps the promise of the old plan.
         """
         with self._lock:
-            old = self._runner
-            new = Runner(updated(old.problem, changes), old.settings, old)
-            new.succeed(old)
-            self._adopt(new)
+            self._change_to(updated(self._runner.problem, changes))
 
     def __repr__(self) -> str:
         return (
@@ -183,6 +190,11 @@ class ControllerBase(PickledByName):
         self._lock = threading.RLock()
         self._adopt(restored(state))
         self._k, self._plan = state["k"], state["plan"]
+
+    def _change_to(self, problem: Problem) -> None:
+        new = Runner(problem, self._runner.settings, self._runner)
+        new.succeed(self._runner)
+        self._adopt(new)
 
     def _adopt(self, runner: Runner) -> None:
         """Bind what `solve` and `step` touch, so that they look nothing up."""

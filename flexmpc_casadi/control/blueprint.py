@@ -26,8 +26,9 @@ class Blueprint:
         self.problem = (
             runner.problem if reach is None else runner.problem.with_reach(as_integer(reach, "reach", 0))
         )
+        self.problem = self.problem.for_set_points()
         settings = replace(self.settings.for_nlp(), compile=False)
         engine = Engine(self.problem, self.solver, settings, compile=False)
         self.assembly = engine.assembly
         self.memory: Memory = engine.memory
-        self.memory.load(field_values(self.problem, self.settings, runner.context.certificate))
+        self.memory.load(field_values(self.problem, self.settings, runner.certificate)[0])

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..model.constraints import LinearRows
+from ..model.rows import LinearRows
 from ..model.validation import Array
 from ..program.memory import Memory
 from ..program.state import Field
@@ -23,8 +23,8 @@ Retry = Callable[[Mapping[Field, ArrayLike]], bool]
 _NEARER = 1e-6
 
 
-def brief(vector: Array) -> str:
-    return np.array2string(vector, precision=4, threshold=12)
+def brief(vector: Array, digits: int = 4) -> str:
+    return np.array2string(vector, precision=digits, threshold=12)
 
 
 class Causes:

@@ -5,18 +5,18 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from ..design.certificate import covers_any_modes
 from ..files import PathLike
-from ..model.constraints import Constraints
 from ..model.cost import Cost
 from ..model.decrease import AverageDecrease
 from ..model.reference import Trajectory
+from ..model.rows import ConstraintsLike
 from ..model.systems import System
 from ..model.types import Numbers, PlantFunction, Signal
 from ..solvers.problem import Problem
 from .base import ControllerBase
 from .coverage import Coverage, coverage
 from .interface import Sampler, blueprint_of, graph_blueprint_of, loop_of
+from .loop import Experiment
 from .settings import FunctionInput, OnFailure, Rule, Settings, SolverChoice
 
 if TYPE_CHECKING:
@@ -39,6 +39,8 @@ class Controller(ControllerBase):
         *,
         x_ref: Signal | Trajectory | None = None,
         u_ref: Signal | None = None,
+        y_ref: Signal | Trajectory | None = None,
+        d: Signal | None = None,
         modes: Numbers | None = None,
         plant: System | PlantFunction | None = None,
         disturbance: Signal | None = None,
@@ -50,13 +52,17 @@ class Controller(ControllerBase):
 
         Parameters
         ----------
-        x_ref, u_ref
-            A set-point: a vector, one row per step, or a function of k. `x_ref` may be a Trajectory.
+        x_ref, u_ref, y_ref
+            A set-point: a vector, one row per step, or a function of k. The controller does not see its
+            changes coming, unless `x_ref` or `y_ref` is a Trajectory.
+        d
+            The measured disturbances, in the same forms. The controller sees them over its horizon.
         modes
             The mode of each step, in place of the schedule. The last is assumed to last.
         plant
             The true system, or a function (x, u) -> next x. By default the model. A switched one
-            follows its own schedule, or without one the modes that the controller is told.
+            follows its own schedule, or without one the modes that the controller is told. Where it has no
+            C or E, the model's count.
         disturbance, noise
             Added to the next state, and to the measured one: a vector, one row per step, or a function of k.
         u_prev
@@ -68,10 +74,9 @@ class Controller(ControllerBase):
         """
         from ..simulation.closed_loop import simulate
 
+        given = Experiment(x0, steps, x_ref, u_ref, y_ref, d, modes, plant, disturbance, noise, u_prev)
         with self._lock:
-            return simulate(
-                loop_of(self), x0, steps, x_ref, u_ref, modes, plant, disturbance, noise, u_prev, progress
-            )
+            return simulate(loop_of(self), given, progress)
 
     def to_function(
         self,
@@ -85,9 +90,9 @@ class Controller(ControllerBase):
 
         Its inputs are ``x``; ``k`` or ``modes`` for a switched system; ``u_prev`` and ``carried`` where
         the problem has rate terms or q > 0; and those named in `inputs`: ``"x_ref"``, ``"u_ref"``,
-        ``"modes"``, ``"parameters"`` and the cost's weights. `warm_start` adds the input ``warm``
-        and the output ``warm_next``; zeros are a cold start. Without `derivatives` it runs faster.
-        `reach` limits the certificate's; by default, to what fits a few megabytes.
+        ``"y_ref"``, ``"d"``, ``"modes"``, ``"parameters"`` and the cost's weights. `warm_start` adds the
+        input ``warm`` and the output ``warm_next``; zeros are a cold start. Without `derivatives` it runs
+        faster. `reach` limits the certificate's; by default, to what fits a few megabytes.
         """
         from ..embedding.functions import solve_function
 
@@ -137,7 +142,7 @@ class FlexMPC(Controller):
     Parameters
     ----------
     system, cost, decrease, constraints
-        The problem. `cost` may be a list with one Cost per mode.
+        The problem. `cost` and `constraints` may be lists with one for each mode.
     horizon
         N, at least the order of `decrease`, which is the default.
     rule
@@ -169,7 +174,7 @@ class FlexMPC(Controller):
         cost: Cost | Sequence[Cost],
         decrease: AverageDecrease,
         horizon: int | None = None,
-        constraints: Constraints | None = None,
+        constraints: ConstraintsLike = None,
         rule: Rule = "max_descent",
         solver: SolverChoice = "auto",
         on_failure: OnFailure = "raise",
@@ -206,17 +211,7 @@ class FlexMPC(Controller):
     @property
     def why_uncertified(self) -> str | None:
         """The reason that `certified` is False, or None."""
-        runner = self._runner
-        certificate, is_known_ahead = (
-            runner.context.certificate,
-            isinstance(runner.problem.switched.schedule, tuple),
-        )
-        if certificate and not is_known_ahead and not covers_any_modes(certificate):
-            return (
-                "The certificate covers only some switching, "
-                "and modes arrive at run time; see plan.certified."
-            )
-        return runner.objection
+        return self._runner.objection
 
     def coverage(
         self, x_min: Numbers, x_max: Numbers, x_ref: Numbers | None = None, *, u_prev: Numbers | None = None
@@ -237,7 +232,7 @@ class StandardMPC(Controller):
         system: System,
         cost: Cost | Sequence[Cost],
         horizon: int,
-        constraints: Constraints | None = None,
+        constraints: ConstraintsLike = None,
         solver: SolverChoice = "auto",
         *,
         warm_start: bool = True,

@@ -18,7 +18,7 @@ from ..model.types import Numbers
 from ..model.validation import Array, as_array, as_rows, as_vector, spread
 from ..solvers.instance import Instance
 from ..solvers.interface import Status
-from .admission import Admission
+from .aim.admission import Admission
 from .promise.approach import Approach
 from .promise.level import Level, Proof
 from .promise.terms import Terms

@@ -23,6 +23,7 @@ Entry = Literal[
     "try_deadline",
     "advance",
     "apply_plan",
+    "measure",
     "plant",
     "solve_and_apply",
     "review_and_advance",

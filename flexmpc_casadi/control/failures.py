@@ -10,11 +10,13 @@ from ..solvers.instance import Demand, Instance, Situation
 from ..solvers.interface import Status
 from ..solvers.nlp.report import explain_ending
 from ..solvers.problem import Problem
+from .aim.reference import Aim
 from .arguments import Arguments
 from .causes import Causes, Retry, brief
 from .check import Check
 from .promise.approach import Approach
 from .promise.standing import Standing
+from .references import References
 
 _LOCAL_ADVICE = (
     "The problem is not convex, so this is no proof that no plan exists. Try guess= or more restarts."
@@ -42,12 +44,14 @@ class Failure:
         if memory.scalar(Arguments.has_x_ref):
             self._place += f", x_ref = {brief(memory[Situation.x_ref][0])}"
 
-    def exception(self, status: Status) -> Exception:
+    def exception(self, status: Status, references: References) -> Exception:
         match status:
             case Status.BAD_STATE:
+                if self._problem.observer:
+                    return SolverError(f"The estimate is no longer finite at k = {self._k}; reset the loop.")
                 return ValueError(f"x contains NaN or inf ({self._place}); every entry must be finite")
             case Status.BAD_REFERENCE:
-                return ValueError(self._bad_reference())
+                return ValueError(self._bad_reference(references))
             case Status.SET_POINT_OUT_OF_BOUNDS:
                 reason = self._causes.set_point_beyond_bound()
                 return InfeasibleError(f"No loop can settle {self._place}. {reason}", "decrease")
@@ -71,20 +75,30 @@ class Failure:
         advice = explain_ending(self._decider) or general
         return SolverError(f"{self._solver} found no plan that passes the check {self._place}. {advice}")
 
-    def _bad_reference(self) -> str:
+    def _bad_reference(self, references: References) -> str:
         memory, x_ref = self._memory, self._memory[Situation.x_ref]
-        if not np.isfinite(x_ref).all():
-            return "x_ref contains NaN or inf; every entry must be finite"
-        if memory.scalar(Situation.is_set_point):
-            is_given = memory.scalar(Arguments.has_u_ref)
-            how = f"with u_ref = {memory[Situation.u_ref][0]}" if is_given else "with any input"
+        for name, flag, field in (
+            ("x_ref", Arguments.has_x_ref, Arguments.x_ref),
+            ("y_ref", Arguments.has_y_ref, Arguments.y_ref),
+            ("d", Arguments.has_d, Arguments.d),
+        ):
+            if memory.scalar(flag) and not np.isfinite(memory[field]).all():
+                return f"{name} contains NaN or inf; every entry must be finite"
+        if not memory.scalar(Aim.is_finite):
+            return f"the model is NaN or infinite at the reference from k = {self._k} on; choose another"
+        advice = (
+            "Choose a state that can rest in every mode, ask for outputs with y_ref, or pass a Trajectory"
+        )
+        miss, nearest = references.nearest_equilibrium(x_ref[0].copy())
+        near = "" if nearest is None else f" The nearest equilibrium is {brief(nearest, 8)}."
+        if memory.scalar(Arguments.has_u_ref) and miss <= 1e-9 * np.abs(x_ref).max():
             return (
-                f"x_ref = {x_ref[0]} is no equilibrium {how} (at k = {self._k}); choose a state with "
-                "x_ref = f(x_ref, u_ref) in every mode, or pass a Trajectory for a moving reference"
+                f"x_ref = {x_ref[0]} is no equilibrium with u_ref = {memory[Situation.u_ref][0]} (at k = "
+                f"{self._k}), though it is with another input; omit u_ref"
             )
         return (
-            f"x_ref is a trajectory that the system cannot follow, within the horizon from k = {self._k}; "
-            "make it by simulating the model, and let it end at rest or one horizon past the last step"
+            f"x_ref = {x_ref[0]} is no equilibrium (at k = {self._k}): under the best input, one step "
+            f"moves it by {miss:.3g}.{near} {advice}"
         )
 
     def _limit(self, option: str) -> str:

@@ -55,5 +55,7 @@ class Sampler:
     def step(self, memory: Array, x: Array, x_ref: Array | None) -> tuple[Array, Array]:
         """The input, and the next memory."""
         self._flat[self._places] = memory[1:]
+        if not memory[0] and self._mpc.system._rest:
+            self._mpc.reset()
         u = self._mpc.step(x, x_ref=x_ref, k=round(memory[0]))
         return u, np.concatenate([[memory[0] + 1], self._flat[self._places]])

@@ -10,15 +10,19 @@ from time import perf_counter
 import numpy as np
 
 from ..errors import SolverError
+from ..model.reference import Trajectory
+from ..model.systems import System
+from ..model.types import Numbers, PlantFunction, Signal
 from ..model.validation import Array
 from ..program.state import Field
 from ..solvers.problem import Problem
-from .announcements import Announcement, by_columns, constant
-from .arguments import Arguments, Feeds, apply_feeds
+from .announcements import Announcement
+from .arguments import Arguments
 from .outcome import Outcome
-from .plant import LinearPlant
 from .playback import Playback
 from .runner import Runner
+from .sensing.plant import LinearPlant
+from .windows import Feeds, apply_feeds, by_columns, constant
 
 # The next state, from the state, the input and the row of the stretch.
 Successor = Callable[[Array, Array, int], Array]
@@ -27,15 +31,35 @@ _OF_A_SOLVE = Outcome.fields[: Outcome.fields.index(Outcome.inputs)]
 
 
 @dataclass(frozen=True)
+class Experiment:
+    """The arguments of ``simulate``, as the user gave them."""
+
+    x0: Numbers
+    steps: int
+    x_ref: Signal | Trajectory | None
+    u_ref: Signal | None
+    y_ref: Signal | Trajectory | None
+    d: Signal | None
+    modes: Numbers | None
+    plant: System | PlantFunction | None
+    disturbance: Signal | None
+    noise: Signal | None
+    u_prev: Numbers | None
+    estimate: Numbers | None = None
+
+
+@dataclass(frozen=True)
 class Stretch:
     """Consecutive steps from k on. A signal has a row for each, or is None.
 
     A linear `plant` is the stacks of A and B: one matrix for each step, or one for all.
+    So is `C`, where there are outputs.
     """
 
     k: int
     announcement: Announcement
     plant: tuple[Array, Array] | Successor
+    C: Array | None
     disturbance: Array | None
     noise: Array | None
 
@@ -44,6 +68,7 @@ class Log:
     """Tables with a row per step, of which the first `done` are filled.
 
     `states` are those after the step. `carried` holds the q inputs that it left, by columns.
+    `targets` are the references that the program has worked out, and `estimates` those of an observer.
     """
 
     def __init__(self, problem: Problem, steps: int) -> None:
@@ -53,7 +78,18 @@ class Log:
             np.empty((steps, width))
             for width in (1, problem.p, problem.n, problem.p * problem.q, len(_OF_A_SOLVE))
         )
-        self.statuses, self.costs, self.iterations, self.solve_times, self.missed, self.approaches = (
+        self.targets, self.estimates = (
+            np.empty((steps, problem.n * bool(has))) for has in (problem.has_targets, problem.observer)
+        )
+        (
+            self.statuses,
+            self.costs,
+            self.iterations,
+            self.solve_times,
+            self.missed,
+            self.approaches,
+            self.limited,
+        ) = (
             self._solves[:, _OF_A_SOLVE.index(field)]
             for field in (
                 Outcome.status,
@@ -62,6 +98,7 @@ class Log:
                 Outcome.solve_time,
                 Outcome.missed,
                 Outcome.approaches,
+                Outcome.is_limited,
             )
         )
 
@@ -72,6 +109,8 @@ class Log:
             Playback.last_input: self.inputs,
             LinearPlant.state: self.states,
             Playback.carried: self.carried,
+            Playback.last_x_ref: self.targets,
+            Arguments.state: self.estimates,
             _OF_A_SOLVE[0]: self._solves,
         }
         return {field: table[k : k + count, None] for field, table in tables.items() if table.shape[1]}
@@ -86,11 +125,12 @@ class Loop:
         self._runner, self._memory = runner, runner.memory
 
     @contextmanager
-    def started(self, x0: Array, u_prev: Array) -> Iterator[None]:
+    def started(self, x0: Array, u_prev: Array, estimate: Array | None) -> Iterator[None]:
         """A fresh start. Afterwards the controller is as it was."""
         runner, memory = self._runner, self._memory
         before = memory.flat[runner.carried_places]
         runner.restart(u_prev)
+        runner.guess_state(estimate)
         memory[LinearPlant.state] = x0
         try:
             yield
@@ -130,16 +170,24 @@ class Loop:
             (LinearPlant.disturbance, stretch.disturbance),
             (LinearPlant.noise, stretch.noise),
         ):
-            feeds[field] = constant(np.zeros(self.problem.n), count) if rows is None else rows[:, None]
-        if isinstance(stretch.plant, tuple):
-            for field, stack in zip((LinearPlant.A, LinearPlant.B), stretch.plant, strict=True):
-                table = by_columns(stack)
-                feeds[field] = constant(table, count) if len(table) == 1 else table[:, None]
+            feeds[field] = (
+                constant(np.zeros_like(self._memory[field]), count) if rows is None else rows[:, None]
+            )
+        stacks = (
+            dict(zip((LinearPlant.A, LinearPlant.B), stretch.plant, strict=True))
+            if isinstance(stretch.plant, tuple)
+            else {}
+        )
+        if self.problem.observer and stretch.C is not None:
+            stacks[LinearPlant.C] = stretch.C
+        for field, stack in stacks.items():
+            table = by_columns(stack)
+            feeds[field] = constant(table, count) if len(table) == 1 else table[:, None]
         return feeds
 
     def _begin_step(self, log: Log) -> None:
         engine, memory = self._runner.engine, self._memory
-        memory[Arguments.state] = memory[LinearPlant.state] + memory[LinearPlant.noise]
+        engine.entry("measure")()
         engine.entry("review")()
         if memory.scalar(Playback.due):
             solve = engine.entry("solve_in_loop")

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from ..program.state import State, flag, per_stage, single
-from ..solvers.instance import INPUTS, STATES
+from ..solvers.instance import DISTURBANCES, INPUTS, OUTPUTS, STATES
 
 
 class Outcome(State, owner="control.publishing"):
-    """A Plan is a copy of the fields from `ok` to `mode`. Arrays change only when a plan passes the check."""
+    """A Plan is a copy of the fields from `ok` to `target`. Arrays change only with a checked plan."""
 
     ok = flag("the last solve has found a plan")
     status = single("how it ended, as a Status")
@@ -18,12 +18,19 @@ class Outcome(State, owner="control.publishing"):
     is_proven = flag("it keeps its promise, from where a certificate speaks")
     missed = flag("the promise before this one has not come true")
     approaches = flag("it is the start of a longer way into the level")
+    has_target = flag("its reference is a steady state that the program has worked out")
+    is_limited = flag("that is not the one asked for")
     inputs = per_stage("u_j; the last is not used", INPUTS)
     states = per_stage("x_j", STATES)
     mode = per_stage("the modes that the plan was made for")
+    target = single("the outputs of that steady state", OUTPUTS)
 
     x_ref = per_stage("the reference that it was made for", STATES)
     u_ref = per_stage("with its inputs", INPUTS)
+    correction = single("the set-point that was given, minus that reference", STATES)
+    y_ref = single("the outputs that were asked for", OUTPUTS)
+    d = single("the measured disturbances", DISTURBANCES)
+    is_provisional = flag("the next sample solves again, whatever it brings")
     scale = single("the scale of its instance")
     residue = single("by how many units it may have passed a hard bound on the states, within its tolerance")
     level = per_stage("V(x_j) / V(x_0)")

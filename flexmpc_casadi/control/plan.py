@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal, TypedDict, cast
+from typing import Literal, NotRequired, TypedDict, cast
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from .settings import SolverName
 
 PlanStatus = Literal["optimal", "feasible", "relaxed", "iteration_limit", "time_limit"]
 
-# A plan's values are these numbers, and then Outcome's inputs, states and modes.
+# A plan's values are these numbers, and then Outcome's inputs, states, modes and target.
 _NUMBERS = Outcome.fields[: Outcome.fields.index(Outcome.inputs)]
 _PLACE = {field: place for place, field in enumerate(_NUMBERS)}
 # The names under which pickles store the numbers. Version 1 has the first six, unnamed.
@@ -31,6 +31,8 @@ _SAVED_NUMBERS = {
     "keeps_promise": Outcome.is_proven,
     "follows_missed_promise": Outcome.missed,
     "leads_into_level": Outcome.approaches,
+    "has_target": Outcome.has_target,
+    "target_is_limited": Outcome.is_limited,
 }
 
 
@@ -39,6 +41,7 @@ class _SavedPlan(TypedDict):
 
     numbers: dict[str, float]
     tables: tuple[Array, Array, Array]
+    target: NotRequired[Array]
     solver: SolverName
     certificate: Certificate | None
     has_modes: bool
@@ -120,6 +123,17 @@ class Plan(PickledByName):
         """Whether V has failed to fall as the plans before this one had promised."""
         return bool(self._scalar(Outcome.missed))
 
+    @property
+    def target(self) -> Array | None:
+        """The steady outputs that the plan aims at for ``y_ref``; None if it has no such target."""
+        outputs = self._outputs()
+        return outputs if self._scalar(Outcome.has_target) and outputs.size else None
+
+    @property
+    def target_limited(self) -> bool:
+        """Whether ``y_ref`` is out of reach, so that the nearest admissible steady state stands in."""
+        return bool(self._scalar(Outcome.is_limited))
+
     def __repr__(self) -> str:
         return (
             f"Plan(status={self.status!r}, steps={self.steps}, cost={self.cost:.6g}, solver={self.solver!r}, "
@@ -131,6 +145,7 @@ class Plan(PickledByName):
         return _SavedPlan(
             numbers={name: self._scalar(field) for name, field in _SAVED_NUMBERS.items()},
             tables=(self._table(0, context.p), self.states, self._table(context.p + context.n, 1)),
+            target=self._outputs(),
             solver=context.solver,
             certificate=context.certificate,
             has_modes=context.has_modes,
@@ -146,6 +161,7 @@ class Plan(PickledByName):
             numbers["keeps_promise"] = float(is_inside and numbers["status_code"] != Status.RELAXED)
         else:
             numbers, tables = state["numbers"], [table.ravel() for table in state["tables"]]
+            tables.append(state.get("target", np.zeros(0)))
             (stages, p), n = state["tables"][0].shape, state["tables"][1].shape[1]
             self._context = PlanContext(
                 n, p, stages - 1, state["solver"], state["certificate"], state["has_modes"]
@@ -155,6 +171,10 @@ class Plan(PickledByName):
 
     def _scalar(self, field: Field) -> float:
         return self._values.item(_PLACE[field])
+
+    def _outputs(self) -> Array:
+        context = self._context
+        return self._values[len(_NUMBERS) + (context.length + 1) * (context.p + context.n + 1) :]
 
     def _table(self, before: int, width: int) -> Array:
         stages = self._context.length + 1

@@ -7,10 +7,10 @@ import casadi as ca
 from ..program.logic import all_of, any_of, either, equal, every, largest, not_
 from ..program.state import Place, State, Writes, flag, per_stage, single
 from ..program.statements import Backward, Body, Forward, If, Once, Pick
-from ..solvers.instance import CARRIED, INPUTS, STATES
+from ..solvers.instance import CARRIED, INPUTS, STATES, TARGETED_STATES
 from ..solvers.parameters import ProblemData
 from ..solvers.problem import Problem
-from .arguments import Arguments
+from .arguments import Arguments, Source
 from .outcome import Outcome
 from .settings import Options
 
@@ -28,6 +28,7 @@ class Playback(State):
     is_stopgap = flag("the plan goes on only because no new one was better; the next sample tries again")
     last_step = single("the step of the plan whose input was applied last")
     last_input = single("the last input applied: after `advance`, the one for this sample", INPUTS)
+    last_x_ref = single("the reference of that step, for the record", TARGETED_STATES)
     carried = single("the q inputs of the plan that follow it", INPUTS, CARRIED)
 
 
@@ -76,11 +77,16 @@ def plan_rounding(data: ProblemData, plan: Outcome, state: ca.MX) -> ca.MX:
 
 
 def _book() -> Body:
-    return [Pick(Playback.last_input, Outcome.inputs, Playback.last_step, __name__), Backward(_carry_inputs)]
+    return [
+        Pick(Playback.last_input, Outcome.inputs, Playback.last_step, __name__),
+        Pick(Playback.last_x_ref, Outcome.x_ref, Playback.last_step, __name__),
+        Backward(_carry_inputs),
+    ]
 
 
 def _begin_review(plan: Outcome, playback: Writes[Playback], expected: Writes[_Expected]) -> None:
-    expected.is_pending = all_of(playback.has_plan, not_(playback.is_stopgap), playback.position < plan.steps)
+    is_kept = not_(any_of(playback.is_stopgap, plan.is_provisional))
+    expected.is_pending = all_of(playback.has_plan, is_kept, playback.position < plan.steps)
     playback.due = not_(expected.is_pending)
 
 
@@ -109,9 +115,17 @@ def _review_announcements(
 ) -> None:
     # Matrices that are functions of k have one mode per stage, which moves along with the horizon.
     can_switch = len(problem.modes) > 1 and not problem.varying
+    has_same_reference = every(equal(either(call.has_x_ref, call.x_ref, 0) - plan.correction, expected.x_ref))
+    if problem.has_targets:
+        # Loads are not compared: one that matters shows in the state.
+        wants_target = equal(call.source(problem), Source.TARGET)
+        has_same_reference = any_of(wants_target, has_same_reference)
+        asked, planned = ca.vertcat(call.outputs_asked, call.disturbances), ca.vertcat(plan.y_ref, plan.d)
+        is_same_task = all_of(equal(wants_target, plan.has_target), every(equal(asked, planned)))
+        playback.due = any_of(playback.due, not_(is_same_task))
     is_as_planned = all_of(
         equal(call.mode, expected.mode) if can_switch else True,
-        every(equal(either(call.has_x_ref, call.x_ref, 0), expected.x_ref)),
+        has_same_reference,
         any_of(not_(call.has_u_ref), every(equal(call.u_ref, expected.u_ref))),
     )
     is_yet_to_come = place.index < plan.steps - playback.position

@@ -8,8 +8,12 @@ from ..program.logic import all_of, any_of, either, equal, not_
 from ..program.state import State, Writes, per_stage, single
 from ..solvers.instance import INPUTS, STATES
 from ..solvers.interface import Budget, Status
+from ..solvers.problem import Problem
 from ..solvers.stage import Stage
-from .admission import Admission
+from .aim.admission import Admission
+from .aim.reference import Aim
+from .aim.target import Target
+from .arguments import Arguments, Source
 from .check import Check
 from .outcome import Optimum, Outcome
 from .promise.approach import Approach
@@ -48,6 +52,20 @@ def publish(stage: Stage, check: Check, verdict: Verdict, outcome: Writes[Outcom
     if stage.problem.bounds_states:
         outcome.residue = ca.fmax(stage.scaled.residue, scale * check.excess)
     outcome.cost = check.cost * stage.scaled.cost_scale * scale + check.cost_at_reference
+
+
+def publish_aim(
+    problem: Problem, admission: Admission, aim: Aim, target: Target, outcome: Writes[Outcome]
+) -> None:
+    outcome.correction, outcome.is_provisional = aim.correction, admission.is_provisional
+    if problem.has_targets:
+        outcome.has_target = equal(aim.source, Source.TARGET)
+        outcome.is_limited, outcome.target = all_of(outcome.has_target, target.is_limited), target.outputs
+
+
+def publish_request(call: Arguments, outcome: Writes[Outcome]) -> None:
+    """Those of the last stage. A plan for which they vary is provisional."""
+    outcome.y_ref, outcome.d = call.outputs_asked, call.disturbances
 
 
 def finish_standard(

@@ -11,15 +11,16 @@ from time import perf_counter
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..design.certificate import Certificate, mismatch, objection
+from ..design.certificate import Certificate, covers_any_modes, mismatch, objection
 from ..model.validation import Array
 from ..program.state import Field
 from ..solvers.interface import Status
 from ..solvers.nlp.feasibility import constraints_contradict
-from ..solvers.parameters import ProblemData, problem_values
+from ..solvers.parameters import Outlook, ProblemData, problem_values
 from ..solvers.problem import Problem
+from .aim.steady import Steady, holds_any_forces, steady_values
 from .announcements import Announcer
-from .arguments import Arguments, ArgumentWriter
+from .arguments import Arguments
 from .engine import Engine, Entry
 from .failures import Failure
 from .outcome import Outcome
@@ -29,10 +30,13 @@ from .promise.approach import schedule_values
 from .promise.level import Proof, proof_values
 from .promise.standing import Standing
 from .promise.terms import Tally, Terms
+from .sensing.observer import Estimate
+from .sensing.tuning import filter_values
 from .settings import Options, OwnRule, Settings
+from .writer import ArgumentWriter
 
 # What a solve reads of one call, beside what the last one has left.
-_PER_CALL = (*Arguments.fields, ProblemData.A, ProblemData.B, ProblemData.steady_gain)
+_PER_CALL = (*Arguments.fields, *Outlook.fields, ProblemData.A, ProblemData.B, ProblemData.steady_gain)
 
 
 class Runner:
@@ -42,13 +46,17 @@ class Runner:
     ----------
     values
         The numbers of the problem and of the settings, by field.
+    certificate
+        The one that fits the problem, if any.
+    load_directions
+        The effect of the observer's loads on the next state.
     """
 
     def __init__(self, problem: Problem, settings: Settings, previous: Runner | None = None) -> None:
         self.problem, self.settings = problem, settings
         self.solver = settings.solver_for(problem)
-        certificate = _fitting_certificate(problem)
-        self.values = field_values(problem, settings, certificate)
+        self.certificate = _fitting_certificate(problem)
+        self.values, self.load_directions = field_values(problem, settings, self.certificate)
         self._fallback: Engine | None = None
         if previous and previous.problem.structure == problem.structure:
             self.engine: Engine = previous.engine
@@ -67,14 +75,37 @@ class Runner:
         self.announcer = Announcer(problem, memory[ProblemData.state_unit].copy())
         self.arguments = ArgumentWriter(self.announcer, memory)
         self.carried_places = memory.places(self.engine.assembly.carried_over.values())
-        self.plan_values = memory.stretch(Outcome.ok, Outcome.mode)
+        self.plan_values = memory.stretch(Outcome.ok, Outcome.target)
         has_modes = len(problem.modes) > 1
-        self.context = PlanContext(problem.n, problem.p, problem.length, self.solver, certificate, has_modes)
+        # Constraints hold for the estimate, which says nothing of the true state.
+        proof = None if problem.observer and self.objection else self.certificate
+        self.context = PlanContext(problem.n, problem.p, problem.length, self.solver, proof, has_modes)
 
     @cached_property
     def objection(self) -> str | None:
         """Why no certificate covers the problem, or None."""
-        return _objection(self.problem)
+        problem, schedule = self.problem, self.problem.switched.schedule
+        if problem.decrease is None:
+            return "Standard MPC has no certificate."
+        if (certificate := problem.decrease.certificate) is None:
+            return "The weights carry no certificate; get one from design_weights or certify."
+        if problem.observer and (problem.hard_rows or problem.limits.has_functions):
+            return "Hard constraints hold for the estimate only, and a jump of that can void the promise."
+        if problem.observer and len(problem.modes) > 1 and not isinstance(schedule, tuple):
+            return "The filter is proven to converge only under a repeating schedule."
+        if self.certificate and not isinstance(schedule, tuple) and not covers_any_modes(certificate):
+            return (
+                "The certificate covers only some switching, "
+                "and modes arrive at run time; see plan.certified."
+            )
+        if problem.observer:
+            units = (
+                np.asarray(self.values[ProblemData.state_unit]),
+                np.asarray(self.values[ProblemData.input_unit]),
+            )
+            if not holds_any_forces(problem, np.asarray(self.values[Steady.effect]), units):
+                return "Under some loads or disturbances the modes have no steady state in common."
+        return objection(certificate, problem.system, problem.decrease, problem.limits, problem.horizon)
 
     def conclude(self, k: int, start: float, entry: Entry) -> Plan:
         """After that entry point has solved: hand over or raise if need be, and apply the user's rule."""
@@ -95,7 +126,9 @@ class Runner:
         """The exception for the last solve, on which `decider` has had the last word."""
         decider = decider or self.engine
         solver = self.solver if decider is self.engine else "ipopt"
-        return Failure(self.problem, self.memory, decider.memory, solver, k, self._retry).exception(status)
+        return Failure(self.problem, self.memory, decider.memory, solver, k, self._retry).exception(
+            status, self.announcer.references
+        )
 
     def snapshot(self) -> dict[str, Array]:
         """Everything that one solve or step leaves for the next, by the names of `Assembly.carried_over`."""
@@ -108,7 +141,13 @@ class Runner:
         self.memory.load({fields[name]: value for name, value in snapshot.items()})
 
     def restart(self, u_prev: Array) -> None:
-        self.restore({"previous_input": u_prev})
+        steady = self.problem.system._default_point()[1]
+        self.restore({"previous_input": u_prev, "carried_inputs": np.tile(steady[:, None], self.problem.q)})
+
+    def guess_state(self, estimate: Array | None) -> None:
+        """After `restart`: what the observer is to take for the state at the first sample."""
+        if estimate is not None:
+            self.memory[Estimate.z][: self.problem.n], self.memory[Estimate.is_guess] = estimate, True
 
     def succeed(self, old: Runner) -> None:
         """Go on from the runner before an update: without its plan, but with its promise if V stays."""
@@ -116,18 +155,37 @@ class Runner:
         has_same_adc = _have_same_adc(problem, old.problem)
         if self.engine is not old.engine:
             carried = [Playback.carried] if problem.q == old.problem.q else []
-            plan = self.engine.assembly.plan_in_use.values() if has_same_adc else ()
+            has_same_signals = all(
+                old.memory[field].shape == memory[field].shape for field in (Outcome.y_ref, Outcome.d)
+            )
+            plan = self.engine.assembly.plan_in_use.values() if has_same_adc and has_same_signals else ()
             memory.copy_from(old.memory, [Playback.last_input, *carried, *plan])
+        if problem.observer:
+            self._keep_estimate(old)
         if self.engine is old.engine and self._has_same_numbers(old):
             return
         memory[Playback.has_plan] = False
-        if problem.decrease and not (has_same_adc and self.context.certificate is old.context.certificate):
+        if problem.decrease and not (has_same_adc and self.certificate is old.certificate):
             memory[Tally.is_open] = False
+
+    def _keep_estimate(self, old: Runner) -> None:
+        """Another model has other directions for its loads, and another covariance."""
+        n, memory, z = self.problem.n, self.memory, old.memory[Estimate.z].copy()
+        has_same_system = self.problem.system is old.problem.system
+        kept = Estimate.fields if has_same_system else (Estimate.has_begun, Estimate.is_guess)
+        earlier = {field: old.memory[field].copy() for field in kept}
+        if old.memory[Estimate.d].shape == memory[Estimate.d].shape:
+            earlier[Estimate.d] = old.memory[Estimate.d].copy()
+        mode = min(old.memory.scalar(Estimate.mode), len(self.problem.modes) - 1)
+        memory.load({**dict.fromkeys(Estimate.fields, 0), **earlier, Estimate.mode: mode})
+        if not has_same_system:
+            loads = np.linalg.lstsq(self.load_directions, old.load_directions @ z[n:], rcond=None)[0]
+            memory[Estimate.z] = np.concatenate([z[:n], loads])
 
     def _has_same_numbers(self, old: Runner) -> bool:
         return (
             self.problem.varying is old.problem.varying
-            and self.context.certificate is old.context.certificate
+            and self.certificate is old.certificate
             and all(np.array_equal(value, old.values[field]) for field, value in self.values.items())
         )
 
@@ -197,12 +255,17 @@ class Runner:
 
 def field_values(
     problem: Problem, settings: Settings, certificate: Certificate | None
-) -> dict[Field, ArrayLike]:
-    """All numbers that Python gives a program once, for a certificate that fits the problem."""
-    values = {**problem_values(problem), **settings.values()}
-    return (
-        values | proof_values(problem, certificate) | schedule_values(problem) if problem.decrease else values
-    )
+) -> tuple[dict[Field, ArrayLike], Array]:
+    """All numbers that Python gives a program once, for a certificate that fits; and `load_directions`."""
+    values, loads = {**problem_values(problem), **settings.values()}, np.zeros((problem.n, 0))
+    if problem.observer:
+        of_filter, loads = filter_values(problem, problem.observer)
+        values |= of_filter
+    units = np.asarray(values[ProblemData.state_unit]), np.asarray(values[ProblemData.input_unit])
+    values |= steady_values(problem, units, loads)
+    if problem.decrease:
+        values |= proof_values(problem, certificate) | schedule_values(problem)
+    return values, loads
 
 
 def _have_same_adc(first: Problem, second: Problem) -> bool:
@@ -220,14 +283,5 @@ def _fitting_certificate(problem: Problem) -> Certificate | None:
     """The certificate, if it can cover any plan."""
     if problem.decrease is None or (certificate := problem.decrease.certificate) is None:
         return None
-    reason = mismatch(certificate, problem.system, problem.decrease, problem.constraints, problem.horizon)
+    reason = mismatch(certificate, problem.system, problem.decrease, problem.limits, problem.horizon)
     return None if reason else certificate
-
-
-def _objection(problem: Problem) -> str | None:
-    decrease = problem.decrease
-    if decrease is None:
-        return "Standard MPC has no certificate."
-    if decrease.certificate is None:
-        return "The weights carry no certificate; get one from design_weights or certify."
-    return objection(decrease.certificate, problem.system, decrease, problem.constraints, problem.horizon)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TypedDict, cast
+from typing import NotRequired, TypedDict, cast
 
+from ..model.observer import Observer
 from ..model.validation import Array
 from ..solvers.problem import Parts, Problem
 from .plan import Plan
@@ -48,6 +49,7 @@ class Saved(TypedDict):
     progress: dict[str, Array]
     k: int
     plan: Plan | None
+    observer: NotRequired[dict[str, object] | None]
 
 
 def saved(runner: Runner, k: int, plan: Plan | None) -> Saved:
@@ -58,6 +60,7 @@ def saved(runner: Runner, k: int, plan: Plan | None) -> Saved:
         progress=runner.snapshot(),
         k=k,
         plan=plan,
+        observer=vars(runner.problem.observer) if runner.problem.observer else None,
     )
 
 
@@ -65,7 +68,9 @@ def restored(state: Saved) -> Runner:
     """The solver is built again, and takes up where the saved one was."""
     if state["version"] > VERSION:
         raise ValueError("this controller was pickled by a newer flexmpc_casadi; upgrade the package")
-    runner = Runner(Problem(**state["parts"]), Settings(**state["settings"]))  # type: ignore[arg-type]
+    problem, observer = Problem(**state["parts"]), state.get("observer")
+    problem = problem.with_observer(observer and Observer(**observer))  # type: ignore[arg-type]
+    runner = Runner(problem, Settings(**state["settings"]))  # type: ignore[arg-type]
     runner.restore(_progress_of_version_1(state) if state["version"] == 1 else state["progress"])
     return runner
 

@@ -137,7 +137,7 @@ def _judge_least_average(
 ) -> None:
     meets_average, least, bound = _review(stage, cycle, check, verdict), check.average, stage.demand.bound
     is_out_of_reach = all_of(check.feasible, solution.converged, least > bound)
-    is_relaxed = all_of(is_out_of_reach, options.relax, not_(cycle.is_resumed))
+    is_relaxed = all_of(is_out_of_reach, _may_relax(stage, options), not_(cycle.is_resumed))
     is_nearest = any_of(meets_average, all_of(is_out_of_reach, cycle.is_resumed))
     verdict.is_best = any_of(all_of(is_nearest, _ends_low(cycle, check)), is_relaxed)
     verdict.status = cases(
@@ -174,7 +174,7 @@ def _judge_cheapest_of_the_least(
     meets_average = _review(stage, cycle, check, verdict)
     is_near = all_of(check.feasible, goal.adc_scale * check.average <= goal.target * (1 + _RELAXATION))
     is_optimal = all_of(any_of(meets_average, all_of(is_near, cycle.is_resumed)), _ends_low(cycle, check))
-    is_relaxed = all_of(is_near, options.relax, not_(cycle.is_resumed))
+    is_relaxed = all_of(is_near, _may_relax(stage, options), not_(cycle.is_resumed))
     verdict.is_best = all_of(solution.converged, any_of(is_optimal, is_relaxed))
     verdict.status = cases(
         (not_(verdict.is_best), verdict.status), (is_optimal, Status.OPTIMAL), otherwise=Status.RELAXED
@@ -196,6 +196,10 @@ def _review(stage: Stage, cycle: Cycle, check: Check, verdict: Writes[Verdict]) 
         (check.chosen > 0, check.chosen), (cycle.is_resumed, check.lowest_step), otherwise=1
     )
     return meets_average
+
+
+def _may_relax(stage: Stage, options: Options) -> ca.MX:
+    return any_of(options.relax, stage.given.is_lenient)
 
 
 def _ends_low(cycle: Cycle, check: Check) -> ca.MX:

@@ -22,7 +22,18 @@ SolverName = Literal["riccati", "ipopt", "fatrop"]
 SolverChoice = Literal["auto"] | SolverName
 OnFailure = Literal["raise", "relax"]
 FunctionInput = Literal[
-    "x_ref", "u_ref", "modes", "parameters", "Q", "R", "state_l1", "input_l1", "input_rate", "terminal"
+    "x_ref",
+    "u_ref",
+    "y_ref",
+    "d",
+    "modes",
+    "parameters",
+    "Q",
+    "R",
+    "state_l1",
+    "input_l1",
+    "input_rate",
+    "terminal",
 ]
 
 

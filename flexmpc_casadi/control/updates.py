@@ -8,13 +8,19 @@ from typing import TypedDict, cast
 from ..model.constraints import Constraints, PolytopeLike
 from ..model.cost import Cost
 from ..model.decrease import AverageDecrease
-from ..model.labels import INPUT_MATRIX, STATE_MATRIX, aligned, rebuilt
+from ..model.labels import DISTURBANCE_MATRIX, INPUT_MATRIX, STATE_MATRIX, aligned, rebuilt
 from ..model.nonlinear import NonlinearSystem
+from ..model.rows import ConstraintsLike
 from ..model.switched import Mode, SwitchedSystem
 from ..model.systems import LinearSystem, System, TimeVaryingSystem
-from ..model.tracing import require_zero_at_origin
-from ..model.types import Bounds, Numbers, Signal, StateFunction, StateInputFunction
-from ..model.validation import as_vector
+from ..model.types import (
+    Numbers,
+    ParametricFunction,
+    ScheduledBounds,
+    Signal,
+    StateFunction,
+    StateInputFunction,
+)
 from ..solvers.problem import Problem
 
 
@@ -23,35 +29,38 @@ class _SystemChanges(TypedDict, total=False):
 
     A: Signal
     B: Signal
+    E: Numbers
     parameters: Numbers
 
 
 class _CostChanges(TypedDict, total=False):
     Q: Numbers | None
     R: Numbers | None
-    state_l1: Numbers | None
-    input_l1: Numbers | None
+    output: Numbers | None
+    state_l1: Signal | None
+    input_l1: Signal | None
     input_rate: Numbers | None
     terminal: Numbers | StateFunction | None
     stage: StateInputFunction | None
 
 
 class _ConstraintChanges(TypedDict, total=False):
-    u_min: Bounds | None
-    u_max: Bounds | None
-    x_min: Bounds | None
-    x_max: Bounds | None
-    du_min: Bounds | None
-    du_max: Bounds | None
+    u_min: ScheduledBounds | None
+    u_max: ScheduledBounds | None
+    x_min: ScheduledBounds | None
+    x_max: ScheduledBounds | None
+    du_min: ScheduledBounds | None
+    du_max: ScheduledBounds | None
     state_polytope: PolytopeLike | None
     input_polytope: PolytopeLike | None
     C: Numbers | None
     D: Numbers | None
-    y_min: Bounds | None
-    y_max: Bounds | None
+    y_min: ScheduledBounds | None
+    y_max: ScheduledBounds | None
     output_polytope: PolytopeLike | None
     terminal_set: PolytopeLike | StateFunction | None
-    path: StateInputFunction | None
+    path: StateInputFunction | ParametricFunction | None
+    path_parameters: Signal | None
     soft: float | None
 
 
@@ -67,14 +76,14 @@ class Changes(_SystemChanges, _CostChanges, _ConstraintChanges, _DecreaseChanges
 
     system: System
     cost: Cost | Sequence[Cost]
-    constraints: Constraints | None
+    constraints: ConstraintsLike
     decrease: AverageDecrease
 
 
 _KINDS = {
     "system": (System,),
     "cost": (Cost, list, tuple),
-    "constraints": (Constraints, type(None)),
+    "constraints": (Constraints, list, tuple, type(None)),
     "decrease": (AverageDecrease,),
 }
 _FIELDS = {
@@ -99,9 +108,7 @@ def updated(problem: Problem, changes: Changes) -> Problem:
         _system(system, cast(_SystemChanges, own["system"]), system) if own["system"] else system,
         _cost(cost, own["cost"], system) if own["cost"] else cost,
         _decrease(decrease, own["decrease"], system) if decrease and own["decrease"] else decrease,
-        rebuilt(Constraints, constraints or Constraints(), own["constraints"], system)
-        if own["constraints"]
-        else constraints,
+        _constraints(constraints, own["constraints"], system) if own["constraints"] else constraints,
         problem.horizon,
     )
     if (result.n, result.p) != (problem.n, problem.p):
@@ -125,18 +132,24 @@ def _system(system: System, changes: _SystemChanges, whole: System) -> System:
     """`whole` has the names that count: it is the system itself, or the one of which that is a mode."""
     if isinstance(system, SwitchedSystem):
         return _switched(system, cast(Mapping[str, Sequence[object]], changes))
-    if isinstance(system, LinearSystem | TimeVaryingSystem) and "parameters" not in changes:
+    allowed = {"A", "B", "E"} if isinstance(system, LinearSystem) else {"A", "B"}
+    if isinstance(system, LinearSystem | TimeVaryingSystem) and allowed.issuperset(changes):
         constructor: Callable[..., System] = type(system)
         A = aligned(changes.get("A", system.A), "A", STATE_MATRIX, whole)
         B = aligned(changes.get("B", system.B), "B", INPUT_MATRIX, whole)
         changed = constructor(A, B, system.dt)
         if (changed.n_states, changed.n_inputs) != (system.n_states, system.n_inputs):
             raise ValueError(f"A and B must keep {system.n_states} states and {system.n_inputs} inputs")
-        return changed._replaced(state_names=system.state_names, input_names=system.input_names)
+        if isinstance(system, LinearSystem) and (
+            system.C is not None or system.E is not None or "E" in changes
+        ):
+            E = aligned(changes.get("E", system.E), "E", DISTURBANCE_MATRIX, whole)
+            changed = LinearSystem(cast(Numbers, A), cast(Numbers, B), system.dt, C=system.C, E=E)
+            if changed.n_disturbances != system.n_disturbances:
+                raise ValueError(f"E must keep its {system.n_disturbances} column(s); pass system= instead")
+        return changed._replaced(**system._names())
     if isinstance(system, NonlinearSystem) and list(changes) == ["parameters"]:
-        values = as_vector(changes["parameters"], "parameters", system.parameters.size)
-        require_zero_at_origin(system.f, "f(0, 0)", "choose parameters that keep the equilibrium", [values])
-        return system._replaced(parameters=values)
+        return system._with_parameters(changes["parameters"])
     raise ValueError(
         f"{' and '.join(changes)} cannot be set on a {type(system).__name__}; pass system= instead"
     )
@@ -160,6 +173,12 @@ def _cost(cost: Cost | Sequence[Cost], changes: dict[str, object], system: Syste
     if isinstance(cost, Cost):
         return rebuilt(Cost, cost, changes, system)
     return [rebuilt(Cost, entry, changes, system) for entry in cost]
+
+
+def _constraints(constraints: ConstraintsLike, changes: dict[str, object], system: System) -> ConstraintsLike:
+    if constraints is None or isinstance(constraints, Constraints):
+        return rebuilt(Constraints, constraints or Constraints(), changes, system)
+    return [rebuilt(Constraints, entry or Constraints(), changes, system) for entry in constraints]
 
 
 def _decrease(decrease: AverageDecrease, changes: dict[str, object], system: System) -> AverageDecrease:

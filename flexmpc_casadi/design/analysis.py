@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from ..model.constraints import Constraints
 from ..model.decrease import AverageDecrease, lyapunov_matrix
 from ..model.labels import aligned_with
+from ..model.rows import ConstraintSet, ConstraintsLike
 from ..model.systems import System
 from ..model.types import Numbers
 from .certificate import Certificate
 from .claim import Claim, examine
-from .plant import as_constraints, as_plant, as_reach, hard_limits
+from .plant import as_plant, as_reach, hard_limits
 from .switching import Switching, SwitchingName
 
 
@@ -19,7 +19,7 @@ def certify(
     gains: Numbers | None = None,
     switching: SwitchingName | Switching = "arbitrary",
     *,
-    constraints: Constraints | None = None,
+    constraints: ConstraintsLike = None,
     progress: bool = False,
     reach: int = 0,
 ) -> Certificate:
@@ -47,7 +47,7 @@ def certify(
     require_decrease(decrease)
     if decrease.V is not None or decrease.epsilon is None:
         raise ValueError("decrease has its own V or alpha, which certify cannot prove; use check_decrease")
-    limits = hard_limits(as_constraints(constraints, system), plant.n, plant.p)
+    limits = hard_limits(ConstraintSet(constraints, system), plant.n, plant.p)
     claim = Claim(
         plant,
         decrease.weights,

@@ -9,8 +9,8 @@ from typing import cast
 import numpy as np
 
 from ..files import PathLike
-from ..model.constraints import Constraints
 from ..model.decrease import AverageDecrease, lyapunov_matrix
+from ..model.rows import ConstraintSet, ConstraintsLike
 from ..model.switched import as_switched
 from ..model.systems import LinearSystem, System, TimeVaryingSystem
 from ..model.types import Numbers
@@ -20,7 +20,7 @@ from .claim import Claim, Findings, peaks, reexamine, witness
 from .disturbance import disturbance_gain
 from .fields import VERSION, Fields, from_fields, to_fields
 from .level import Peaks, obstacle, overshoot
-from .plant import hard_limits
+from .plant import Limits, hard_limits
 from .switching import Indices, WindowTree
 
 
@@ -238,13 +238,12 @@ def objection(
     certificate: Certificate,
     system: System,
     decrease: AverageDecrease,
-    constraints: Constraints | None,
+    constraints: ConstraintsLike | ConstraintSet,
     horizon: int,
 ) -> str | None:
     """None if the certificate holds and covers this controller, else one sentence that says why not."""
     reason = mismatch(certificate, system, decrease, constraints, horizon)
-    plant = certificate._claim.plant
-    if reason is None and hard_limits(constraints, plant.n, plant.p) and (cause := why_no_level(certificate)):
+    if reason is None and _limits(constraints, system) and (cause := why_no_level(certificate)):
         return f"The certificate covers only other set-points, because {cause}; see plan.certified."
     return reason
 
@@ -253,7 +252,7 @@ def mismatch(
     certificate: Certificate,
     system: System,
     decrease: AverageDecrease,
-    constraints: Constraints | None,
+    constraints: ConstraintsLike | ConstraintSet,
     horizon: int,
 ) -> str | None:
     """Why the certificate covers no plan of this controller at all, or None."""
@@ -283,7 +282,7 @@ def mismatch(
         return f"The certificate covers {certificate.covers}, which the system's schedule does not obey."
     if horizon < len(claim.weights):
         return f"The certificate needs a horizon of at least its order, {len(claim.weights)}."
-    limits = hard_limits(constraints, plant.n, plant.p)
+    limits = _limits(constraints, system)
     if limits is not None and (claim.limits is None or not claim.limits.same_as(limits)):
         return "The certificate was not made for these constraints; pass them as constraints= to get one."
     if not certificate._is_genuine:
@@ -291,6 +290,11 @@ def mismatch(
     if limits is not None and certificate._peaks is None:
         return f"The certificate proves no level for these constraints, because {why_no_level(certificate)}."
     return None
+
+
+def _limits(constraints: ConstraintsLike | ConstraintSet, system: System) -> Limits | None:
+    checked = constraints if isinstance(constraints, ConstraintSet) else ConstraintSet(constraints, system)
+    return hard_limits(checked, system.n_states, system.n_inputs)
 
 
 def covers_any_modes(certificate: Certificate) -> bool:

@@ -10,10 +10,10 @@ from itertools import tee
 import numpy as np
 
 from ..errors import DesignError
-from ..model.constraints import Constraints
-from ..model.cost import Cost
+from ..model.cost import Cost, cost_of, in_states
 from ..model.decrease import AverageDecrease, lyapunov_matrix
 from ..model.labels import aligned_with
+from ..model.rows import ConstraintSet, ConstraintsLike
 from ..model.systems import System
 from ..model.types import Numbers
 from ..model.validation import MAX_HORIZON, Array, as_choice, as_integer, as_positive
@@ -23,7 +23,7 @@ from .level import overshoot
 from .lmi import LmiSolver, LmiSolverName
 from .lyapunov import Candidate, common_matrix, costs_per_mode, mind_limits, riccati_candidates, stage_weights
 from .optimal_loop import optimal_candidate, optimal_pace
-from .plant import Limits, as_constraints, as_plant, as_reach, hard_limits
+from .plant import Limits, as_plant, as_reach, hard_limits
 from .search import MAX_SEARCH_ORDER, MAX_SEARCH_SEQUENCES, Objective, Search
 from .stabilisability import require_stabilisable
 from .switching import Switching, SwitchingName
@@ -44,7 +44,7 @@ def design_weights(
     cost: Cost | Sequence[Cost] | None = None,
     switching: SwitchingName | Switching = "arbitrary",
     *,
-    constraints: Constraints | None = None,
+    constraints: ConstraintsLike = None,
     decay: float | None = None,
     objective: Objective = "spread",
     solver: LmiSolverName = "clarabel",
@@ -81,9 +81,9 @@ def design_weights(
         With the eigenvalue that rules weights out, or the best ratio reached and what to try.
     """
     plant = as_plant(system, switching, gains)
-    limits = hard_limits(as_constraints(constraints, system), plant.n, plant.p)
+    limits = hard_limits(ConstraintSet(constraints, system), plant.n, plant.p)
     if cost is not None:
-        cost = [aligned_with(entry, system) for entry in costs_per_mode(cost, plant)]
+        cost = [in_states(cost_of(c, system), system, i) for i, c in enumerate(costs_per_mode(cost, plant))]
     reach, stage = as_reach(reach, plant, limits), stage_weights(cost, plant)
     objective = as_choice(objective, "objective", ("spread", "margin"))
     epsilon, decay = _as_fraction(epsilon, "epsilon"), _as_fraction(decay, "decay")

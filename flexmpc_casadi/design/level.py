@@ -127,7 +127,7 @@ def obstacle(plant: Plant, weights: Array, limits: Limits) -> str | None:
     if plant.local:
         return "a linearisation says nothing about states at a distance"
     if limits.functions:
-        return "constraints given as functions are not analysed"
+        return "constraints given as functions are not analysed, nor hard bounds that vary"
     has_rates = limits.rows[:, plant.n + plant.p :].any()
     if has_rates and not (weights[:-1].all() and _inputs_show_in_states(plant)):
         return "rate bounds need positive weights and a B of full column rank in every mode"

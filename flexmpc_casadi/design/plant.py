@@ -7,9 +7,9 @@ from itertools import islice
 
 import numpy as np
 
-from ..model.constraints import Constraints, linear_rows
-from ..model.labels import GAIN, aligned, aligned_with
+from ..model.labels import GAIN, aligned
 from ..model.nonlinear import NonlinearSystem
+from ..model.rows import ConstraintSet, LinearRows
 from ..model.switched import as_switched
 from ..model.systems import System, TimeVaryingSystem
 from ..model.types import Numbers
@@ -67,7 +67,10 @@ class Plant:
 
 @dataclass(frozen=True, eq=False)
 class Limits:
-    """The hard constraints as rows @ (x, u, du) <= bounds. `functions`: there are nonlinear ones too."""
+    """The hard constraints as rows @ (x, u, du) <= bounds.
+
+    `functions`: there are nonlinear ones too, or bounds that differ between modes or steps.
+    """
 
     rows: Array
     bounds: Array
@@ -132,20 +135,11 @@ def as_gains(gains: Numbers, n_modes: int, n: int, p: int) -> Array:
     )
 
 
-def as_constraints(constraints: Constraints | None, system: System) -> Constraints | None:
-    """The argument `constraints`, in the order of the system's names."""
-    if not isinstance(constraints, Constraints | None):
-        raise TypeError(f"constraints must be a Constraints object or None, got {type(constraints).__name__}")
-    return None if constraints is None else aligned_with(constraints, system)
-
-
-def hard_limits(constraints: Constraints | None, n: int, p: int) -> Limits | None:
+def hard_limits(constraints: ConstraintSet, n: int, p: int) -> Limits | None:
     """The constraints that can make a problem infeasible, or None if there are none."""
-    if constraints is None:
-        return None
     columns = {"x": slice(n), "u": slice(n, n + p), "xu": slice(n + p), "du": slice(n + p, None)}
     rows, bounds = [np.zeros((0, n + 2 * p))], [np.zeros(0)]
-    for group in linear_rows(constraints, n, p):
+    for group in constraints.rows:
         if group.soft:
             continue
         block = np.zeros((len(group.upper), n + 2 * p))
@@ -154,15 +148,15 @@ def hard_limits(constraints: Constraints | None, n: int, p: int) -> Limits | Non
             if bound is not None:
                 rows.append(sign * block[np.isfinite(bound)])
                 bounds.append(sign * bound[np.isfinite(bound)])
-    functions = constraints.path is not None or callable(constraints.terminal_set)
+    functions = constraints.has_functions or constraints.has_uneven_limits
     limits = Limits(np.vstack(rows), np.concatenate(bounds), functions)
     return limits if functions or limits.bounds.size else None
 
 
-def per_row(values: Array, constraints: Constraints, n: int, p: int) -> Array:
-    """From a value per limit of `hard_limits` to one per row of `linear_rows`: the larger, or 0."""
+def per_row(values: Array, groups: list[LinearRows]) -> Array:
+    """From a value per limit of `hard_limits` to one per row of the groups: the larger, or 0."""
     rows, remaining = [np.zeros(0)], iter(values)
-    for group in linear_rows(constraints, n, p):
+    for group in groups:
         rows.append(np.zeros(len(group.upper)))
         for bound in () if group.soft else (group.upper, group.lower):
             for row in () if bound is None else np.flatnonzero(np.isfinite(bound)):

@@ -8,9 +8,10 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from ..model.constraints import Constraints, linear_rows, traced_constraints
+from ..model.constraints import Constraints
 from ..model.decrease import AverageDecrease, lyapunov_matrix, traced_decrease
 from ..model.labels import PER_INPUT, PER_STATE, aligned, aligned_with
+from ..model.rows import ConstraintSet, path_parameters
 from ..model.switched import SwitchedSystem, as_switched
 from ..model.systems import LinearSystem, System
 from ..model.types import Numbers
@@ -18,7 +19,7 @@ from ..model.validation import Array, as_array, as_integer, as_positive, as_rows
 from ..pickling import PickledByName
 from .analysis import require_decrease
 from .feedback import progress_bar
-from .plant import as_constraints, graph_of, hard_limits
+from .plant import graph_of, hard_limits
 from .switching import Indices, ModeGraph, Switching, SwitchingName
 
 _GUESSES = 5
@@ -86,11 +87,12 @@ def check_decrease(
     Parameters
     ----------
     states
-        Shape (samples, n). None draws `samples` states with |x| <= `radius`, uniform in |x|.
+        Shape (samples, n). None draws `samples` states within `radius` of the operating point, uniform in the
+        distance.
     switching
         As for ``certify``. Each sample gets one random mode sequence that obeys it.
     constraints
-        The hard ones must hold over m + q steps, after a previous input of 0.
+        The hard ones must hold over m + q steps, after the input of the operating point.
     inputs
         Needed if q > 0: the inputs that V(x_0, U) is evaluated at, shape (samples, q, p).
     seed
@@ -98,26 +100,29 @@ def check_decrease(
     """
     graph, switched = graph_of(system, switching), as_switched(system)
     require_decrease(decrease)
-    decrease, constraints = aligned_with(decrease, system), as_constraints(constraints, system)
+    decrease, limits = aligned_with(decrease, system), ConstraintSet(constraints, system)
+    if limits.has_uneven_limits or len(limits.listed) > 1:
+        raise ValueError("constraints must be the same at all steps and in all modes here; pass the tightest")
     n, p, length = switched.n_states, switched.n_inputs, decrease.order + decrease.q
+    x_0, u_0 = switched._default_point()
     rng = np.random.default_rng(as_integer(seed, "seed", 0))
     if states is None:
         directions = rng.normal(size=(as_integer(samples, "samples", 1, 10**6), n))
         distances = as_positive(radius, "radius") * (1 - rng.random((len(directions), 1)))
-        states = distances * directions / np.linalg.norm(directions, axis=1, keepdims=True)
+        states = x_0 + distances * directions / np.linalg.norm(directions, axis=1, keepdims=True)
     states = as_rows(aligned(states, "states", PER_STATE, system), "states", n)
-    if not len(states) or not states.any(axis=1).all():
+    if not len(states) or not (states != x_0).any(axis=1).all():
         raise ValueError("states must hold at least one state, and not the origin, where the ratio is 0/0")
     carried = _as_carried(aligned(inputs, "inputs", PER_INPUT, system), len(states), decrease.q, p)
     modes = np.array([_random_window(graph, length, rng) for _ in states])
 
-    problem = _problem(switched, traced_decrease(decrease, n, p), constraints)
+    problem = _problem(switched, traced_decrease(decrease, n, p), limits)
     scaled, sample = problem.mx_in()
     ratio, _, violation = problem.call([scaled, sample])
     solver = ca.nlpsol("descent", "ipopt", {"x": scaled, "p": sample, "f": ratio, "g": violation}, _IPOPT)
     ratios, met = np.full(len(states), np.inf), np.zeros(len(states), dtype=bool)
     for index in progress_bar(range(len(states)), "states", progress):
-        values = np.concatenate([states[index], modes[index], carried[index].ravel()])
+        values = np.concatenate([states[index] - x_0, modes[index], (carried[index] - u_0).ravel()])
         for attempt in range(_GUESSES if p else 1):
             guess = attempt * rng.normal(size=p * length)
             found = solver(x0=guess, p=values, ubg=0)["x"] if p else guess
@@ -129,17 +134,19 @@ def check_decrease(
     return DecreaseCheck(states, modes, ratios, met)
 
 
-def _problem(
-    system: SwitchedSystem, decrease: AverageDecrease, constraints: Constraints | None
-) -> ca.Function:
-    """(inputs / |x_0|, sample) -> (ratio, the ratio allowed, constraint values that must be <= 0)."""
+def _problem(system: SwitchedSystem, decrease: AverageDecrease, limits: ConstraintSet) -> ca.Function:
+    """(inputs / |x_0|, sample) -> (ratio, the ratio allowed, constraint values that must be <= 0).
+
+    States and inputs are the deviations from the operating point.
+    """
+    x_0, u_0 = system._default_point()
     n, p, q, length = system.n_states, system.n_inputs, decrease.q, decrease.order + decrease.q
     scaled, sample = ca.MX.sym("inputs", p * length), ca.MX.sym("sample", n + length + p * q)
     start, modes, carried = ca.vertsplit(sample, [0, n, n + length, sample.numel()])
     U = ca.norm_2(start) * ca.reshape(scaled, p, length)
     step, states = _dynamics(system), [start]
     for j in range(length):
-        states.append(step(modes[j], states[j], U[:, j]))
+        states.append(step(modes[j], states[j] + x_0, U[:, j] + u_0) - x_0)
 
     def V(x: ca.MX, ahead: ca.MX) -> ca.MX:
         if decrease.V is None:
@@ -154,18 +161,18 @@ def _problem(
     else:
         allowed = 1 - decrease._own(decrease.alpha, start, carried) / initial
     violations = ca.MX(0, 1)
-    if constraints is not None and hard_limits(constraints, n, p):
-        violations = _violations(traced_constraints(constraints, n, p), ca.horzcat(*states), U)
+    if hard_limits(limits, n, p):
+        violations = _violations(limits, ca.horzcat(*states) + x_0, ca.horzcat(ca.MX(p, 1), U) + u_0)
     return ca.Function("problem", [scaled, sample], [average / initial, allowed, ca.densify(violations)])
 
 
-def _violations(constraints: Constraints, X: ca.MX, U: ca.MX) -> ca.MX:
-    """The hard constraints along a trajectory, as values that must not exceed 0."""
-    n, (p, length) = X.size1(), U.shape
-    signals = {"x": X[:, 1:], "u": U, "du": ca.diff(ca.horzcat(ca.MX(p, 1), U), 1, 1)}
+def _violations(limits: ConstraintSet, X: ca.MX, inputs: ca.MX) -> ca.MX:
+    """The hard constraints along a trajectory, as values that must not exceed 0. `inputs` start one early."""
+    constraints, U = limits.traced()[0], inputs[:, 1:]
+    signals = {"x": X[:, 1:], "u": U, "du": ca.diff(inputs, 1, 1)}
     signals["xu"] = ca.vertcat(X[:, :-1], U)
     parts = []
-    for group in linear_rows(constraints, n, p):
+    for group in limits.rows:
         signal = X[:, -1] if group.terminal else signals[group.signal]
         values = signal if group.matrix is None else ca.DM(group.matrix) @ signal
         for sign, bound in ((1, group.upper), (-1, group.lower)):
@@ -175,7 +182,8 @@ def _violations(constraints: Constraints, X: ca.MX, U: ca.MX) -> ca.MX:
                     for row in np.flatnonzero(np.isfinite(bound)).tolist()
                 ]
     if constraints.path is not None:
-        parts += [constraints.path(X[:, j], U[:, j]) for j in range(length)]
+        own = [table.rows(0, U.size2())] if (table := path_parameters(constraints)) else []
+        parts += [constraints.path(X[:, j], U[:, j], *(rows[j] for rows in own)) for j in range(U.size2())]
     if callable(constraints.terminal_set):
         parts.append(constraints.terminal_set(X[:, -1]))
     return ca.veccat(*parts)

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..control.blueprint import Blueprint
 from ..files import PathLike, as_path, replacing
+from ..model.switched import output_matrices
 from ..model.systems import LinearSystem
 from ..native.scalar_code import literal
 from ..native.source import program_source, template
@@ -39,7 +40,10 @@ def export_c(blueprint: Blueprint, directory: PathLike, prefix: str) -> Path:
     _require_exportable(blueprint)
     fields = _fields(blueprint, prefix)
     names = {"export.h": f"{prefix}.h", "export.c": f"{prefix}.c", "example.c": f"{prefix}_example.c"}
-    files = {folder / name: Template(template(source)).substitute(fields) for source, name in names.items()}
+    files = {
+        folder / name: Template(_selected(template(source), blueprint)).substitute(fields)
+        for source, name in names.items()
+    }
     files |= {folder / "Makefile": template("export.mk"), folder / "README.md": template("export.md")}
 
     foreign = [path.name for path in files if path.is_symlink() or (path.exists() and not _is_ours(path))]
@@ -62,6 +66,7 @@ def _require_exportable(blueprint: Blueprint) -> None:
         f"it uses solver={blueprint.solver!r}; build it with solver='riccati'": blueprint.solver != "riccati",
         "its rule is a Python function; use a named rule": callable(settings.rule),
         "its matrices are Python functions of k; give them as stacks": problem.varying is not None,
+        "its bounds or prices change with the step; export one with constant ones": problem.has_timetable,
         "a time_limit needs a clock; use max_iterations": settings.time_limit is not None,
     }
     for obstacle, present in obstacles.items():
@@ -69,10 +74,24 @@ def _require_exportable(blueprint: Blueprint) -> None:
             raise ValueError(f"this controller cannot be exported as C: {obstacle}")
 
 
+def _selected(text: str, blueprint: Blueprint) -> str:
+    """A template with only those blocks from ``@condition`` to ``@end`` that apply."""
+    problem = blueprint.problem
+    applies = {
+        "state": not problem.observer,
+        "observer": bool(problem.observer),
+        "outputs": bool(problem.system.n_outputs),
+        "tracking": bool(problem.system.n_outputs) and not problem.observer,
+        "disturbances": bool(problem.system.n_disturbances),
+    }
+    return re.sub(r"(?ms)^@(\w+)\n(.*?)^@end\n", lambda block: block[2] if applies[block[1]] else "", text)
+
+
 def _fields(blueprint: Blueprint, prefix: str) -> dict[str, object]:
     problem, program, memory = blueprint.problem, blueprint.assembly.program, blueprint.memory
     with BUILD_LOCK:
-        source = program_source(program, ("solve", "apply_plan", "review", "solve_in_loop", "advance"))
+        alone = () if problem.observer else ("solve", "apply_plan")
+        source = program_source(program, (*alone, "review", "solve_in_loop", "advance"))
     given = [span for span in memory.spans.values() if memory.flat[span].any()]
     schedule = problem.switched.schedule
     schedule = schedule if isinstance(schedule, tuple) else (0,) if len(problem.modes) == 1 else ()
@@ -81,6 +100,11 @@ def _fields(blueprint: Blueprint, prefix: str) -> dict[str, object]:
         "prefix": prefix,
         "n": problem.n,
         "p": problem.p,
+        "outputs": problem.system.n_outputs,
+        "disturbances": problem.system.n_disturbances,
+        "sensors": _listed(map(literal, output_matrices(problem.system, "").ravel()))
+        if problem.observer
+        else "",
         "horizon": problem.horizon,
         "mode_count": len(modes),
         "size": program.size + source.scratch,

@@ -5,6 +5,7 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
+from ..control.arguments import Arguments
 from ..control.blueprint import Blueprint
 from ..control.outcome import Outcome
 from ..control.playback import Playback
@@ -60,6 +61,11 @@ def step_function(blueprint: Blueprint, inputs: Inputs, differentiable: bool) ->
         memory = graph.argument("memory", 1 + graph.size_of(kept))
         k = memory[0]
         graph.unpack(kept, memory[1:])
+        if (rest := blueprint.problem.system._rest) is not None:
+            for field in (Playback.last_input, Playback.carried)[: 1 + bool(blueprint.problem.q)]:
+                graph.values[field] = either(
+                    equal(k, 0), ca.repmat(ca.DM(rest[1]), 1, graph[field].size2()), graph[field]
+                )
         if graph.follows_schedule(inputs):
             graph.follow_schedule(k)
         graph.declare_optional(inputs)
@@ -70,7 +76,8 @@ def step_function(blueprint: Blueprint, inputs: Inputs, differentiable: bool) ->
         packed = graph.pack(kept)
         memory_next = ca.vertcat(k + 1, either(ca.fabs(packed) < ca.inf, packed, 0))
         results = {"u": _if_ok(graph, graph[Playback.last_input]), "memory_next": memory_next}
-        return graph.function("flexmpc_step", results | _verdicts(blueprint, graph))
+        estimate = {"estimate": graph[Arguments.state]} if blueprint.problem.observer else {}
+        return graph.function("flexmpc_step", results | _verdicts(blueprint, graph) | estimate)
 
 
 def _derivatives(blueprint: Blueprint, differentiable: bool) -> Body:

@@ -11,8 +11,10 @@ import numpy as np
 from ..control.arguments import Arguments
 from ..control.blueprint import Blueprint
 from ..control.playback import Playback
+from ..control.sensing.observer import Estimate
 from ..control.settings import FunctionInput
-from ..model.validation import as_choice
+from ..model.cost import output_part
+from ..model.validation import Array, as_choice
 from ..program.graph import Values, evaluate, frozen, value_of
 from ..program.logic import all_of, either, equal, every
 from ..program.state import Field
@@ -25,8 +27,16 @@ Inputs = FunctionInput | Collection[FunctionInput]
 _OPTIONAL_FIELDS = {
     "x_ref": Arguments.x_ref,
     "u_ref": Arguments.u_ref,
+    "y_ref": Arguments.y_ref,
+    "d": Arguments.d,
     "parameters": ProblemData.parameters,
     **WEIGHT_FIELDS,
+}
+_FLAGS = {
+    "x_ref": Arguments.has_x_ref,
+    "u_ref": Arguments.has_u_ref,
+    "y_ref": Arguments.has_y_ref,
+    "d": Arguments.has_d,
 }
 
 
@@ -38,6 +48,10 @@ class Graph:
         if problem.varying:
             raise ValueError(
                 "system has matrices that are Python functions of k; give them as stacks over one period"
+            )
+        if problem.has_timetable:
+            raise ValueError(
+                "a casadi.Function cannot hold bounds, prices or path_parameters that change with the step"
             )
         self.problem, self.layout = problem, memory.layout
         given = [field for field in memory.spans if memory[field].any()]
@@ -54,7 +68,10 @@ class Graph:
         return self.arguments[name]
 
     def declare_state(self) -> None:
-        self.values[Arguments.state] = self.argument("x", self.problem.n)
+        if self.problem.observer:
+            self.values[Arguments.measurement] = self.argument("y", self.problem.system.n_outputs)
+        else:
+            self.values[Arguments.state] = self.argument("x", self.problem.n)
 
     def declare_history(self) -> None:
         """What the last plan leaves to the next."""
@@ -87,13 +104,27 @@ class Graph:
             raise ValueError(
                 "inputs must name 'x_ref' with 'u_ref', and for a nonlinear system 'u_ref' with 'x_ref'"
             )
+        if "x_ref" in names and "y_ref" in names:
+            raise ValueError("inputs must name 'x_ref' or 'y_ref', not both")
+        if problem.system._rest and "parameters" in names and "x_ref" not in names:
+            raise ValueError(
+                "inputs must name 'x_ref' and 'u_ref' with 'parameters', which can move the operating point"
+            )
         for name in names:
             if name == "modes":
                 self.declare_modes()
             else:
                 self._declare(name, _OPTIONAL_FIELDS[name])
-        self.values[Arguments.has_x_ref] = ca.MX(float("x_ref" in names))
-        self.values[Arguments.has_u_ref] = ca.MX(float("u_ref" in names))
+        for argument, flag in _FLAGS.items():
+            self.values[flag] = ca.MX(float(argument in names))
+        if problem.system._rest and "x_ref" not in names:
+            for field, value in zip((Arguments.x_ref, Arguments.u_ref), problem.system._rest, strict=True):
+                self.values[field] = self.held(value)
+            self.values[Arguments.has_x_ref] = self.values[Arguments.has_u_ref] = ca.MX(1)
+
+    def held(self, vector: Array) -> ca.MX:
+        """The same at all stages."""
+        return ca.MX(ca.repmat(ca.DM(vector), 1, self.problem.length + 1))
 
     def run(self, body: Body) -> None:
         evaluate(body, self.layout, self.values)
@@ -137,8 +168,15 @@ class Graph:
         if is_weight:
             value = value if value.is_column() else (value + value.T) / 2
             # A graph cannot raise, so a bad weight is turned into a bad state, which gives ok = 0.
-            self.values[Arguments.state] += either(_is_weight(frozen(value)), 0, np.nan)
+            spoilt = Estimate.z if self.problem.observer else Arguments.state
+            self.values[spoilt] = self[spoilt] + either(_is_weight(frozen(value)), 0, np.nan)
         self.values[field] = ca.repmat(value, 1, self.layout.count(field))
+        if name == "Q" and self.problem.has_term("output"):
+            problem = self.problem
+            costs = problem.costs * (len(problem.modes) // len(problem.costs))
+            self.values[field] += np.hstack(
+                [output_part(cost, problem.system, i) for i, cost in enumerate(costs)]
+            )
 
 
 def _is_weight(weight: ca.MX) -> ca.MX:

@@ -37,6 +37,8 @@ _ONES = (
 class ParametricNLP:
     """The regulation problem in the user's own units: no scaling, no tightening of the ADC, no check.
 
+    With an operating point, its variables are the deviations from that.
+
     Attributes
     ----------
     problem
@@ -62,16 +64,22 @@ def parametric_nlp(blueprint: Blueprint) -> ParametricNLP:
         if len(problem.modes) > 1:
             graph.declare_modes()
         graph.declare_history()
-        state = graph[Arguments.state]
+        x_ref, u_ref = problem.system._default_point()
+        state = graph[Arguments.state] - x_ref
         graph.values |= {field: ca.MX.ones(*graph.layout.whole_shape(field)) for field in _ONES}
         graph.values |= {
             Situation.mode: graph[Arguments.mode],
             Demand.weight: graph[ProblemData.weight],
             Instance.start: state,
-            Instance.start_input: graph[Playback.last_input],
+            Instance.start_input: graph[Playback.last_input] - u_ref,
         }
+        if problem.system._rest:
+            graph.values |= {Situation.x_ref: graph.held(x_ref), Situation.x_ref_successor: graph.held(x_ref)}
+            graph.values[Situation.u_ref] = graph.held(u_ref)
         if problem.decrease:
-            graph.values[Goal.target] = problem.decrease._allowed(state, graph[Playback.carried])
+            graph.values[Goal.target] = problem.decrease._allowed(
+                state, graph[Playback.carried] - u_ref[:, None].repeat(problem.q, 1)
+            )
 
         nlp = Transcription(problem, graph.layout)
         arguments = ca.veccat(*graph.arguments.values())

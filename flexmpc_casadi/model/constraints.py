@@ -3,28 +3,40 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import ClassVar, Literal, TypeAlias
+from functools import partial
+from typing import ClassVar, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
-from .labels import PER_INPUT, PER_STATE, TIMES_INPUT, TIMES_STATE, LabelledPart, Layout, labels_of
-from .tracing import trace, value_at_origin
-from .types import Bounds, Numbers, StateFunction, StateInputFunction, Symbolic
-from .validation import Array, as_array, as_positive, as_vector, require_shallow, spread
+from .labels import PER_INPUT, PER_OUTPUT, PER_STATE, TIMES_INPUT, TIMES_STATE, Layout, labels_of
+from .timetables import Scheduled, ScheduledPart, changes_with_step
+from .types import (
+    Bounds,
+    Numbers,
+    ParametricFunction,
+    ScheduledBounds,
+    Signal,
+    StateFunction,
+    StateInputFunction,
+    Symbolic,
+)
+from .validation import Array, as_array, as_positive, flattened, require_shallow, spread
 
 Polytope = tuple[Array, Array]
 # (F, f), as a tuple or a list.
 PolytopeLike: TypeAlias = tuple[Numbers, Bounds] | Sequence[Bounds]
-SignalName = Literal["x", "u", "du", "xu"]
+
+BOUNDS = ("u_min", "u_max", "x_min", "x_max", "du_min", "du_max", "y_min", "y_max")
 
 
-class Constraints(LabelledPart):
+class Constraints(ScheduledPart):
     """What a plan must respect. Bounds are scalars or vectors; None and inf entries are unbounded.
 
     Constraints on states alone hold for j = 1..N, never for the measured state. Those that involve
     an input hold for j = 0..N-1. All are in absolute terms, whatever the reference.
+
+    A bound can change with the step: give a function of k, or a table with one row per step, whose last
+    row holds from there on.
 
     Parameters
     ----------
@@ -35,25 +47,26 @@ class Constraints(LabelledPart):
     state_polytope, input_polytope, output_polytope
         Pairs (F, f) for F x <= f, F u <= f and F y <= f.
     C, D, y_min, y_max
-        The outputs y = C x + D u and their bounds.
+        The outputs y = C x + D u and their bounds. Without `C` they are the system's outputs.
     terminal_set
         A pair (F, f) for F x_N <= f, or a function with terminal_set(x_N) <= 0.
-    path
-        A function with path(x, u) <= 0, written with CasADi operations.
+    path, path_parameters
+        A function with path(x, u) <= 0, written with CasADi operations. With `path_parameters` it is
+        path(x, u, p), and p is a vector, a table or a function of k.
     soft
         Makes the state bounds, the state polytope and the output constraints soft: each unit of
         violation at each step adds `soft` to the cost. The penalty is exact: once it is large
         enough, constraints that can be met are met.
     """
 
-    u_min: Array | None
-    u_max: Array | None
-    x_min: Array | None
-    x_max: Array | None
-    du_min: Array | None
-    du_max: Array | None
-    y_min: Array | None
-    y_max: Array | None
+    u_min: Scheduled | None
+    u_max: Scheduled | None
+    x_min: Scheduled | None
+    x_max: Scheduled | None
+    du_min: Scheduled | None
+    du_max: Scheduled | None
+    y_min: Scheduled | None
+    y_max: Scheduled | None
     C: Array | None
     D: Array | None
     state_polytope: Polytope | None
@@ -61,41 +74,47 @@ class Constraints(LabelledPart):
     output_polytope: Polytope | None
     terminal_set: Polytope | Callable[..., Symbolic] | None
     path: Callable[..., Symbolic] | None
+    path_parameters: Scheduled | None = None
     soft: float | None
 
     _LAYOUTS: ClassVar[Mapping[str, Layout]] = {
         **dict.fromkeys(("x_min", "x_max"), PER_STATE),
         **dict.fromkeys(("u_min", "u_max", "du_min", "du_max"), PER_INPUT),
+        **dict.fromkeys(("y_min", "y_max"), PER_OUTPUT),
         **dict.fromkeys(("state_polytope", "terminal_set", "C"), TIMES_STATE),
         **dict.fromkeys(("input_polytope", "D"), TIMES_INPUT),
     }
 
     def __init__(
         self,
-        u_min: Bounds | None = None,
-        u_max: Bounds | None = None,
-        x_min: Bounds | None = None,
-        x_max: Bounds | None = None,
+        u_min: ScheduledBounds | None = None,
+        u_max: ScheduledBounds | None = None,
+        x_min: ScheduledBounds | None = None,
+        x_max: ScheduledBounds | None = None,
         *,
-        du_min: Bounds | None = None,
-        du_max: Bounds | None = None,
+        du_min: ScheduledBounds | None = None,
+        du_max: ScheduledBounds | None = None,
         state_polytope: PolytopeLike | None = None,
         input_polytope: PolytopeLike | None = None,
         C: Numbers | None = None,
         D: Numbers | None = None,
-        y_min: Bounds | None = None,
-        y_max: Bounds | None = None,
+        y_min: ScheduledBounds | None = None,
+        y_max: ScheduledBounds | None = None,
         output_polytope: PolytopeLike | None = None,
         terminal_set: PolytopeLike | StateFunction | None = None,
-        path: StateInputFunction | None = None,
+        path: StateInputFunction | ParametricFunction | None = None,
+        path_parameters: Signal | None = None,
         soft: float | None = None,
     ) -> None:
         boxes = {"u": (u_min, u_max), "x": (x_min, x_max), "du": (du_min, du_max), "y": (y_min, y_max)}
         for letter, (lower, upper) in boxes.items():
-            self._set(**_as_box(letter, lower, upper))
-        limits_outputs = any(value is not None for value in (y_min, y_max, output_polytope))
-        if limits_outputs != (C is not None) or (D is not None and C is None):
-            raise ValueError("C (and D) go together with y_min, y_max or output_polytope; give both or none")
+            self._take_box(letter, lower, upper)
+        if C is not None and y_min is y_max is output_polytope is None:
+            raise ValueError("C (and D) go together with y_min, y_max or output_polytope; give those too")
+        if D is not None and C is None:
+            raise ValueError("C (and D) go together: D needs C")
+        if path is None and path_parameters is not None:
+            raise ValueError("path_parameters goes with a function path(x, u, p); give that too")
         if path is not None and not callable(path):
             raise TypeError("path must be a function of (x, u) whose values must not exceed 0")
         self._set(
@@ -108,6 +127,7 @@ class Constraints(LabelledPart):
             if callable(terminal_set)
             else _as_polytope(terminal_set, "terminal_set"),
             path=path,
+            path_parameters=_as_parameters(path_parameters),
             soft=None if soft is None else as_positive(soft, "soft"),
         )
         self._keep_labels(
@@ -117,6 +137,8 @@ class Constraints(LabelledPart):
             x_max=x_max,
             du_min=du_min,
             du_max=du_max,
+            y_min=None if C is not None else y_min,
+            y_max=None if C is not None else y_max,
             C=C,
             D=D,
             state_polytope=_matrix_of(state_polytope),
@@ -128,91 +150,48 @@ class Constraints(LabelledPart):
         given = (name for name, part in self._arguments().items() if part is not None)
         return f"Constraints({', '.join(given)})"
 
-
-@dataclass(frozen=True)
-class LinearRows:
-    """lower <= matrix @ signal <= upper, the one form of all linear constraints.
-
-    `signal` is x, u, the change du, or x stacked on u. A `matrix` of None is the identity.
-    Rows on x hold for j = 1..N, or only for j = N if `terminal`; the others for j = 0..N-1.
-    """
-
-    name: str
-    signal: SignalName
-    matrix: Array | None
-    lower: Array | None
-    upper: Array
-    soft: bool = False
-    terminal: bool = False
+    def _take_box(self, letter: str, lower: object, upper: object) -> None:
+        names = f"{letter}_min", f"{letter}_max"
+        for name, value, unbounded in zip(names, (lower, upper), (-np.inf, np.inf), strict=True):
+            self._schedule(partial(read_bound, unbounded=unbounded), **{name: value})
+        low, high = (getattr(self, name) for name in names)
+        if any(bound is None or changes_with_step(bound) for bound in (low, high)):
+            return
+        # Only a system can tell which entries belong together if labels differ, or if a column is a table.
+        is_table = self._columns.intersection(names) and (
+            low.size != high.size or len(self._columns & {*names}) == 1
+        )
+        if 1 in (low.size, high.size) or not (is_table or labels_of(lower) != labels_of(upper)):
+            size = max(low.size, high.size)
+            require_uncrossed(letter, spread(low, names[0], size), spread(high, names[1], size))
 
 
-def linear_rows(constraints: Constraints, n: int, p: int) -> list[LinearRows]:
-    """The linear constraints at full size. `lower` is None for one-sided groups."""
-    soft = constraints.soft is not None
-    groups = []
-    boxes: tuple[tuple[SignalName, int], ...] = (("u", p), ("x", n), ("du", p))
-    for signal, size in boxes:
-        if box := _full_box(constraints, signal, size):
-            groups.append(LinearRows(f"{signal}_box", signal, None, *box, soft=soft and signal == "x"))
-    polytopes: tuple[tuple[str, SignalName, int], ...] = (
-        ("input_polytope", "u", p),
-        ("state_polytope", "x", n),
-        ("terminal_set", "x", n),
-    )
-    for name, signal, size in polytopes:
-        if isinstance(polytope := getattr(constraints, name), tuple):
-            F, f = _require_columns(polytope[0], name, size), polytope[1]
-            is_soft, is_terminal = soft and name == "state_polytope", name == "terminal_set"
-            groups.append(LinearRows(name, signal, F, None, f, is_soft, is_terminal))
-    if constraints.C is not None:
-        outputs = _output_matrix(constraints.C, constraints.D, n, p)
-        if box := _full_box(constraints, "y", len(outputs)):
-            groups += _split_by_feedthrough("y_box", outputs, *box, n, soft)
-        if constraints.output_polytope is not None:
-            F, f = constraints.output_polytope
-            F = _require_columns(F, "output_polytope", len(outputs))
-            groups += _split_by_feedthrough("output_polytope", F @ outputs, None, f, n, soft)
-    return groups
-
-
-def traced_constraints(constraints: Constraints, n: int, p: int) -> Constraints:
-    """The constraints with their functions probed and turned into casadi.Function objects."""
-    traced = {}
-    for name, shapes in (("path", {"x": (n, 1), "u": (p, 1)}), ("terminal_set", {"x": (n, 1)})):
-        if callable(function := getattr(constraints, name)):
-            label = f"the constraint function {name}"
-            traced[name] = trace(function, label, shapes, None)
-            value_at_origin(traced[name], label)
-    return constraints._replaced(**traced) if traced else constraints
-
-
-def _as_box(letter: str, lower: Bounds | None, upper: Bounds | None) -> dict[str, Array | None]:
-    low, high = _as_bound(lower, f"{letter}_min", -np.inf), _as_bound(upper, f"{letter}_max", np.inf)
-    if low is not None and high is not None:
-        size = max(low.size, high.size)
-        box = spread(low, f"{letter}_min", size), spread(high, f"{letter}_max", size)
-        # With different labels, only a system can tell which entries belong together.
-        if labels_of(lower) == labels_of(upper) or 1 in (low.size, high.size):
-            _require_uncrossed(letter, *box)
-    return {f"{letter}_min": low, f"{letter}_max": high}
-
-
-def _require_uncrossed(letter: str, lower: Array, upper: Array) -> None:
+def require_uncrossed(letter: str, lower: Array, upper: Array) -> None:
     if (crossed := lower > upper).any():
         raise ValueError(f"{letter}_min exceeds {letter}_max in entry {crossed.argmax()}; swap the two")
 
 
-def _as_bound(value: object, name: str, unbounded: float) -> Array | None:
-    if value is None:
-        return None
-    if isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object):
+def read_bound(value: object, name: str, unbounded: float) -> Array:
+    """With `unbounded` in place of None."""
+    if value is None or isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object):
         require_shallow(value, name)
         entries = np.array(value, dtype=object)
         value = np.where(np.equal(entries, np.array(None)), unbounded, entries).tolist()
-    bound = as_vector(value, name, allow_infinite=True)
+    bound = as_array(value, name, allow_infinite=True)
     if (bound == -unbounded).any():
         raise ValueError(f"{name} holds {-unbounded}, which nothing meets; use {unbounded} for no bound")
     return bound
+
+
+def _as_parameters(value: Signal | None) -> Scheduled | None:
+    if value is None or callable(value):
+        return value
+    array = np.atleast_1d(as_array(value, "path_parameters"))
+    if array.ndim > 2 or not array.size:
+        raise ValueError(
+            f"path_parameters must be a vector or have one row per step, got shape {array.shape}"
+        )
+    return array
 
 
 def _as_polytope(value: object, name: str) -> Polytope | None:
@@ -220,7 +199,8 @@ def _as_polytope(value: object, name: str) -> Polytope | None:
         return None
     if not isinstance(value, list | tuple) or len(value) != 2:
         raise TypeError(f"{name} must be a pair (F, f) that stands for F v <= f")
-    F, f = np.atleast_2d(as_array(value[0], name)), _as_bound(value[1], name, np.inf)
+    F = np.atleast_2d(as_array(value[0], name))
+    f = None if value[1] is None else flattened(read_bound(value[1], name, np.inf), name)
     if F.ndim != 2 or not F.size or f is None or f.size not in (1, len(F)):
         raise ValueError(f"{name} must be (F, f) with one entry of f per row of F, got F of shape {F.shape}")
     f = spread(f, name, len(F))
@@ -230,48 +210,3 @@ def _as_polytope(value: object, name: str) -> Polytope | None:
 
 def _matrix_of(polytope: object) -> object:
     return polytope[0] if isinstance(polytope, list | tuple) else None
-
-
-def _full_box(constraints: Constraints, letter: str, size: int) -> tuple[Array, Array] | None:
-    lower, upper = getattr(constraints, f"{letter}_min"), getattr(constraints, f"{letter}_max")
-    if lower is None and upper is None:
-        return None
-    box = (
-        np.full(size, -np.inf) if lower is None else spread(lower, f"{letter}_min", size),
-        np.full(size, np.inf) if upper is None else spread(upper, f"{letter}_max", size),
-    )
-    _require_uncrossed(letter, *box)
-    return box
-
-
-def _require_columns(matrix: Array, name: str, size: int) -> Array:
-    if matrix.ndim != 2 or matrix.shape[1] != size:
-        raise ValueError(f"{name} must have a matrix of shape (rows, {size}), got {matrix.shape}")
-    return matrix
-
-
-def _output_matrix(C: Array, D: Array | None, n: int, p: int) -> Array:
-    shape = (len(_require_columns(C, "C", n)), p)
-    if D is None or not D.any():
-        return np.hstack([C, np.zeros(shape)])
-    if D.shape != shape and not (D.ndim <= 1 and 1 in shape and D.size == max(shape)):
-        raise ValueError(f"D must have shape {shape}, got {D.shape}")
-    return np.hstack([C, D.reshape(shape)])
-
-
-def _split_by_feedthrough(
-    name: str, matrix: Array, lower: Array | None, upper: Array, n: int, soft: bool
-) -> list[LinearRows]:
-    """Rows that an input enters hold from j = 0, the others from j = 1."""
-    direct = np.asarray(matrix[:, n:].any(axis=1))
-    parts: tuple[tuple[SignalName, NDArray[np.bool_], Array], ...] = (
-        ("x", ~direct, matrix[:, :n]),
-        ("xu", direct, matrix),
-    )
-    return [
-        LinearRows(
-            f"{name}_{signal}", signal, full[rows], None if lower is None else lower[rows], upper[rows], soft
-        )
-        for signal, rows, full in parts
-        if rows.any()
-    ]

@@ -9,37 +9,42 @@ import numpy as np
 
 from .labels import (
     INPUT_WEIGHT,
+    OUTPUT_WEIGHT,
     PER_INPUT,
     PER_STATE,
     STATE_WEIGHT,
-    LabelledPart,
     Layout,
+    aligned_with,
     with_columns_as_rows,
 )
-from .tracing import trace, uses_absolute_value, value_at_origin
-from .types import Numbers, StateFunction, StateInputFunction, Symbolic
-from .validation import Array, as_vector, as_weight, spread, weight_matrix
+from .switched import output_matrices
+from .systems import System
+from .timetables import Scheduled, ScheduledPart, Timetable, changes_with_step
+from .tracing import probe, trace, uses_absolute_value
+from .types import Numbers, Signal, StateFunction, StateInputFunction, Symbolic
+from .validation import Array, as_array, as_weight, spread, weight_matrix
 
-WEIGHTS = ("Q", "R", "state_l1", "input_l1", "input_rate", "terminal")
+PRICES = ("state_l1", "input_l1")
 
 
-class Cost(LabelledPart):
+class Cost(ScheduledPart):
     """The sum over j < N of the stage terms, plus the terminal term. An omitted term is zero.
 
     ::
 
-        x_j' Q x_j + u_j' R u_j + state_l1' |x_j| + input_l1' |u_j|
+        x_j' Q x_j + y_j' output y_j + u_j' R u_j + state_l1' |x_j| + input_l1' |u_j|
             + (u_j - u_{j-1})' input_rate (u_j - u_{j-1}) + stage(x_j, u_j)
 
-    There is no factor 1/2, and the measured state x_0 counts. With a reference, x and u are the
+    There is no factor 1/2, and the measured state x_0 counts. With a reference, x, y and u are the
     deviations from it; the rate term always weighs the change of the input itself.
 
     Parameters
     ----------
-    Q, R, input_rate
+    Q, R, output, input_rate
         Scalar, diagonal or positive semidefinite matrix.
     state_l1, input_l1
-        Scalar or vector, not negative.
+        Scalar or vector, not negative. Prices that change with the step are a function of k, or a table
+        with one row per step, whose last row holds from there on.
     terminal
         A weight like Q for x_N' terminal x_N, or a smooth function of x.
     stage
@@ -48,8 +53,9 @@ class Cost(LabelledPart):
 
     Q: Array | None
     R: Array | None
-    state_l1: Array | None
-    input_l1: Array | None
+    output: Array | None = None
+    state_l1: Scheduled | None
+    input_l1: Scheduled | None
     input_rate: Array | None
     terminal: Array | Callable[..., Symbolic] | None
     stage: Callable[..., Symbolic] | None
@@ -57,6 +63,7 @@ class Cost(LabelledPart):
     _LAYOUTS: ClassVar[Mapping[str, Layout]] = {
         "Q": STATE_WEIGHT,
         "R": INPUT_WEIGHT,
+        "output": OUTPUT_WEIGHT,
         "state_l1": PER_STATE,
         "input_l1": PER_INPUT,
         "input_rate": INPUT_WEIGHT,
@@ -68,41 +75,81 @@ class Cost(LabelledPart):
         Q: Numbers | None = None,
         R: Numbers | None = None,
         *,
-        state_l1: Numbers | None = None,
-        input_l1: Numbers | None = None,
+        output: Numbers | None = None,
+        state_l1: Signal | None = None,
+        input_l1: Signal | None = None,
         input_rate: Numbers | None = None,
         terminal: Numbers | StateFunction | None = None,
         stage: StateInputFunction | None = None,
     ) -> None:
         if stage is not None and not callable(stage):
             raise TypeError("stage must be a function of (x, u), as in stage=lambda x, u: casadi.sumsqr(x)")
-        Q, R, input_rate = map(with_columns_as_rows, (Q, R, input_rate))
+        Q, R, output, input_rate = map(with_columns_as_rows, (Q, R, output, input_rate))
         terminal = with_columns_as_rows(terminal)
         self._set(
             Q=_quadratic(Q, "Q"),
             R=_quadratic(R, "R"),
-            state_l1=_l1(state_l1, "state_l1"),
-            input_l1=_l1(input_l1, "input_l1"),
+            output=_quadratic(output, "output"),
             input_rate=_quadratic(input_rate, "input_rate"),
             terminal=terminal if callable(terminal) else _quadratic(terminal, "terminal"),
             stage=stage,
         )
+        self._schedule(_read_prices, state_l1=state_l1, input_l1=input_l1)
         self._keep_labels(
-            Q=Q, R=R, state_l1=state_l1, input_l1=input_l1, input_rate=input_rate, terminal=terminal
+            Q=Q,
+            R=R,
+            output=output,
+            state_l1=state_l1,
+            input_l1=input_l1,
+            input_rate=input_rate,
+            terminal=terminal,
         )
 
     def __repr__(self) -> str:
         return f"Cost({', '.join(name for name, term in self._arguments().items() if term is not None)})"
 
 
+def cost_of(cost: Cost, system: System) -> Cost:
+    """The cost in the order of the system's names, with its tables told from its vectors."""
+    return aligned_with(cost, system)._with_sizes({"state_l1": system.n_states, "input_l1": system.n_inputs})
+
+
+def price_timetables(cost: Cost, system: System) -> dict[str, Timetable]:
+    """The l1 terms of a result of `cost_of` that change with the step."""
+    return {
+        name: Timetable(name, source, size, _read_prices, (cost._LAYOUTS[name], system))
+        for name, size in zip(PRICES, (system.n_states, system.n_inputs), strict=True)
+        if changes_with_step(source := getattr(cost, name))
+    }
+
+
+def in_states(cost: Cost, system: System, mode: int) -> Cost:
+    """A result of `cost_of` with its output term as a part of Q, and changing prices as they are at first."""
+    plain = {name: table.rows(0, 1)[0] for name, table in price_timetables(cost, system).items()}
+    if cost.output is None:
+        return cost._replaced(**plain) if plain else cost
+    Q = weight_matrix(cost.Q, "Q", system.n_states) + output_part(cost, system, mode)
+    return cost._replaced(Q=Q, output=None, **plain)
+
+
+def output_part(cost: Cost, system: System, mode: int) -> Array:
+    """C' output C."""
+    C = output_matrices(system, "Cost(output=)")[mode]
+    part = C.T @ weight_matrix(cost.output, "output", len(C)) @ C
+    return np.asarray((part + part.T) / 2)
+
+
 def cost_weights(cost: Cost, n: int, p: int) -> dict[str, Array]:
-    """All built-in weights at full size, zero where omitted."""
+    """All built-in weights of a result of `in_states` at full size, zero where omitted."""
     terminal = None if callable(cost.terminal) else cost.terminal
+    prices = {
+        name: np.zeros(size) if getattr(cost, name) is None else spread(getattr(cost, name), name, size)
+        for name, size in zip(PRICES, (n, p), strict=True)
+    }
     return {
         "Q": weight_matrix(cost.Q, "Q", n),
         "R": weight_matrix(cost.R, "R", p),
-        "state_l1": np.zeros(n) if cost.state_l1 is None else spread(cost.state_l1, "state_l1", n),
-        "input_l1": np.zeros(p) if cost.input_l1 is None else spread(cost.input_l1, "input_l1", p),
+        **prices,
         "input_rate": weight_matrix(cost.input_rate, "input_rate", p),
         "terminal": weight_matrix(terminal, "terminal", n),
     }
@@ -120,7 +167,7 @@ def traced_cost(cost: Cost, n: int, p: int) -> Cost:
                     f"{label} uses fabs or norm_1, on whose kink the solver stalls; "
                     "use the l1 terms, Cost(state_l1=..., input_l1=...)"
                 )
-            value_at_origin(traced[name], label)
+            probe(traced[name], label)
     return cost._replaced(**traced) if traced else cost
 
 
@@ -128,10 +175,8 @@ def _quadratic(value: Numbers | None, name: str) -> Array | None:
     return None if value is None else as_weight(value, name)
 
 
-def _l1(value: Numbers | None, name: str) -> Array | None:
-    if value is None:
-        return None
-    weights = as_vector(value, name)
-    if (weights < 0).any():
-        raise ValueError(f"{name} must not be negative, got {weights.min():g}")
-    return weights
+def _read_prices(value: object, name: str) -> Array:
+    prices = as_array(value, name)
+    if (prices < 0).any():
+        raise ValueError(f"{name} must not be negative, got {prices.min():g}")
+    return prices

@@ -18,7 +18,7 @@ from .validation import Array, Frozen, as_array, as_vector, brief
 Axis: TypeAlias = tuple[str | None, ...]
 # An Axis for each axis, or a list with the Labels of each entry where those differ. Plain, so they pickle.
 Labels: TypeAlias = tuple[Axis, ...] | list["Labels"]
-Kind: TypeAlias = Literal["state", "input"]
+Kind: TypeAlias = Literal["state", "input", "output", "disturbance"]
 
 _Value = TypeVar("_Value")
 _Part = TypeVar("_Part", bound="LabelledPart")
@@ -36,6 +36,12 @@ class Named(Protocol):
 
     @property
     def input_names(self) -> Axis: ...
+
+    @property
+    def output_names(self) -> Axis: ...
+
+    @property
+    def disturbance_names(self) -> Axis: ...
 
 
 class _Indexer(Protocol):
@@ -66,6 +72,12 @@ STATE_WEIGHT, INPUT_WEIGHT = Layout("weight", "state", "state"), Layout("weight"
 TIMES_STATE, TIMES_INPUT = Layout("matrix", None, "state"), Layout("matrix", None, "input")
 STATE_MATRIX, INPUT_MATRIX = Layout("matrix", "state", "state"), Layout("matrix", "state", "input")
 GAIN = Layout("matrix", "input", "state")
+PER_OUTPUT, PER_DISTURBANCE = Layout("table", None, "output"), Layout("table", None, "disturbance")
+OUTPUT_WEIGHT = Layout("weight", "output", "output")
+OUTPUT_MATRIX, DISTURBANCE_MATRIX = (
+    Layout("matrix", "output", "state"),
+    Layout("matrix", "state", "disturbance"),
+)
 
 
 def aligned(value: _Value, name: str, layout: Layout, system: Named) -> _Value | Array:
@@ -132,7 +144,7 @@ class LabelledPart(Frozen):
             self._set(_labels={name: (np.shape(cast(Array, given[name])), found[name]) for name in found})
 
     def _arguments(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_labels"}
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def _with_labels(self, labels: Mapping[str, tuple[tuple[int, ...], Labels]]) -> Self:
         return self._replaced(_labels=labels) if labels or self._labels else self
@@ -171,7 +183,13 @@ class _Alignment:
 
     def __init__(self, name: str, layout: Layout, system: Named) -> None:
         self._name, self._layout = name, layout
-        self._names = {"state": system.state_names, "input": system.input_names, None: ()}
+        self._names = {
+            "state": system.state_names,
+            "input": system.input_names,
+            "output": system.output_names,
+            "disturbance": system.disturbance_names,
+            None: (),
+        }
 
     def of(self, array: Array, labels: Labels) -> tuple[Array, Labels]:
         """The array and its labels in the system's order."""
@@ -191,6 +209,8 @@ class _Alignment:
     def _orders(self, shape: tuple[int, ...], labels: tuple[Axis, ...]) -> dict[int, list[int]]:
         """For the last axes, where each name stands. An empty order leaves an axis as it is."""
         form, rows, columns = self._layout.form, self._layout.rows, self._layout.columns
+        if not self._names[columns]:
+            return {}
         if rows and len(self._names[columns]) == 1:
             columns = rows
             rows = None

@@ -2,22 +2,33 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Literal, TypeAlias, cast
 
 import casadi as ca
 import numpy as np
 
+from .equilibrium import Equilibria, Point
+from .labels import as_input, as_state
 from .systems import LinearSystem, Names, System
-from .tracing import require_zero_at_origin, trace
+from .tracing import probe, trace
 from .types import Numbers, ParametricFunction, StateInputFunction
 from .validation import MAX_DIMENSION, Array, as_choice, as_integer, as_positive, as_vector
 
 Dynamics: TypeAlias = StateInputFunction | ParametricFunction
 Method = Literal["rk4", "collocation", "cvodes"]
+# (x, u), as a tuple or a list.
+PointLike: TypeAlias = tuple[Numbers, Numbers] | Sequence[Numbers]
+
+# Without an operating point, the origin counts as a rough one if an equilibrium lies this near.
+_NEAR_ORIGIN = 1e-2
+# A rough point keeps its input if that moves no state by more than this share.
+_SMALL_CORRECTION = 0.1
+_GIVE_POINT = "give operating_point=(x, u) if the model is not meant to rest there"
 
 
 class NonlinearSystem(System):
-    """x+ = f(x, u), with f(0, 0) = 0.
+    """x+ = f(x, u).
 
     Parameters
     ----------
@@ -26,6 +37,9 @@ class NonlinearSystem(System):
         ``f(x, u, parameters)``.
     parameters
         Values that ``mpc.update(parameters=...)`` can change between solves.
+    operating_point
+        (x, u) at or near an equilibrium, by default the origin. It is refined, and is then the default
+        reference and where `linearize` works.
     """
 
     f: ca.Function
@@ -39,12 +53,19 @@ class NonlinearSystem(System):
         dt: float | None = None,
         *,
         parameters: Numbers | None = None,
+        operating_point: PointLike | None = None,
         state_names: Names = None,
         input_names: Names = None,
     ) -> None:
         function, values = _trace_dynamics(f, n_states, n_inputs, parameters)
         self._describe(function.numel_in(0), function.numel_in(1), dt, state_names, input_names)
         self._set(f=function, parameters=values)
+        self._settle(self._near_origin() if operating_point is None else self._refined(operating_point))
+
+    @property
+    def operating_point(self) -> tuple[Array, Array]:
+        """The state and the input of the equilibrium that is the default reference."""
+        return self._default_point()
 
     @classmethod
     def from_ode(
@@ -57,6 +78,7 @@ class NonlinearSystem(System):
         method: Method = "rk4",
         substeps: int = 1,
         parameters: Numbers | None = None,
+        operating_point: PointLike | None = None,
         state_names: Names = None,
         input_names: Names = None,
     ) -> NonlinearSystem:
@@ -68,6 +90,8 @@ class NonlinearSystem(System):
         method = as_choice(method, "method", ("rk4", "collocation", "cvodes"))
         substeps, dt = as_integer(substeps, "substeps", 1, 10_000), as_positive(dt, "dt")
         rate, values = _trace_dynamics(f, n_states, n_inputs, parameters)
+        if operating_point is None:
+            _probe(rate, values)
         step = _runge_kutta(rate, dt, substeps) if method == "rk4" else _integrate(rate, dt, substeps, method)
         return cls(
             step if values.size else lambda x, u: step(x, u, values),
@@ -75,17 +99,82 @@ class NonlinearSystem(System):
             n_inputs,
             dt,
             parameters=parameters if values.size else None,
+            operating_point=operating_point,
             state_names=state_names,
             input_names=input_names,
         )
 
     def linearize(self) -> LinearSystem:
-        """The linearisation at the origin."""
+        """The linearisation at the operating point. Its state and input are the deviations from there."""
         x, u, _ = self.f.mx_in()
         successor = self.f(x, u, self.parameters)
         slopes = ca.Function("slopes", [x, u], [ca.jacobian(successor, x), ca.jacobian(successor, u)])
-        A, B = slopes(np.zeros(self.n_states), np.zeros(self.n_inputs))
+        A, B = slopes(*self.operating_point)
         return LinearSystem(A, B, self.dt, state_names=self.state_names, input_names=self.input_names)
+
+    def _with_parameters(self, parameters: Numbers) -> NonlinearSystem:
+        """The operating point keeps its state if an input can hold that, and else moves little."""
+        changed = self._replaced(parameters=as_vector(parameters, "parameters", self.parameters.size))
+        point, equilibria = self.operating_point, changed._equilibria()
+        if not equilibria.holds(point):
+            moved = equilibria.nearest(point, keeps_state=True) or equilibria.nearest(point)
+            if moved is None:
+                raise ValueError(
+                    "parameters leave no equilibrium near the operating point; pass system= with a new one"
+                )
+            changed._settle(moved)
+        return changed
+
+    def _equilibria(self) -> Equilibria:
+        return Equilibria([(self.f, self.parameters)])
+
+    def _near_origin(self) -> Point:
+        origin, miss = self.operating_point, _probe(self.f, self.parameters)
+        if np.abs(miss).max() <= 1e-9:
+            return origin
+        equilibria = self._equilibria()
+        # Parameters may move the equilibrium anywhere. Without any, a far one is more likely a mistake.
+        held = equilibria.nearest(origin, keeps_state=True) if self.parameters.size else None
+        found = held or equilibria.nearest(origin)
+        if found and (self.parameters.size or max(np.abs(part).max() for part in found) <= _NEAR_ORIGIN):
+            return found
+        hint = f". There is an equilibrium at x = {found[0]}, u = {found[1]}" if found else ""
+        raise ValueError(
+            f"f(0, 0) must be 0 at the origin, got {np.array2string(miss, precision=3)}; {_GIVE_POINT}{hint}"
+        )
+
+    def _refined(self, given: PointLike) -> Point:
+        if not isinstance(given, list | tuple) or len(given) != 2:
+            raise TypeError("operating_point must be a pair (x, u)")
+        rough = (
+            as_state(given[0], "x of operating_point", self),
+            as_input(given[1], "u of operating_point", self),
+        )
+        probe(self.f, "f", [*rough, self.parameters], free=2)
+        equilibria = self._equilibria()
+        found = equilibria.nearest(rough, keeps_input=True)
+        if (
+            found is None
+            or (np.abs(found[0] - rough[0]) > _SMALL_CORRECTION * np.abs(rough[0]) + 1e-12).any()
+        ):
+            found = equilibria.nearest(rough) or found
+        if found is None:
+            raise ValueError(
+                f"operating_point is near no equilibrium: one step from it moves the state by "
+                f"{np.array2string(equilibria.miss(rough), precision=3)}; "
+                "give a point at which the model can rest"
+            )
+        return found
+
+    def _settle(self, point: Point) -> None:
+        for part in point:
+            part.flags.writeable = False
+        self._set(_rest=point if any(part.any() for part in point) else None)
+
+
+def _probe(function: ca.Function, parameters: Array) -> Array:
+    origin = [np.zeros(function.numel_in(index)) for index in range(2)]
+    return probe(function, "f(0, 0)", [*origin, parameters], free=2, fix=f"{_GIVE_POINT}; or ")
 
 
 def _trace_dynamics(f: Dynamics, n: int, p: int, parameters: Numbers | None) -> tuple[ca.Function, Array]:
@@ -98,8 +187,6 @@ def _trace_dynamics(f: Dynamics, n: int, p: int, parameters: Numbers | None) -> 
         function = trace(lambda x, u, _: plain(x, u), "f", shapes, n)
     else:
         function = trace(f, "f", shapes, n)
-    fix = "shift x and u so that an equilibrium lies at x = 0, u = 0"
-    require_zero_at_origin(function, "f(0, 0)", fix, [values])
     return function, values
 
 

@@ -5,18 +5,21 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import ClassVar
 
-import numpy as np
-
-from .labels import PER_INPUT, PER_STATE, LabelledPart, Layout
+from .labels import PER_INPUT, PER_OUTPUT, PER_STATE, LabelledPart, Layout, Named, aligned_with
 from .types import Numbers
 from .validation import Array, as_array
 
+# A set-point is corrected if its entries are off by no more than four decimals and float32 explain;
+TYPED, SINGLE_PRECISION = 1e-4, 1.2e-7
+# but four decimals excuse no more than this share of its largest entry.
+MOST_TYPED_SHARE = 1e-2
+
 
 class Trajectory(LabelledPart):
-    """A reference that the system can follow exactly, to pass as ``x_ref``.
+    """A reference that is known ahead, to pass as ``x_ref``; or with outputs for states, as ``y_ref``.
 
-    Row k is the reference at step k. Beyond the last row the last state is held, so a trajectory
-    that does not end at rest must reach one horizon past the last step that is controlled.
+    Row k is the reference at step k, and the last row holds from there on. One that the model cannot
+    follow exactly is followed as closely as the cost asks, without a certificate.
 
     Parameters
     ----------
@@ -41,13 +44,12 @@ class Trajectory(LabelledPart):
         self._set(states=states, inputs=inputs)
         self._keep_labels(**given)
 
+    def _as_outputs(self, system: Named) -> Array:
+        """Its rows in the order of the system's outputs."""
+        return aligned_with(self._replaced(_LAYOUTS={"states": PER_OUTPUT}), system, "y_ref.").states
+
     def __repr__(self) -> str:
         return f"Trajectory({len(self.states)} steps)"
-
-
-def held_rows(table: Array, start: int, count: int) -> Array:
-    """`count` rows from row `start` on, with the last row repeated beyond the end."""
-    return table[np.minimum(min(start, len(table)) + np.arange(count), len(table) - 1)]
 
 
 def _as_table(value: Numbers, name: str) -> Array:

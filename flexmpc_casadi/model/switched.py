@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from .nonlinear import NonlinearSystem
 from .systems import LinearSystem, Names, System, TimeVaryingSystem, in_order_of
 from .types import Signal
-from .validation import as_modes
+from .validation import Array, as_modes
 
 Mode = LinearSystem | NonlinearSystem
 
@@ -21,7 +21,8 @@ class SwitchedSystem(System):
     Parameters
     ----------
     modes
-        Linear or nonlinear systems of equal size. A linear mode without inputs ignores u.
+        Linear or nonlinear systems of equal size. A linear mode without inputs ignores u, one without
+        E ignores d, and one without C has that of the first mode with one.
     schedule
         Mode indices, repeated for ever, or a function of the step k. Without one, pass
         ``modes=`` to each solve.
@@ -55,9 +56,11 @@ class SwitchedSystem(System):
             raise ValueError(f"modes must share one sampling time dt, got {periods}")
         dt = periods.pop() if periods else None
         self._describe(n, p, dt, state_names or widest.state_names, input_names or widest.input_names)
+        self._take_signals(modes)
         if schedule is not None and not callable(schedule):
             schedule = tuple(as_modes(schedule, "schedule", len(modes)).tolist())
         self._set(modes=tuple(_as_mode_of(self, mode) for mode in modes), schedule=schedule)
+        self._set(_rest=next((mode._rest for mode in modes if mode._rest), None))
         if callable(schedule):
             self.mode_sequence(0, 1)
 
@@ -70,6 +73,19 @@ class SwitchedSystem(System):
             return as_modes(scheduled, "schedule", len(self.modes))
         period = len(self.schedule)
         return np.array(self.schedule)[(start % period + np.arange(count)) % period]
+
+    def _take_signals(self, modes: Sequence[Mode]) -> None:
+        """Modes whose outputs do not match are fine for state feedback, and leave the whole without any."""
+        is_linear = all(isinstance(mode, LinearSystem) for mode in modes)
+        outputs = next((mode.output_names for mode in modes if mode.n_outputs), ())
+        if not is_linear or any(mode.n_outputs not in (0, len(outputs)) for mode in modes):
+            outputs = ()
+        disturbances = next((mode.disturbance_names for mode in modes if mode.n_disturbances), ())
+        if disturbances and not (
+            is_linear and all(m.n_disturbances in (0, len(disturbances)) for m in modes)
+        ):
+            raise ValueError(f"modes must all be linear, with no E or one of {len(disturbances)} column(s)")
+        self._describe_signals(len(outputs), len(disturbances), outputs, disturbances)
 
 
 def as_switched(system: object) -> SwitchedSystem:
@@ -92,6 +108,24 @@ def as_switched(system: object) -> SwitchedSystem:
     )
 
 
+def output_matrices(system: System, user: str) -> Array:
+    """The C of each mode. `user` is what needs them."""
+    if not system.n_outputs:
+        raise ValueError(
+            f"{user} needs a linear system with outputs: LinearSystem(..., C=), with as many in each mode. "
+            "A model with a feedthrough D has none; add a state that holds the input"
+        )
+    given = [getattr(mode, "C", None) for mode in getattr(system, "modes", [system])]
+    first = next(C for C in given if C is not None)
+    return np.array([first if C is None else C for C in given])
+
+
+def disturbance_matrices(system: SwitchedSystem) -> Array:
+    """The E of each mode."""
+    given = [getattr(mode, "E", None) for mode in system.modes]
+    return np.array([np.zeros((system.n_states, system.n_disturbances)) if E is None else E for E in given])
+
+
 def as_plant_of(model: System, plant: System) -> SwitchedSystem:
     """A plant of the model's size as a SwitchedSystem, with labelled matrices in the model's order."""
     switched = as_switched(plant)
@@ -103,5 +137,7 @@ def _as_mode_of(whole: System, mode: Mode) -> Mode:
         return mode
     ordered = in_order_of(whole, mode)
     if mode.n_inputs != whole.n_inputs:
-        return LinearSystem(ordered.A, np.zeros((mode.n_states, whole.n_inputs)), mode.dt)
+        return LinearSystem(
+            ordered.A, np.zeros((mode.n_states, whole.n_inputs)), mode.dt, C=ordered.C, E=ordered.E
+        )
     return ordered

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from .labels import (
+    DISTURBANCE_MATRIX,
     INPUT_MATRIX,
+    OUTPUT_MATRIX,
+    PER_INPUT,
     STATE_MATRIX,
     Axis,
     LabelledPart,
@@ -20,6 +22,7 @@ from .labels import (
     is_permutation,
     labels_of,
 )
+from .statespace import ForeignSystem, realised
 from .types import Numbers, Signal
 from .validation import (
     MAX_DIMENSION,
@@ -27,7 +30,9 @@ from .validation import (
     Frozen,
     as_array,
     as_positive,
+    as_vector,
     brief,
+    spread,
 )
 
 Names = Sequence[str] | None
@@ -35,28 +40,13 @@ Names = Sequence[str] | None
 _MATRIX_LAYOUTS = {"A": STATE_MATRIX, "B": INPUT_MATRIX}
 
 
-class StateSpace(Protocol):
-    """What is read of a python-control or scipy.signal state-space object."""
-
-    @property
-    def A(self) -> Numbers: ...
-
-    @property
-    def B(self) -> Numbers: ...
-
-    @property
-    def dt(self) -> float | bool | None:
-        """0 in continuous time, and True for a sampling time that is not stated.
-
-        None is continuous time in scipy.signal, and no time base at all in python-control.
-        """
-
-
 class _Ordering(NamedTuple):
     """The names that put a system's own matrices in order."""
 
     state_names: Axis
     input_names: Axis
+    output_names: Axis = ()
+    disturbance_names: Axis = ()
 
 
 class System(Frozen):
@@ -67,6 +57,12 @@ class System(Frozen):
     dt: float | None
     state_names: tuple[str, ...]
     input_names: tuple[str, ...]
+    n_outputs: int = 0
+    n_disturbances: int = 0
+    output_names: tuple[str, ...] = ()
+    disturbance_names: tuple[str, ...] = ()
+    # The state and input of the default reference, where that is not the origin.
+    _rest: tuple[Array, Array] | None = None
 
     def _describe(self, n: int, p: int, dt: float | None, state_names: Names, input_names: Names) -> None:
         if max(n, p) > MAX_DIMENSION:
@@ -81,6 +77,26 @@ class System(Frozen):
             state_names=_as_names(state_names, "state_names", n, "x"),
             input_names=_as_names(input_names, "input_names", p, "u"),
         )
+
+    def _describe_signals(
+        self, outputs: int, disturbances: int, output_names: Names, disturbance_names: Names
+    ) -> None:
+        if max(outputs, disturbances) > MAX_DIMENSION:
+            raise ValueError(
+                f"C and E may have up to {MAX_DIMENSION} outputs and disturbances; reduce the model"
+            )
+        self._set(
+            n_outputs=outputs,
+            n_disturbances=disturbances,
+            output_names=_as_names(output_names, "output_names", outputs, "y"),
+            disturbance_names=_as_names(disturbance_names, "disturbance_names", disturbances, "d"),
+        )
+
+    def _default_point(self) -> tuple[Array, Array]:
+        return self._rest or (np.zeros(self.n_states), np.zeros(self.n_inputs))
+
+    def _names(self) -> dict[str, tuple[str, ...]]:
+        return {name: getattr(self, name) for name in _Ordering._fields}
 
     def _describe_pair(
         self, A: object, B: object, n: int, p: int, dt: float | None, state_names: Names, input_names: Names
@@ -99,7 +115,7 @@ class System(Frozen):
 
 
 class LinearSystem(System, LabelledPart):
-    """x+ = A x + B u.
+    """x+ = A x + B u + E d, with the outputs y = C x.
 
     Parameters
     ----------
@@ -107,14 +123,24 @@ class LinearSystem(System, LabelledPart):
         Shapes (n, n) and (n, p). A flat B is one input; ``B=None`` is none, for analysis.
     dt
         Sampling time, used for the time axis of results.
-    state_names, input_names
+    C
+        Shape (outputs, n): what is measured, and what ``y_ref`` and ``Cost(output=)`` refer to.
+    E
+        Shape (n, disturbances): how the measured disturbances ``d`` act.
+    state_names, input_names, output_names, disturbance_names
         Labels for plots and exports, and the order into which a labelled Series or DataFrame is put.
     """
 
     A: Array
     B: Array
+    C: Array | None = None
+    E: Array | None = None
 
-    _LAYOUTS: ClassVar[Mapping[str, Layout]] = _MATRIX_LAYOUTS
+    _LAYOUTS: ClassVar[Mapping[str, Layout]] = {
+        **_MATRIX_LAYOUTS,
+        "C": OUTPUT_MATRIX,
+        "E": DISTURBANCE_MATRIX,
+    }
 
     def __init__(
         self,
@@ -122,61 +148,99 @@ class LinearSystem(System, LabelledPart):
         B: Numbers | None,
         dt: float | None = None,
         *,
+        C: Numbers | None = None,
+        E: Numbers | None = None,
         state_names: Names = None,
         input_names: Names = None,
+        output_names: Names = None,
+        disturbance_names: Names = None,
     ) -> None:
         matrices = linear_pair(A, B)
         n, p = matrices[1].shape
         ordering = self._describe_pair(A, B, n, p, dt, state_names, input_names)
-        self._set(A=matrices[0], B=matrices[1])
-        self._keep_labels(A=A, B=B)
+        outputs, effects = _as_output_matrix(C, n), _as_columns(E, "E", n, "disturbances")
+        self._describe_signals(len(outputs), effects.shape[1], output_names, disturbance_names)
+        self._set(
+            A=matrices[0],
+            B=matrices[1],
+            C=outputs if outputs.size else None,
+            E=effects if effects.size else None,
+        )
+        self._keep_labels(A=A, B=B, C=C, E=E)
+        ordering = ordering._replace(
+            output_names=self.output_names if output_names else (None,) * self.n_outputs,
+            disturbance_names=self.disturbance_names if disturbance_names else (None,) * self.n_disturbances,
+        )
         self._set(**vars(aligned_with(self, ordering)))
 
     @classmethod
     def from_continuous(
-        cls, A: Numbers, B: Numbers | None, dt: float, *, state_names: Names = None, input_names: Names = None
+        cls,
+        A: Numbers,
+        B: Numbers | None,
+        dt: float,
+        *,
+        C: Numbers | None = None,
+        E: Numbers | None = None,
+        state_names: Names = None,
+        input_names: Names = None,
+        output_names: Names = None,
+        disturbance_names: Names = None,
     ) -> LinearSystem:
-        """Sample dx/dt = A x + B u every `dt`, with the input held in between."""
+        """Sample dx/dt = A x + B u + E d every `dt`, with u and d held in between."""
         from scipy.linalg import expm
 
-        model = cls(A, B, as_positive(dt, "dt"), state_names=state_names, input_names=input_names)
-        n, p = model.B.shape
-        held = expm(np.block([[model.A, model.B], [np.zeros((p, n + p))]]) * model.dt)
-        return cls(
-            held[:n, :n], held[:n, n:], dt, state_names=model.state_names, input_names=model.input_names
+        model = cls(
+            A,
+            B,
+            as_positive(dt, "dt"),
+            C=C,
+            E=E,
+            state_names=state_names,
+            input_names=input_names,
+            output_names=output_names,
+            disturbance_names=disturbance_names,
         )
+        n, p, driving = model.n_states, model.n_inputs, np.hstack([model.B, disturbance_matrix(model)])
+        held = expm(
+            np.block([[model.A, driving], [np.zeros((driving.shape[1], n + driving.shape[1]))]]) * model.dt
+        )
+        return cls(held[:n, :n], held[:n, n : n + p], dt, C=model.C, E=held[:n, n + p :], **model._names())
 
     @classmethod
-    def from_statespace(cls, sys: StateSpace, dt: float | None = None) -> LinearSystem:
-        """From a python-control or scipy.signal state-space object. A continuous one needs `dt`.
+    def from_statespace(cls, sys: ForeignSystem, dt: float | None = None) -> LinearSystem:
+        """From a python-control or scipy.signal model, also a transfer function. A continuous one needs `dt`.
 
-        A python-control system with ``dt=None`` is taken as discrete, which is how that library simulates it.
+        Its outputs are kept unless it has a feedthrough D. A python-control system with ``dt=None`` is
+        taken as discrete, which is how that library simulates it.
         """
-        if not all(hasattr(sys, attribute) for attribute in ("A", "B", "dt")):
-            raise TypeError(
-                f"sys must be a python-control or scipy.signal StateSpace, got {type(sys).__name__}; "
-                "convert it with control.ss(sys) or sys.to_ss()"
+        model = realised(sys, dt)
+        if model.sampling_time is None:
+            return cls(model.A, model.B, model.dt, C=model.C, **model.names)
+        return cls.from_continuous(model.A, model.B, model.sampling_time, C=model.C, **model.names)
+
+    def with_delay(self, steps: Numbers) -> LinearSystem:
+        """The same system with its inputs delayed by whole `steps`: one number, or one for each input.
+
+        The inputs that are under way become further states, for each input the newest first.
+        """
+        n, p = self.B.shape
+        delays = spread(as_vector(aligned(steps, "steps", PER_INPUT, self), "steps"), "steps", p)
+        if (delays < 0).any() or (delays % 1).any() or n + delays.sum() > MAX_DIMENSION:
+            raise ValueError(
+                f"steps must be whole numbers from 0 on, with up to {MAX_DIMENSION} states in all, "
+                f"got {brief(steps)}"
             )
-        names = {
-            "state_names": getattr(sys, "state_labels", None),
-            "input_names": getattr(sys, "input_labels", None),
-        }
-        is_unspecified = sys.dt is None and hasattr(sys, "isdtime")
-        if is_unspecified and dt is not None:
-            warnings.warn(
-                "sys has dt=None, which leaves its time base open, so A and B are taken as discrete and are "
-                "not sampled; build it with dt=0 if it is continuous, or with its sampling time if not",
-                stacklevel=2,
-            )
-        if is_unspecified or sys.dt is True:
-            return cls(sys.A, sys.B, dt, **names)
-        if not sys.dt:
-            if dt is None:
-                raise ValueError("sys is continuous-time, so dt is needed: from_statespace(sys, dt=...)")
-            return cls.from_continuous(sys.A, sys.B, dt, **names)
-        if dt is not None and not np.isclose(as_positive(dt, "dt"), sys.dt, rtol=1e-9, atol=0):
-            raise ValueError(f"dt is {dt}, but sys is already sampled at {sys.dt}; omit dt")
-        return cls(sys.A, sys.B, sys.dt, **names)
+        added, names = int(delays.sum()), list(self.state_names)
+        A, B = np.pad(self.A, (0, added)), np.pad(self.B, ((0, added), (0, 0)))
+        for column in np.flatnonzero(delays):
+            line = len(names) + np.arange(int(delays[column]))
+            A[:n, line[-1]], A[line[1:], line[:-1]] = self.B[:, column], 1
+            B[:n, column], B[line[0], column] = 0, 1
+            names += [f"{self.input_names[column]}[k-{age + 1}]" for age in range(len(line))]
+        C = None if self.C is None else np.pad(self.C, ((0, 0), (0, added)))
+        E = np.pad(disturbance_matrix(self), ((0, added), (0, 0)))
+        return LinearSystem(A, B, self.dt, C=C, E=E, **{**self._names(), "state_names": tuple(names)})
 
 
 class TimeVaryingSystem(System):
@@ -238,7 +302,12 @@ def in_order_of(whole: System, mode: LinearSystem) -> LinearSystem:
         return (None,) * len(names) if names == own == _default_names(len(names), letter) else names
 
     states, inputs = whole.state_names, whole.input_names
-    names = _Ordering(ordering(states, mode.state_names, "x"), ordering(inputs, mode.input_names, "u"))
+    names = _Ordering(
+        ordering(states, mode.state_names, "x"),
+        ordering(inputs, mode.input_names, "u"),
+        (None,) * mode.n_outputs,
+        (None,) * mode.n_disturbances,
+    )
     return aligned_with(mode, names)._replaced(state_names=states, input_names=inputs)
 
 
@@ -251,13 +320,32 @@ def linear_pair(A: object, B: object, suffix: str = "", names: Named | None = No
         A = A.reshape(1, 1)
     if A.ndim != 2 or A.shape[0] != A.shape[1] or not A.size:
         raise ValueError(f"A{suffix} must be a square matrix, shape (n, n), got shape {A.shape}")
-    n = len(A)
-    B = np.zeros((n, 0)) if B is None else as_array(B, f"B{suffix}")
-    if B.ndim <= 1 and (B.size == n or n == 1):
-        B = B.reshape(n, -1)
-    if B.ndim != 2 or len(B) != n:
-        raise ValueError(f"B{suffix} must have one row per state, shape ({n}, p), got shape {B.shape}")
-    return A, B
+    return A, _as_columns(B, f"B{suffix}", len(A), "p")
+
+
+def disturbance_matrix(system: LinearSystem) -> Array:
+    """E, without columns if there is none."""
+    return np.zeros((system.n_states, 0)) if system.E is None else system.E
+
+
+def _as_columns(value: object, name: str, n: int, width: str) -> Array:
+    matrix = np.zeros((n, 0)) if value is None else as_array(value, name)
+    if matrix.ndim <= 1 and (matrix.size == n or n == 1):
+        matrix = matrix.reshape(n, -1)
+    if matrix.ndim != 2 or len(matrix) != n:
+        raise ValueError(
+            f"{name} must have one row per state, shape ({n}, {width}), got shape {matrix.shape}"
+        )
+    return matrix
+
+
+def _as_output_matrix(value: object, n: int) -> Array:
+    C = np.zeros((0, n)) if value is None else as_array(value, "C")
+    if C.ndim <= 1 and (C.size == n or n == 1):
+        C = C.reshape(-1, n)
+    if C.ndim != 2 or C.shape[1] != n:
+        raise ValueError(f"C must have one column per state, shape (outputs, {n}), got shape {C.shape}")
+    return C
 
 
 def _default_names(count: int, letter: str) -> tuple[str, ...]:

@@ -55,32 +55,35 @@ def is_plain(function: ca.Function) -> bool:
     return all(part.is_a("SXFunction") or part.is_a("MXFunction") for part in function.find_functions(-1))
 
 
-def value_at_origin(function: ca.Function, name: str, fixed: Sequence[Array] = ()) -> Array:
-    """The value where all arguments are zero, but for the last ones, which are `fixed`.
+def probe(
+    function: ca.Function, name: str, point: Sequence[Array] = (), free: int | None = None, fix: str = ""
+) -> Array:
+    """The value at `point`, by default the origin. `fix` is further advice, should that fail.
 
-    Closed loops end at the origin, so first and second derivatives must exist there.
+    Closed loops end there, so first and second derivatives by the first `free` arguments must exist.
     """
     symbols = function.mx_in()
-    free = symbols[: len(symbols) - len(fixed)]
-    value = function.call([*free, *fixed])[0]
-    point = ca.veccat(*free)
-    slope = ca.jacobian(value, point)
-    curvature = ca.jacobian(ca.sum1(slope), point)
-    probe = ca.Function("probe", free, [value, slope, curvature])
-    results = [result.full() for result in probe.call([ca.DM.zeros(symbol.shape) for symbol in free])]
+    value, variables = function.call(symbols)[0], ca.veccat(*symbols[:free])
+    slope = ca.jacobian(value, variables)
+    derivatives = ca.Function("probe", symbols, [value, slope, ca.jacobian(ca.sum1(slope), variables)])
+    arguments = [*map(ca.DM, point)] or [ca.DM.zeros(symbol.shape) for symbol in symbols]
+    results = [result.full() for result in derivatives.call(arguments)]
+    place = "the operating point" if any(part.any() for part in point[:free]) else "the origin"
     if not np.isfinite(results[0]).all():
-        raise ValueError(f"{name} is NaN or infinite at the origin; remove the division or logarithm of zero")
+        raise ValueError(
+            f"{name} is NaN or infinite at {place}; {fix}remove the division or logarithm of zero"
+        )
     if not all(np.isfinite(result).all() for result in results[1:]):
         raise ValueError(
-            f"{name} has NaN derivatives at the origin, as norm_2 and sqrt do; "
+            f"{name} has NaN derivatives at {place}; {fix}in place of norm_2 or sqrt "
             "use casadi.sumsqr(x), or sqrt(sumsqr(x) + d**2) - d with a small d"
         )
     return results[0].reshape(-1)
 
 
-def require_zero_at_origin(function: ca.Function, name: str, fix: str, fixed: Sequence[Array] = ()) -> None:
+def require_zero_at_origin(function: ca.Function, name: str, fix: str) -> None:
     """Refuse a function that does not vanish at the origin."""
-    value = value_at_origin(function, name, fixed)
+    value = probe(function, name)
     if np.abs(value).max() > 1e-9:
         raise ValueError(f"{name} must be 0 at the origin, got {np.array2string(value, precision=3)}; {fix}")
 

@@ -17,6 +17,7 @@ Signal: TypeAlias = Numbers | Callable[[int], Numbers]
 PlantFunction: TypeAlias = Callable[[NDArray[np.float64], NDArray[np.float64]], Numbers]
 # Numbers in which None stands for no bound.
 Bounds: TypeAlias = Numbers | Sequence[float | None]
+ScheduledBounds: TypeAlias = Bounds | Callable[[int], Bounds | None]
 
 Symbolic: TypeAlias = ca.SX | ca.MX | ca.DM
 # What a user's function of symbols may return, which includes lists of expressions.

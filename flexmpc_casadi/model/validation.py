@@ -45,8 +45,11 @@ class Frozen(PickledByName):
         )
 
 
-def as_array(value: object, name: str, *, allow_infinite: bool = False) -> Array:
-    """A new float array from lists, integers, np.matrix, casadi.DM or a sparse matrix."""
+def as_array(value: object, name: str, *, allow_infinite: bool = False, allow_missing: bool = False) -> Array:
+    """A new float array from lists, integers, np.matrix, casadi.DM or a sparse matrix.
+
+    With `allow_missing`, an entry may be NaN or None.
+    """
     if isinstance(value, list | tuple):
         require_shallow(value, name)
     elif callable(dense := getattr(value, "full", None)) or callable(
@@ -66,7 +69,7 @@ def as_array(value: object, name: str, *, allow_infinite: bool = False) -> Array
         raise ValueError(f"{name} must be a rectangular array of numbers, got {brief(value)}") from None
     except OverflowError:
         raise ValueError(f"{name} holds a number too large for a float; the limit is about 1.8e308") from None
-    if np.isnan(array).any():
+    if not allow_missing and np.isnan(array).any():
         raise ValueError(f"{name} contains NaN; every entry must be a number")
     if not allow_infinite and np.isinf(array).any():
         raise ValueError(f"{name} contains inf; every entry must be finite")
@@ -82,9 +85,13 @@ def require_shallow(value: object, name: str) -> None:
     raise ValueError(f"{name} must be an array of numbers, got lists nested over {_DEEPEST_NESTING} deep")
 
 
-def as_vector(value: object, name: str, size: int | None = None, *, allow_infinite: bool = False) -> Array:
+def as_vector(value: object, name: str, size: int | None = None) -> Array:
     """A flat vector from a flat, row or column one."""
-    array = as_array(value, name, allow_infinite=allow_infinite)
+    return flattened(as_array(value, name), name, size)
+
+
+def flattened(array: Array, name: str, size: int | None = None) -> Array:
+    """`as_vector` for an array whose entries have been checked."""
     is_vector = array.ndim <= 1 or (array.ndim == 2 and 1 in array.shape)
     if not is_vector or (size is not None and array.size != size):
         expected = "a vector" if size is None else f"a vector of shape ({size},)"
@@ -94,7 +101,11 @@ def as_vector(value: object, name: str, size: int | None = None, *, allow_infini
 
 def as_rows(value: object, name: str, width: int) -> Array:
     """A time-first array with `width` columns. A flat array is one column if `width` is 1."""
-    array = as_array(value, name)
+    return in_rows(as_array(value, name), name, width)
+
+
+def in_rows(array: Array, name: str, width: int) -> Array:
+    """`as_rows` for an array whose entries have been checked."""
     if array.ndim == 1 and width == 1:
         array = array[:, None]
     if array.ndim != 2 or array.shape[1] != width:

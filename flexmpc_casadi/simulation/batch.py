@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack
 from functools import partial
@@ -13,8 +13,9 @@ from typing import Protocol, TypedDict, Unpack, cast, runtime_checkable
 import numpy as np
 
 from ..control.controllers import Controller, require_controller
+from ..control.feedback import OutputFeedback
 from ..control.interface import loop_of
-from ..model.labels import PER_INPUT, PER_STATE, aligned, is_frame
+from ..model.labels import PER_DISTURBANCE, PER_INPUT, PER_OUTPUT, PER_STATE, Layout, aligned, is_frame
 from ..model.reference import Trajectory
 from ..model.systems import LinearSystem, System
 from ..model.types import Numbers, PlantFunction, Signal
@@ -28,11 +29,14 @@ class _Options(TypedDict, total=False):
 
     x_ref: Signal | Trajectory | None
     u_ref: Signal | None
+    y_ref: Signal | Trajectory | None
+    d: Signal | None
     modes: Numbers | None
     plant: System | PlantFunction | None
     disturbance: Signal | None
     noise: Signal | None
     u_prev: Numbers | None
+    estimate: Numbers | None
 
 
 class _PerRun(Protocol):
@@ -51,7 +55,9 @@ class _Job(_Options):
 
 _OPTIONS = list(_Options.__annotations__)
 _LAYOUTS = {
-    **dict.fromkeys(("x_ref", "disturbance", "noise"), PER_STATE),
+    **dict.fromkeys(("x_ref", "disturbance", "noise", "estimate"), PER_STATE),
+    "y_ref": PER_OUTPUT,
+    "d": PER_DISTURBANCE,
     **dict.fromkeys(("u_ref", "u_prev"), PER_INPUT),
 }
 # Several tasks per worker even out runs of unequal length; each costs one copy of the controller.
@@ -62,7 +68,7 @@ _MOST_WORKERS = 1_000_000
 
 
 def simulate_batch(
-    mpc: Controller,
+    mpc: Controller | OutputFeedback,
     initial_states: Numbers,
     steps: int,
     *,
@@ -95,13 +101,21 @@ def simulate_batch(
     import loky
     from tqdm.auto import tqdm
 
-    require_controller(mpc)
-    system = mpc.system
+    observes = isinstance(mpc, OutputFeedback)
+    require_controller(mpc.mpc if isinstance(mpc, OutputFeedback) else mpc)
+    system, layouts = mpc.system, _LAYOUTS | ({"noise": PER_OUTPUT} if observes else {})
+    options = [name for name in _OPTIONS if name != ("u_ref" if observes else "estimate")]
     states = as_rows(
         aligned(initial_states, "initial_states", PER_STATE, system), "initial_states", system.n_states
     )
     jobs = _jobs(
-        states, {name: _per_run(values, name, system) for name, values in dict(each or {}).items()}, shared
+        states,
+        {
+            name: _per_run(values, name, layouts.get(name), system)
+            for name, values in dict(each or {}).items()
+        },
+        shared,
+        options,
     )
     steps = as_integer(steps, "steps", 0)
     count = loky.cpu_count() if workers is None else as_integer(workers, "workers", 1, _MOST_WORKERS)
@@ -145,20 +159,20 @@ def simulate_batch(
     return [results[index] for index in range(len(jobs))]
 
 
-def _per_run(values: _PerRun, name: str, system: System) -> _PerRun:
+def _per_run(values: _PerRun, name: str, layout: Layout | None, system: System) -> _PerRun:
     """Indexing a Series would go by label, and a DataFrame by column. A run takes the row at its position."""
     if not is_frame(values):
         return values
-    if name in _LAYOUTS and len(values.axes) == 2:
-        return list(np.asarray(aligned(values, f"each[{name!r}]", _LAYOUTS[name], system)))
+    if layout and len(values.axes) == 2:
+        return list(np.asarray(aligned(values, f"each[{name!r}]", layout, system)))
     return list(np.asarray(values))
 
 
-def _jobs(states: Array, each: Mapping[str, _PerRun], shared: _Options) -> list[_Job]:
+def _jobs(states: Array, each: Mapping[str, _PerRun], shared: _Options, options: list[str]) -> list[_Job]:
     for name in (*each, *shared):
-        if name not in _OPTIONS or (name in each and name in shared):
+        if name not in options or (name in each and name in shared):
             raise TypeError(
-                f"{name!r} must be one of {', '.join(_OPTIONS)}, given in each= or as a keyword, not both"
+                f"{name!r} must be one of {', '.join(options)}, given in each= or as a keyword, not both"
             )
     for name, values in each.items():
         if not hasattr(values, "__len__") or len(values) != len(states):
@@ -171,14 +185,16 @@ def _jobs(states: Array, each: Mapping[str, _PerRun], shared: _Options) -> list[
     ]
 
 
-def _releases_interpreter(mpc: Controller, jobs: list[_Job]) -> bool:
+def _releases_interpreter(mpc: Controller | OutputFeedback, jobs: list[_Job]) -> bool:
     """Whether the runs happen in compiled code, so that threads can share the cores."""
     plants = [job["plant"] for job in jobs if job.get("plant") is not None]
     modes = [mode for plant in plants for mode in getattr(plant, "modes", [plant])]
-    return loop_of(mpc).is_compiled and all(isinstance(mode, LinearSystem) for mode in modes)
+    return loop_of(mpc.mpc if isinstance(mpc, OutputFeedback) else mpc).is_compiled and all(
+        isinstance(mode, LinearSystem) for mode in modes
+    )
 
 
-def _keep_copy(own: threading.local, mpc: Controller) -> None:
+def _keep_copy(own: threading.local, mpc: Controller | OutputFeedback) -> None:
     own.mpc = copy.copy(mpc)
 
 
@@ -186,13 +202,16 @@ def _simulate_in_thread(own: threading.local, jobs: list[_Job], steps: int) -> l
     return [_outcome(own.mpc, job, steps) for job in jobs]
 
 
-def _simulate_on_copy(mpc: Controller, jobs: list[_Job], steps: int) -> list[Run | Exception]:
+def _simulate_on_copy(
+    mpc: Controller | OutputFeedback, jobs: list[_Job], steps: int
+) -> list[Run | Exception]:
     own = copy.copy(mpc)
     return [_outcome(own, job, steps) for job in jobs]
 
 
-def _outcome(mpc: Controller, job: _Job, steps: int) -> Run | Exception:
+def _outcome(mpc: Controller | OutputFeedback, job: _Job, steps: int) -> Run | Exception:
     try:
-        return mpc.simulate(steps=steps, **job)
+        simulate: Callable[..., Run] = mpc.simulate
+        return simulate(steps=steps, **job)
     except Exception as error:
         return error

@@ -5,10 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 
-from ..control.loop import Loop
-from ..model.reference import Trajectory
-from ..model.systems import System
-from ..model.types import Numbers, PlantFunction, Signal
+from ..control.loop import Experiment, Loop
 from .recording import Recording
 from .run import Run
 from .scenario import Scenario
@@ -17,30 +14,18 @@ from .scenario import Scenario
 _STRETCH, _STRETCH_NUMBERS = 16_384, 2_000_000
 
 
-def simulate(
-    loop: Loop,
-    x0: Numbers,
-    steps: int,
-    x_ref: Signal | Trajectory | None,
-    u_ref: Signal | None,
-    modes: Numbers | None,
-    plant: System | PlantFunction | None,
-    disturbance: Signal | None,
-    noise: Signal | None,
-    u_prev: Numbers | None,
-    progress: bool,
-) -> Run:
+def simulate(loop: Loop, experiment: Experiment, progress: bool) -> Run:
     """See ``simulate`` of the controllers."""
-    scenario = Scenario(loop.announcer, x0, steps, x_ref, u_ref, modes, plant, disturbance, noise, u_prev)
+    scenario = Scenario(loop.announcer, experiment)
     problem, recording = loop.problem, Recording(loop.problem, scenario.x0, scenario.steps)
     length = max(1, min(_STRETCH, _STRETCH_NUMBERS // (problem.n * (problem.n + problem.p))))
     with ExitStack() as stack:
-        stack.enter_context(loop.started(scenario.x0, scenario.u_prev))
+        stack.enter_context(loop.started(scenario.x0, scenario.u_prev, scenario.estimate))
         report = _progress_bar(stack, scenario.steps) if progress else lambda steps: None
         try:
             for k in range(0, scenario.steps, length):
                 stretch = scenario.stretch(k, min(length, scenario.steps - k))
-                recording.note(k, stretch.announcement)
+                recording.note(stretch)
                 loop.run(stretch, recording.log, report)
         except BaseException as error:
             with suppress(AttributeError):

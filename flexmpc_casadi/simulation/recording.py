@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..control.announcements import Announcement
-from ..control.loop import Log
+from ..control.loop import Log, Stretch
+from ..model.switched import output_matrices
 from ..model.validation import Array
 from ..solvers.interface import Status
 from ..solvers.problem import Problem
@@ -21,11 +21,21 @@ class Recording:
         self.problem, self.x0, self.log = problem, x0, Log(problem, steps)
         self._modes = np.zeros(steps, dtype=np.int64)
         self._references: Array | None = None
+        self._output_references: Array | None = None
+        # For each stretch its first step, its C and its noise.
+        self._sensors: list[tuple[int, Array, Array | None]] = []
 
-    def note(self, k: int, announcement: Announcement) -> None:
-        """Keep the modes and references of the stretch from step k on."""
-        problem, end = self.problem, k + len(announcement.modes)
+    def note(self, stretch: Stretch) -> None:
+        """Keep what a stretch has announced, and how its outputs come about."""
+        problem, k, announcement = self.problem, stretch.k, stretch.announcement
+        end = k + len(announcement.modes)
         self._modes[k:end] = announcement.modes[:, 0, 0]
+        if stretch.C is not None:
+            self._sensors.append((k, stretch.C, stretch.noise))
+        if (y_ref := announcement.y_ref) is not None:
+            if self._output_references is None:
+                self._output_references = np.zeros((len(self._modes) + 1, y_ref.shape[2]))
+            self._output_references[k:end], self._output_references[end] = y_ref[:, 0], y_ref[-1, 1]
         if (x_ref := announcement.x_ref) is None:
             return
         if self._references is None:
@@ -46,7 +56,17 @@ class Recording:
             solvers[log.approaches[instants] > 0] = "riccati"
         states = np.concatenate([self.x0[None], log.states[:done]])
         references = None if self._references is None else self._references[: done + 1]
-        (u_min, u_max), (x_min, x_max) = map(self._box, ("u_box", "x_box"))
+        if references is None and log.targets[:done].any():
+            references = log.targets[np.minimum(np.arange(done + 1), done - 1)]
+        bounds = self._bounds()
+        (u_min, u_max), (x_min, x_max) = (
+            self._box(bounds, "u_box", done),
+            self._box(bounds, "x_box", done + 1),
+        )
+        has_own_outputs = system.n_outputs and all(each.C is None for each in problem.limits.listed)
+        y_min, y_max = self._box(bounds, "y_box_x", done + 1) if has_own_outputs else (None, None)
+        outputs, measurements = self._outputs(states)
+        asked = self._output_references
         return Run(
             states=states,
             inputs=log.inputs[:done].copy(),
@@ -68,11 +88,50 @@ class Recording:
             u_max=u_max,
             x_min=x_min,
             x_max=x_max,
+            outputs=outputs,
+            output_names=system.output_names or None,
+            output_references=None if asked is None else asked[: done + 1],
+            y_min=y_min,
+            y_max=y_max,
+            measurements=measurements,
+            estimates=log.estimates[:done].copy() if problem.observer else None,
+            limited_targets=None if asked is None else instants[log.limited[instants] > 0],
         )
 
-    def _box(self, name: str) -> tuple[Array | None, Array | None]:
-        boxes = ((np.array(rows.lower), rows.upper.copy()) for rows in self.problem.rows if rows.name == name)
-        return next(boxes, (None, None))
+    def _bounds(self) -> Array:
+        """Shape (steps + 1, 2, rows), or (1, 2, rows) if they are the same throughout."""
+        limits, done = self.problem.limits, self.log.done
+        if not done or not (limits.has_timetable or len(limits.bounds) > 1):
+            return limits.bounds[:1]
+        table, modes = limits.bounds_at(0, done), np.append(self._modes[:done], self._modes[done - 1])
+        return table[np.arange(done + 1), modes % table.shape[1]]
+
+    def _box(self, bounds: Array, name: str, count: int) -> tuple[Array | None, Array | None]:
+        for rows in self.problem.rows:
+            # Where C differs by mode, the rows of the outputs are no single box.
+            if rows.name == name and (
+                rows.matrix is None or len(rows.matrix) == self.problem.system.n_outputs
+            ):
+                own = bounds[: max(count, 1), :, self.problem.row_span(rows)]
+                lower, upper = (own[0] if (own == own[0]).all() else own.swapaxes(0, 1)).copy()
+                return lower, upper
+        return None, None
+
+    def _outputs(self, states: Array) -> tuple[Array | None, Array | None]:
+        """The true ones, and those that an observer has got."""
+        system, done = self.problem.system, self.log.done
+        if not system.n_outputs:
+            return None, None
+        outputs, noises = np.empty((done + 1, system.n_outputs)), np.zeros((done, system.n_outputs))
+        with np.errstate(all="ignore"):
+            for k, C, noise in self._sensors or [(0, output_matrices(system, "simulate")[:1], None)]:
+                # Each stretch also gives the sample after its last step, until the next one knows better.
+                own = states[k : k + 1 + (len(C) if len(C) > 1 else done)]
+                matrices = C if len(C) == 1 else C[np.minimum(np.arange(len(own)), len(C) - 1)]
+                outputs[k : k + len(own)] = (matrices @ own[:, :, None])[:, :, 0]
+                if noise is not None and self.problem.observer:
+                    noises[k : k + len(noise)] = noise[: done - k]
+            return outputs, outputs[:-1] + noises if self.problem.observer else None
 
     def _lyapunov(self, deviations: Array) -> Array | None:
         problem = self.problem
@@ -83,10 +142,9 @@ class Recording:
                 return np.einsum("ki,ki->k", deviations @ problem.P, deviations)
         arguments = [deviations.T]
         if problem.q:
-            # Before the first solve the carried inputs are zero.
-            carried = np.concatenate(
-                [np.zeros((1, problem.q * problem.p)), self.log.carried[: self.log.done]]
-            )
+            # Before the first solve the carried inputs are those of the default reference.
+            first = np.tile(problem.system._default_point()[1], problem.q)
+            carried = np.concatenate([first[None], self.log.carried[: self.log.done]])
             if self._references is not None:
                 carried -= self._input_references[: self.log.done + 1].reshape(carried.shape)
             arguments.append(carried.reshape(-1, problem.p).T)

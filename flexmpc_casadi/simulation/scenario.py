@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..control.announcements import Announcer
-from ..control.loop import Stretch, Successor
-from ..model.labels import PER_INPUT, PER_STATE, Layout, aligned, as_input, as_state
-from ..model.reference import Trajectory, held_rows
-from ..model.switched import SwitchedSystem, as_plant_of
+from ..control.announcements import Announcer, Request
+from ..control.loop import Experiment, Stretch, Successor
+from ..control.windows import Rows
+from ..model.labels import PER_INPUT, PER_OUTPUT, PER_STATE, Layout, aligned, as_input, as_state
+from ..model.reference import Trajectory
+from ..model.switched import SwitchedSystem, as_plant_of, disturbance_matrices, output_matrices
 from ..model.systems import LinearSystem, System, TimeVaryingSystem
-from ..model.types import Numbers, PlantFunction, Signal
-from ..model.validation import Array, as_array, as_integer, as_rows, as_vector
-
-# The rows of a signal for `count` steps from k on, or None if there is no such signal.
-Rows = Callable[[int, int], Array | None]
+from ..model.timetables import Reader, held_rows
+from ..model.types import PlantFunction, Signal
+from ..model.validation import Array, as_array, as_integer, flattened, in_rows
 
 # A run is held in memory; beyond this many numbers, use mpc.step, which keeps nothing.
 _MOST_NUMBERS = 2_000_000_000
@@ -27,62 +25,97 @@ _MOST_NUMBERS = 2_000_000_000
 class Scenario:
     """Validates the arguments of `simulate`, and lays them out a stretch of steps at a time."""
 
-    def __init__(
-        self,
-        announcer: Announcer,
-        x0: Numbers,
-        steps: int,
-        x_ref: Signal | Trajectory | None,
-        u_ref: Signal | None,
-        modes: Numbers | None,
-        plant: System | PlantFunction | None,
-        disturbance: Signal | None,
-        noise: Signal | None,
-        u_prev: Numbers | None,
-    ) -> None:
+    def __init__(self, announcer: Announcer, given: Experiment) -> None:
         problem, self._announcer = announcer.problem, announcer
         n, p, self._preview = problem.n, problem.p, problem.length - 1
         system = self._system = problem.system
-        self.x0 = as_state(x0, "x0", system)
-        self.u_prev = np.zeros(p) if u_prev is None else as_input(u_prev, "u_prev", system)
-        self.steps = steps = as_integer(steps, "steps", 0, _MOST_NUMBERS // (2 * n + p + 10))
+        self.x0 = as_state(given.x0, "x0", system)
+        steady = system._default_point()[1]
+        self.u_prev = steady if given.u_prev is None else as_input(given.u_prev, "u_prev", system)
+        self.estimate = None if given.estimate is None else as_state(given.estimate, "estimate", system)
+        self.steps = steps = as_integer(given.steps, "steps", 0, _MOST_NUMBERS // (2 * n + p + 10))
+        signal = partial(_signal, system=system, steps=steps)
+
+        x_ref, y_ref = given.x_ref, given.y_ref
         self._trajectory = x_ref if isinstance(x_ref, Trajectory) else None
-        self._x_ref = _signal(
-            None if isinstance(x_ref, Trajectory) else x_ref, "x_ref", PER_STATE, system, steps
+        self._x_ref = signal(
+            None if isinstance(x_ref, Trajectory) else x_ref, "x_ref", PER_STATE, n, read=self._read_set_point
         )
-        self._u_ref = _signal(u_ref, "u_ref", PER_INPUT, system, steps)
-        self._disturbance, self._noise = (
-            _signal(disturbance, "disturbance", PER_STATE, system, steps),
-            _signal(noise, "noise", PER_STATE, system, steps),
-        )
+        self._u_ref = signal(given.u_ref, "u_ref", PER_INPUT, p)
+        outputs = 0 if y_ref is None else output_matrices(system, "y_ref").shape[1]
+        self._previewed = announcer.given_outputs(y_ref) if isinstance(y_ref, Trajectory) else None
+        self._y_ref = signal(None if isinstance(y_ref, Trajectory) else y_ref, "y_ref", PER_OUTPUT, outputs)
+        self._d = None if given.d is None else announcer.given_disturbances(given.d, steps)
+        self._disturbance = signal(given.disturbance, "disturbance", PER_STATE, n)
+        if problem.observer:
+            with_gaps = partial(as_array, allow_missing=True)
+            self._noise = signal(given.noise, "noise", PER_OUTPUT, system.n_outputs, read=with_gaps)
+        else:
+            self._noise = signal(given.noise, "noise", PER_STATE, n)
+
         self._modes = None
-        if modes is not None:
-            given = as_array(modes, "modes").ravel()
-            self._modes = announcer.given_modes(modes, max(steps, min(len(given), steps + self._preview), 1))
-        self._plant = _as_plant(problem.system if plant is None else plant, problem.system)
-        self._has_own_schedule = _has_own_schedule(self._plant, problem.system, plant is None)
+        if given.modes is not None:
+            count = as_array(given.modes, "modes").size
+            self._modes = announcer.given_modes(given.modes, max(steps, min(count, steps + self._preview), 1))
+        self._plant = _as_plant(system if given.plant is None else given.plant, system)
+        self._has_own_schedule = _has_own_schedule(self._plant, system, given.plant is None)
 
     def stretch(self, k: int, count: int) -> Stretch:
         """`count` steps from k on."""
-        modes = None if self._modes is None else held_rows(self._modes, k, count + self._preview)
-        x_ref = self._trajectory or self._x_ref(k, count)
-        announcement = self._announcer.announce(k, count, modes, x_ref, self._u_ref(k, count))
-        disturbance, noise = self._disturbance(k, count), self._noise(k, count)
-        return Stretch(k, announcement, self._moves(k, announcement.modes[:, 0, 0]), disturbance, noise)
 
-    def _moves(self, k: int, announced: Array) -> tuple[Array, Array] | Successor:
-        plant, count = self._plant, len(announced)
+        def rows(signal: Rows | None) -> Array | None:
+            return None if signal is None else signal(k, count)
+
+        request = Request(
+            None if self._modes is None else held_rows(self._modes, k, count + self._preview),
+            self._trajectory or rows(self._x_ref),
+            rows(self._u_ref),
+            rows(self._y_ref) if self._previewed is None else self._previewed,
+            self._d,
+        )
+        announcement = self._announcer.announce(k, count, request)
+        announced = announcement.modes[:, 0, 0].astype(np.int64)
+        plant, model = self._plant, self._announcer.problem.switched
+        modes = (
+            plant.mode_sequence(k, count)
+            if isinstance(plant, SwitchedSystem) and self._has_own_schedule
+            else announced
+        )
+        # The plant's own C and E count where it has them.
+        own = plant if isinstance(plant, SwitchedSystem) else None
+        C, disturbance = None, rows(self._disturbance)
+        if model.n_outputs:
+            system, sequence = (own, modes) if own and own.n_outputs else (model, announced)
+            C = _per_step(output_matrices(system, "plant"), sequence)
+        if announcement.d is not None:
+            system, sequence = (own, modes) if own and own.n_disturbances else (model, announced)
+            pushed = (_per_step(disturbance_matrices(system), sequence) @ announcement.d[:, 0, :, None])[
+                :, :, 0
+            ]
+            disturbance = pushed if disturbance is None else disturbance + pushed
+        return Stretch(k, announcement, self._moves(k, modes), C, disturbance, rows(self._noise))
+
+    def _read_set_point(self, value: object, name: str) -> Array:
+        is_partial = isinstance(value, list | tuple) and any(entry is None for entry in value)
+        return self._announcer.references.set_point(value, name) if is_partial else as_array(value, name)  # type: ignore[arg-type]
+
+    def _moves(self, k: int, modes: NDArray[np.int64]) -> tuple[Array, Array] | Successor:
+        plant = self._plant
         if isinstance(plant, TimeVaryingSystem):
-            A, B = zip(*map(plant.matrices, range(k, k + count)), strict=True)
-            return np.array(A), np.array(B)
+            pairs = [plant.matrices(step) for step in range(k, k + len(modes))]
+            return np.array([A for A, _ in pairs]), np.array([B for _, B in pairs])
         if not isinstance(plant, SwitchedSystem):
             return lambda x, u, row: as_state(plant(x.copy(), u.copy()), "the result of plant", self._system)
-        modes = plant.mode_sequence(k, count) if self._has_own_schedule else announced.astype(np.int64)
         linear = [mode for mode in plant.modes if isinstance(mode, LinearSystem)]
         if len(linear) < len(plant.modes):
             return partial(_successor, plant, modes)
-        stacks = np.array([mode.A for mode in linear]), np.array([mode.B for mode in linear])
-        return stacks if len(linear) == 1 else (stacks[0].take(modes, 0), stacks[1].take(modes, 0))
+        A, B = np.array([mode.A for mode in linear]), np.array([mode.B for mode in linear])
+        return (A, B) if len(linear) == 1 else (A.take(modes, 0), B.take(modes, 0))
+
+
+def _per_step(by_mode: Array, modes: NDArray[np.int64]) -> Array:
+    """One matrix for each step, or one for all."""
+    return by_mode[:1] if (by_mode == by_mode[0]).all() else by_mode.take(modes, 0)
 
 
 def _successor(plant: SwitchedSystem, modes: NDArray[np.int64], x: Array, u: Array, row: int) -> Array:
@@ -104,6 +137,10 @@ def _as_plant(
             f"plant must have the model's {model.n_states} states and {model.n_inputs} inputs, "
             f"got {plant.n_states} and {plant.n_inputs}"
         )
+    if (model.n_outputs and plant.n_outputs not in (0, model.n_outputs)) or (
+        model.n_disturbances and plant.n_disturbances not in (0, model.n_disturbances)
+    ):
+        raise ValueError("plant must have as many outputs and disturbances as the model, or no C and E")
     return plant if isinstance(plant, TimeVaryingSystem) else as_plant_of(model, plant)
 
 
@@ -117,20 +154,31 @@ def _has_own_schedule(plant: object, model: System, is_model: bool) -> bool:
     return not (matches and (is_model or plant.schedule is None))
 
 
-def _signal(value: Signal | None, name: str, layout: Layout, system: System, steps: int) -> Rows:
+def _signal(
+    value: Signal | None,
+    name: str,
+    layout: Layout,
+    width: int,
+    system: System,
+    steps: int,
+    read: Reader = as_array,
+) -> Rows | None:
     """From a vector, a table or a function of k."""
     if value is None:
-        return lambda k, count: None
-    width, read = (system.n_states, as_state) if layout is PER_STATE else (system.n_inputs, as_input)
+        return None
+
+    def numbers(given: object, label: str) -> Array:
+        return read(aligned(given, label, layout, system), label)
+
     if callable(value):
         return lambda k, count: np.array(
-            [read(value(j), f"{name}({j})", system) for j in range(k, k + count)]
+            [flattened(numbers(value(j), f"{name}({j})"), f"{name}({j})", width) for j in range(k, k + count)]
         )
-    array = as_array(aligned(value, name, layout, system), name)
+    array = numbers(value, name)
     if array.size == width:
-        vector = as_vector(array, name, width)
+        vector = flattened(array, name, width)
         return lambda k, count: np.broadcast_to(vector, (count, width))
-    rows = as_rows(array, name, width)
+    rows = in_rows(array, name, width)
     if len(rows) < steps:
         raise ValueError(f"{name} must have a row for each of the {steps} steps, got {len(rows)}")
     return lambda k, count: rows[k : k + count]

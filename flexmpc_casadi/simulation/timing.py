@@ -14,7 +14,8 @@ from ..control.interface import loop_of, with_solver
 from ..control.settings import SolverName, why_not_covered
 from ..errors import FlexMPCError
 from ..model.labels import PER_STATE, aligned
-from ..model.reference import Trajectory, held_rows
+from ..model.reference import Trajectory
+from ..model.timetables import held_rows
 from ..model.types import Numbers
 from ..model.validation import Array, as_choice, as_integer, as_vector
 

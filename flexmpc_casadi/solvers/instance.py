@@ -9,10 +9,15 @@ INPUTS = Size("p, the number of inputs")
 CARRIED = Size("q, the inputs that V looks ahead")
 RATE_INPUTS = Size("p if the input's change matters, else 0")
 LINEAR_ROWS = Size("rows of all linear constraints")
+DRIFTING_STATES = Size("n if the reference may miss the dynamics, else 0")
+TARGETED_STATES = Size("n if the program works out steady states, else 0")
+OUTPUTS = Size("the system's outputs")
+DISTURBANCES = Size("its measured disturbances")
+LOADS = Size("the constant disturbances that an observer estimates")
 NONLINEAR_STATES = Size("n if the dynamics are nonlinear, else 0")
 
 
-class Situation(State, owner="control.admission"):
+class Situation(State, owner="control.aim"):
     """The arguments of a solve, checked and completed, in the user's units."""
 
     state = single("x_0", STATES)
@@ -23,12 +28,15 @@ class Situation(State, owner="control.admission"):
     u_ref = per_stage("the input that follows the reference", INPUTS)
     u_ref_drop = per_stage("u_ref of this stage minus that of the next", RATE_INPUTS)
     x_ref_successor = per_stage("f(x_ref, u_ref), with its rounding", NONLINEAR_STATES)
+    drift = per_stage("where a step from the reference lands, minus the next reference", DRIFTING_STATES)
+    drifts = flag("that is not zero: the model cannot follow the reference")
     state_rounding = single(
         "how far a step from the reference can land from it: rounding, and its own miss", STATES
     )
     input_rounding = single("the rounding of its inputs", INPUTS)
     residue = single("that of the last plan, if this is the state that it has led to; else 0")
-    is_set_point = flag("x_ref is the same at all stages")
+    is_set_point = flag("x_ref and the disturbances are the same at all stages, and there is no drift")
+    is_lenient = flag("nothing promises that the ADC can be met, so the nearest plan will do")
     has_guess = flag("the user has given `guess`")
     guess = per_stage("inputs to start from", INPUTS)
 

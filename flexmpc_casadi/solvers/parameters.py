@@ -5,13 +5,26 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..model.constraints import LinearRows
 from ..model.nonlinear import NonlinearSystem
+from ..model.rows import LinearRows
 from ..model.systems import LinearSystem
 from ..model.validation import Array
 from ..program.layout import Layout
 from ..program.state import Field, Size, State, per_mode, per_stage, single
-from .instance import CARRIED, INPUTS, LINEAR_ROWS, NONLINEAR_STATES, RATE_INPUTS, STATES, Situation
+from .instance import (
+    CARRIED,
+    DISTURBANCES,
+    DRIFTING_STATES,
+    INPUTS,
+    LINEAR_ROWS,
+    LOADS,
+    NONLINEAR_STATES,
+    OUTPUTS,
+    RATE_INPUTS,
+    STATES,
+    TARGETED_STATES,
+    Situation,
+)
 from .problem import Problem
 from .units import Units, estimate_units, prefers_origin, rounding_noise
 
@@ -20,6 +33,10 @@ SCALAR_CODE_LIMIT = 7
 
 _PARAMETERS = Size("parameters of all nonlinear modes")
 _ROW_ENTRIES = Size("entries of their matrices")
+_ROWS_BY_MODE = Size("rows of all linear constraints if their bounds differ by mode alone, else 0")
+_TIMED_ROWS = Size("rows of all linear constraints if a bound changes with the step, else 0")
+_TIMED_STATES, _TIMED_INPUTS = Size("n if state_l1 changes with the step"), Size("p if input_l1 does")
+_PATH_PARAMETERS = Size("parameters of the path constraints, one mode after the other")
 
 
 class ProblemData(State):
@@ -44,8 +61,10 @@ class ProblemData(State):
     weight = per_stage("w_j for j = 1..m, else 0")
 
     row_matrices = single("the matrices of the linear constraints, each by columns", _ROW_ENTRIES)
-    row_lower = single("their lower bounds", LINEAR_ROWS)
+    row_lower = single("their lower bounds, the loosest of all modes and steps", LINEAR_ROWS)
     row_upper = single("their upper bounds", LINEAR_ROWS)
+    mode_lower = per_mode("the lower bounds of each mode", _ROWS_BY_MODE)
+    mode_upper = per_mode("its upper bounds", _ROWS_BY_MODE)
     soft = single("the price of violating a soft row")
 
     state_unit = single("a typical size of each state", STATES)
@@ -57,6 +76,16 @@ class ProblemData(State):
     least_linear = single("the same of l1 terms and soft prices")
     noise = single("the rounding error of nonlinear dynamics, in state units")
     least_scale = single("1 where solutions do not shrink with the state, else 0")
+
+
+class Outlook(State):
+    """The numbers that change along the horizon. Set from Python before each solve."""
+
+    lower = per_stage("the lower bounds of the linear constraints", _TIMED_ROWS)
+    upper = per_stage("their upper bounds", _TIMED_ROWS)
+    state_l1 = per_stage("weights on |x|", _TIMED_STATES)
+    input_l1 = per_stage("weights on |u|", _TIMED_INPUTS)
+    path_parameters = per_stage("those of the path constraints", _PATH_PARAMETERS)
 
 
 WEIGHT_FIELDS = {
@@ -75,6 +104,7 @@ def problem_layout(problem: Problem) -> Layout:
     is_small = problem.is_convex and n + p + (p + 1) * problem.has_rate <= SCALAR_CODE_LIMIT
     layout = Layout(problem.length + 1, len(problem.modes), Situation.mode, scalar_code=is_small)
     layout.constants[Problem] = problem
+    row_count = sum(rows.upper.size for rows in problem.rows)
     layout.sizes |= {
         STATES: n,
         INPUTS: p,
@@ -82,7 +112,17 @@ def problem_layout(problem: Problem) -> Layout:
         RATE_INPUTS: p * problem.has_rate,
         NONLINEAR_STATES: n * (not problem.has_linear_dynamics),
         _PARAMETERS: len(_parameters(problem)),
-        LINEAR_ROWS: sum(rows.upper.size for rows in problem.rows),
+        DRIFTING_STATES: n * problem.can_drift,
+        TARGETED_STATES: n * problem.has_targets,
+        OUTPUTS: problem.system.n_outputs,
+        DISTURBANCES: problem.system.n_disturbances,
+        LOADS: problem.loads,
+        LINEAR_ROWS: row_count,
+        _ROWS_BY_MODE: row_count * problem.has_bounds_by_mode,
+        _TIMED_ROWS: row_count * problem.limits.has_timetable,
+        _TIMED_STATES: n * ("state_l1" in problem.timed_prices),
+        _TIMED_INPUTS: p * ("input_l1" in problem.timed_prices),
+        _PATH_PARAMETERS: problem.path_parameters_at(0, 1).size,
         _ROW_ENTRIES: sum(rows.matrix.size for rows in problem.rows if rows.matrix is not None),
     }
     return layout
@@ -97,7 +137,8 @@ def problem_values(problem: Problem) -> dict[Field, ArrayLike]:
     costs = problem.weights * (len(problem.modes) // len(problem.weights))
     stacks = {name: np.array([cost[name] for cost in costs]) for name in WEIGHT_FIELDS}
     squared = {"Q": units.state, "terminal": units.state, "R": units.input, "input_rate": units.input}
-    soft_prices = [(problem.constraints.soft or 0) * _row_unit(r, units) for r in rows if r.soft]
+    soft_prices = [(problem.limits.soft or 0) * _row_unit(r, units) for r in rows if r.soft]
+    by_mode = problem.limits.bounds
     blank = LinearSystem(np.zeros((problem.n, problem.n)), np.zeros((problem.n, problem.p)))
     linear = [mode if isinstance(mode, LinearSystem) else blank for mode in problem.modes]
     return {
@@ -112,7 +153,13 @@ def problem_values(problem: Problem) -> dict[Field, ArrayLike]:
         data.row_matrices: _joined([r.matrix.ravel("F") for r in rows if r.matrix is not None]),
         data.row_lower: _joined([np.zeros(r.upper.size) if r.lower is None else r.lower for r in rows]),
         data.row_upper: _joined([r.upper for r in rows]),
-        data.soft: problem.constraints.soft or 0.0,
+        **(
+            {data.mode_lower: by_mode[:, 0], data.mode_upper: by_mode[:, 1]}
+            if problem.has_bounds_by_mode
+            else {}
+        ),
+        Outlook.path_parameters: problem.path_parameters_at(0, 1).repeat(problem.length + 1, axis=0),
+        data.soft: problem.limits.soft or 0.0,
         data.state_unit: units.state,
         data.input_unit: units.input,
         data.row_unit: _joined([_row_unit(r, units) for r in rows]),

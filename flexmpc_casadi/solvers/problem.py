@@ -10,14 +10,17 @@ from typing import TypedDict
 import casadi as ca
 import numpy as np
 
-from ..model.constraints import Constraints, LinearRows, linear_rows, traced_constraints
-from ..model.cost import Cost, cost_weights, traced_cost
+from ..model.constraints import Constraints
+from ..model.cost import Cost, cost_of, cost_weights, in_states, price_timetables, traced_cost
 from ..model.decrease import AverageDecrease, lyapunov_matrix, traced_decrease
 from ..model.labels import aligned_with
 from ..model.nonlinear import NonlinearSystem
+from ..model.observer import Observer
+from ..model.rows import ConstraintSet, ConstraintsLike, LinearRows, path_parameters
 from ..model.switched import SwitchedSystem, as_switched
 from ..model.systems import LinearSystem, System, TimeVaryingSystem
-from ..model.validation import MAX_HORIZON, as_integer
+from ..model.timetables import changes_with_step
+from ..model.validation import MAX_HORIZON, Array, as_integer
 
 # horizon * (states + inputs + constraint rows)**2; the solvers' memory is a few doubles for each.
 MAX_SIZE = 30_000_000
@@ -25,12 +28,13 @@ MAX_SIZE = 30_000_000
 
 @dataclass(frozen=True)
 class FunctionRows:
-    """function(x, u) <= 0 at the stages first..last."""
+    """function(x, u, all path parameters) <= 0 at the stages first..last, in one mode or in all."""
 
     name: str
     function: ca.Function
     first: int
     last: int
+    mode: int | None
 
 
 class Parts(TypedDict):
@@ -39,7 +43,7 @@ class Parts(TypedDict):
     system: System
     cost: Cost | list[Cost]
     decrease: AverageDecrease | None
-    constraints: Constraints
+    constraints: Constraints | list[Constraints]
     horizon: int
 
 
@@ -52,6 +56,12 @@ class Problem:
         Inputs in a plan: the horizon, or order + q if that is more. Stages run from 0 to `length`.
     modes
         The system of each mode. If its matrices are functions of k, each stage is a mode.
+    has_targets
+        Whether the program can work out the steady state for outputs and disturbances.
+    can_drift
+        Whether it takes references that the model cannot follow.
+    observer, loads
+        The filter that stands before the controller, if any, and how many loads that estimates.
     """
 
     def __init__(
@@ -59,7 +69,7 @@ class Problem:
         system: System,
         cost: Cost | Sequence[Cost],
         decrease: AverageDecrease | None,
-        constraints: Constraints | None,
+        constraints: ConstraintsLike,
         horizon: int,
     ) -> None:
         self.system, self.decrease = system, decrease
@@ -80,14 +90,25 @@ class Problem:
         n, p = self.n, self.p = system.n_states, system.n_inputs
         if not p:
             raise ValueError("system has no inputs, so there is nothing to control; give it a B")
-        if not isinstance(constraints, Constraints | None):
-            raise TypeError(f"constraints must be a Constraints object, got {type(constraints).__name__}")
+        self.has_targets = bool(system.n_outputs or system.n_disturbances)
+        self.can_drift, self.loads = True, 0
+        self.observer: Observer | None = None
 
-        self.costs = [traced_cost(aligned_with(entry, system), n, p) for entry in _as_costs(cost, self)]
-        self.weights = [cost_weights(entry, n, p) for entry in self.costs]
-        self.constraints = traced_constraints(aligned_with(constraints or Constraints(), system), n, p)
-        self.rows = linear_rows(self.constraints, n, p)
+        self.costs = [traced_cost(cost_of(entry, system), n, p) for entry in _as_costs(cost, self)]
+        weighs_outputs = any(entry.output is not None for entry in self.costs)
+        per_mode = self.costs * (len(self.modes) // len(self.costs) if weighs_outputs else 1)
+        self.weights = [cost_weights(in_states(c, system, mode), n, p) for mode, c in enumerate(per_mode)]
+        self.price_tables = [price_timetables(entry, system) for entry in self.costs]
+        self.timed_prices = tuple(sorted({name for tables in self.price_tables for name in tables}))
+
+        self.limits = ConstraintSet(constraints, system)
+        self.rows, self._traced = self.limits.rows, self.limits.traced()
+        self.constraints = self._traced if self.limits.is_list else self._traced[0]
+        self._path_tables = [table for each in self._traced if (table := path_parameters(each))]
         self.function_rows = self._function_rows()
+        self.has_bounds_by_mode = len(self.limits.bounds) > 1 and not self.limits.has_timetable
+        self.has_moving_path = any(changes_with_step(each.path_parameters) for each in self._traced)
+        self.has_timetable = bool(self.limits.has_timetable or self.timed_prices or self.has_moving_path)
         if decrease:
             self.decrease = decrease = traced_decrease(aligned_with(decrease, system), n, p)
         self.P = lyapunov_matrix(decrease, n) if decrease else np.eye(n)
@@ -102,6 +123,7 @@ class Problem:
         # How far the program can look for a way into the level, should the certificate fit.
         certificate = decrease.certificate if decrease and self.is_convex and not self.varying else None
         self.reach = certificate.reach if certificate is not None and self.hard_rows else 0
+        self.reach *= not self.limits.has_uneven_limits
         self._require_moderate_size()
         self.parts = Parts(
             system=system,
@@ -117,10 +139,32 @@ class Problem:
         shorter.reach = min(self.reach, reach)
         return shorter
 
+    def for_set_points(self) -> Problem:
+        """The same problem for those who cannot pass a Trajectory, which makes a smaller program."""
+        plain = copy.copy(self)
+        plain.can_drift = self.has_targets
+        return plain
+
+    def with_observer(self, observer: Observer | None) -> Problem:
+        """The same problem, with its state estimated from the outputs."""
+        observed = copy.copy(self)
+        observed.observer, observed.loads = observer, observer.load_count(self.system) if observer else 0
+        return observed
+
+    def path_parameters_at(self, k: int, count: int) -> Array:
+        """Those of all modes side by side, with a row for each step from k on."""
+        return np.hstack([np.zeros((count, 0)), *(table.rows(k, count) for table in self._path_tables)])
+
+    @property
+    def settles(self) -> bool:
+        """Whether a disturbed loop without a reference aims at y = 0, rather than only at the least cost."""
+        tracks = self.has_own_cost or any(map(self.has_term, ("Q", "output", "state_l1", "terminal")))
+        return self.decrease is not None or (self.observer is not None and tracks)
+
     def has_term(self, name: str) -> bool:
         """Whether a built-in cost term is given, even as zero."""
         terms = [getattr(cost, name) for cost in self.costs]
-        return any(term is not None and not callable(term) for term in terms)
+        return any(term is not None and not isinstance(term, ca.Function) for term in terms)
 
     @property
     def general_part(self) -> str | None:
@@ -144,7 +188,20 @@ class Problem:
         rows = tuple((r.name, r.upper.size, r.soft) for r in self.rows)
         sizes = (self.n, self.p, self.horizon, self.length, len(self.modes), self.decrease is None)
         functions = None if self.is_convex else (self.order, self.q, self._function_texts())
-        return sizes, self.varying is None, self.reach, self.far_period, terms, rows, functions
+        signals = (self.system.n_outputs, self.system.n_disturbances, self.observer is None, self.loads)
+        limits = (self.has_bounds_by_mode, self.limits.has_timetable, self.limits.has_uneven_limits)
+        previews = (self.can_drift, self.settles, self.timed_prices, self.has_moving_path, limits)
+        return (
+            sizes,
+            self.varying is None,
+            self.reach,
+            self.far_period,
+            terms,
+            rows,
+            functions,
+            signals,
+            previews,
+        )
 
     @property
     def own_adc(self) -> Hashable:
@@ -182,26 +239,38 @@ class Problem:
         return slice(sum(sizes[:place]), sum(sizes[: place + 1]))
 
     def _function_texts(self) -> tuple[Hashable, ...]:
-        functions: list[object] = [self.V, self.alpha, self.constraints.path, self.constraints.terminal_set]
+        functions: list[object] = [self.V, self.alpha]
+        functions += [function for each in self._traced for function in (each.path, each.terminal_set)]
         functions += [term for cost in self.costs for term in (cost.stage, cost.terminal)]
         functions += [mode.f if isinstance(mode, NonlinearSystem) else None for mode in self.modes]
         return tuple(_fingerprint(f) if isinstance(f, ca.Function) else None for f in functions)
 
     def _function_rows(self) -> list[FunctionRows]:
         x, u = ca.MX.sym("x", self.n), ca.MX.sym("u", self.p)
-        parts = []
-        if (path := _traced(self.constraints.path)) is not None:
-            values = path.call([x, u])[0]
-            direct = np.array(ca.which_depends(values, u, 1, True))
-            parts.append(("path_xu", values[np.flatnonzero(direct).tolist(), 0], 0, self.length - 1))
-            parts.append(("path_x", values[np.flatnonzero(~direct).tolist(), 0], 1, self.length))
-        if (terminal_set := _traced(self.constraints.terminal_set)) is not None:
-            parts.append(("terminal_set", terminal_set.call([x])[0], self.horizon, self.horizon))
-        return [
-            FunctionRows(name, ca.Function(name, [x, u], [values]), first, last)
-            for name, values, first, last in parts
-            if values.numel()
-        ]
+        sizes = [table.size for table in self._path_tables]
+        parameters = ca.MX.sym("parameters", sum(sizes))
+        remaining, found = (
+            iter(ca.vertsplit(parameters, np.cumsum([0, *sizes]).tolist()) if sizes else ()),
+            [],
+        )
+        for index, each in enumerate(self._traced):
+            parts = []
+            if (path := _traced(each.path)) is not None:
+                values = path.call([x, u] if each.path_parameters is None else [x, u, next(remaining)])[0]
+                direct = np.array(ca.which_depends(values, u, 1, True))
+                parts.append(("path_xu", values[np.flatnonzero(direct).tolist(), 0], 0, self.length - 1))
+                parts.append(("path_x", values[np.flatnonzero(~direct).tolist(), 0], 1, self.length))
+            if (terminal_set := _traced(each.terminal_set)) is not None:
+                parts.append(("terminal_set", terminal_set.call([x])[0], self.horizon, self.horizon))
+            mode, suffix = (index, f"_in_mode_{index}") if len(self._traced) > 1 else (None, "")
+            found += [
+                FunctionRows(
+                    name + suffix, ca.Function(name, [x, u, parameters], [values]), first, last, mode
+                )
+                for name, values, first, last in parts
+                if values.numel()
+            ]
+        return found
 
     def _require_moderate_size(self) -> None:
         width = self.n + self.p * (2 if self.has_rate else 1)

@@ -6,8 +6,9 @@ import casadi as ca
 
 from ..program.logic import either, largest
 from ..program.state import State, Writes, single
-from ..program.statements import Backward, Body, Forward, Once, Opaque
-from .instance import Instance
+from ..program.statements import Backward, Body, Forward, If, Once, Opaque
+from .instance import Instance, Situation
+from .problem import Problem
 from .stage import UNIT_TOLERANCE, Stage, quadratic
 
 # The solver aims this far inside the ADC, so that the true inequality holds on the returned inputs.
@@ -20,18 +21,23 @@ _REST, _REST_OF_OWN_FUNCTIONS = 1e-250, 1e-60
 # Multiples of the dynamics' rounding noise: a smaller state counts as zero; the least scale.
 _REST_IN_NOISE, _SCALE_IN_NOISE = 1e7, 1e11
 _NOISE_IN_ROUNDINGS = 100
+# A reference that the model cannot follow keeps the state at a distance. V need not fall below its value
+# at this multiple of the drift, summed over the horizon.
+_DRIFT_ALLOWANCE = 10
 
 
 class _Probe(State, private=True):
     size = single("the largest deviation that the instance starts with or is forced into, in units")
-    own_cost = single("the largest change of the user's cost over one unit, divided by the scale")
+    drift = single("the sum over the horizon of the root of V at the drift, unscaled")
+    own_cost = single("the largest change of the user's cost or prices over one unit, divided by the scale")
 
 
-def scaling() -> Body:
+def scaling(problem: Problem) -> Body:
     """Statements that fill Instance."""
     scales = [
         Once(_measure_state),
         Forward(_measure_forced_motion),
+        *([If(Situation.drifts, [Forward(_measure_drift)])] if problem.can_drift else []),
         Once(_choose_scale),
         Forward(_probe_own_cost),
         Once(_choose_cost_scale),
@@ -54,7 +60,7 @@ def _measure_state(stage: Stage, probe: Writes[_Probe]) -> None:
         size = ca.fmax(size, largest(ca.fabs(given.u_prev - scaled.first_u_ref) / data.input_unit))
     if stage.problem.q:
         size = ca.fmax(size, largest(ca.fabs(given.carried - scaled.first_window_ref) / data.input_unit))
-    probe.size, probe.own_cost = ca.fmax(size, data.least_scale), 0
+    probe.size, probe.own_cost, probe.drift = ca.fmax(size, data.least_scale), 0, 0
 
 
 def _measure_forced_motion(stage: Stage, probe: Writes[_Probe]) -> None:
@@ -64,6 +70,19 @@ def _measure_forced_motion(stage: Stage, probe: Writes[_Probe]) -> None:
         for room in stage.row_room(rows).values():
             shortfall = largest(-room / stage.row_unit(rows))
             probe.size = ca.fmax(probe.size, either(stage.has_rows(rows), shortfall, 0))
+    for function in stage.problem.function_rows if stage.problem.has_moving_path else ():
+        # Such as an obstacle that comes by. How far it drives the state away is unknown.
+        is_violated = largest(stage.function_at(function, stage.given.x_ref, stage.given.u_ref)) > 0
+        probe.size = ca.fmax(probe.size, is_violated)
+
+
+def _measure_drift(stage: Stage, probe: Writes[_Probe]) -> None:
+    problem, drift = stage.problem, stage.given.drift
+    probe.size = ca.fmax(probe.size, largest(ca.fabs(drift) / stage.data.state_unit))
+    if problem.V is None:
+        probe.drift += ca.sqrt(ca.fmax(quadratic(stage.data.P, drift), 0))
+    else:
+        probe.drift += ca.sqrt(stage.own_function(problem.V, drift, ca.MX.zeros(problem.p, problem.q)))
 
 
 def _choose_scale(stage: Stage, probe: _Probe, scaled: Writes[Instance]) -> None:
@@ -89,11 +108,17 @@ def _choose_scale(stage: Stage, probe: _Probe, scaled: Writes[Instance]) -> None
         at_scale = stage.own_function(
             problem.V, scaled.scale * data.state_unit, ca.MX.zeros(problem.p, problem.q)
         )
+    if problem.can_drift:
+        allowance = _DRIFT_ALLOWANCE * probe.drift * (scaled.inverse_scale if problem.V is None else 1)
+        now, share = ca.fmax(now, allowance**2), either(stage.given.drifts, 1, share)
     scaled.level_gain = 1 / ca.fmax(ca.fmax(now, RESOLUTION * at_scale), 1e-300)
     scaled.level_share = share**2
 
 
 def _probe_own_cost(stage: Stage, probe: Writes[_Probe]) -> None:
+    for term in stage.problem.timed_prices:
+        unit = stage.data.state_unit if term == "state_l1" else stage.data.input_unit
+        probe.own_cost = ca.fmax(probe.own_cost, largest(stage.price(term) * unit))
     if not stage.problem.has_own_cost:
         return
     scaled = stage.scaled

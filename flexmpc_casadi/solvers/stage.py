@@ -11,12 +11,12 @@ from dataclasses import dataclass
 
 import casadi as ca
 
-from ..model.constraints import LinearRows
+from ..model.rows import LinearRows
 from ..model.systems import LinearSystem
 from ..program.logic import all_of, either, equal
 from ..program.state import Bundle, Expression, Place
 from .instance import Demand, Instance, Situation
-from .parameters import ProblemData
+from .parameters import Outlook, ProblemData
 from .problem import FunctionRows, Problem
 
 # How far a constraint may be passed: this share of its bound, plus this many units of the scale.
@@ -29,6 +29,7 @@ class Stage(Bundle):
 
     problem: Problem
     data: ProblemData
+    outlook: Outlook
     given: Situation
     scaled: Instance
     demand: Demand
@@ -67,6 +68,11 @@ class Stage(Bundle):
             data.least_quadratic / data.quadratic_unit, self.scaled.linear_gain * data.least_linear
         )
 
+    @property
+    def drift(self) -> ca.MX:
+        """On the scale of the problem."""
+        return self.given.drift * self.scaled.inverse_scale
+
     def has_rows(self, rows: LinearRows) -> ca.MX:
         first, last = self.problem.stages_of(rows)
         return self.within(first, self._extended(last))
@@ -89,8 +95,11 @@ class Stage(Bundle):
     def successor(self, x: ca.MX, u: ca.MX) -> ca.MX:
         """The next state."""
         if self.problem.has_linear_dynamics:
-            return self.dynamics(x, u)
-        return (self.dynamics(*self._absolute(x, u)) - self.given.x_ref_successor) * self.scaled.inverse_scale
+            moved = self.dynamics(x, u)
+        else:
+            moved = self.dynamics(*self._absolute(x, u)) - self.given.x_ref_successor
+            moved *= self.scaled.inverse_scale
+        return moved + self.drift if self.problem.can_drift else moved
 
     def next_previous_input(self, u: ca.MX) -> ca.MX:
         """u as a deviation from the next stage's reference, for that stage's rate terms."""
@@ -130,10 +139,16 @@ class Stage(Bundle):
     def l1_weights(self) -> dict[str, ca.MX]:
         """The weights on |x| and |u|, for those of the two that the cost has."""
         gain = either(self.has_running_cost, self.scaled.linear_gain, 0)
-        terms = {"x": ("state_l1", self.data.state_l1), "u": ("input_l1", self.data.input_l1)}
+        terms = {"x": "state_l1", "u": "input_l1"}
         return {
-            signal: gain * weight for signal, (term, weight) in terms.items() if self.problem.has_term(term)
+            signal: gain * self.price(term) for signal, term in terms.items() if self.problem.has_term(term)
         }
+
+    def price(self, term: str) -> ca.MX:
+        """The unscaled weights of an l1 term."""
+        if term in self.problem.timed_prices:
+            return self.outlook.state_l1 if term == "state_l1" else self.outlook.input_l1
+        return self.data.state_l1 if term == "state_l1" else self.data.input_l1
 
     def own_function(self, function: ca.Function, x: ca.MX, window: ca.MX) -> ca.MX:
         """The user's V or alpha at unscaled deviations."""
@@ -152,11 +167,16 @@ class Stage(Bundle):
     def row_unit(self, rows: LinearRows) -> ca.MX:
         return self.data.row_unit[self.problem.row_span(rows)]
 
-    def row_bounds(self, rows: LinearRows) -> dict[int, ca.MX]:
-        """The upper bound, at +1, and the lower one if there is one, at -1."""
-        span = self.problem.row_span(rows)
-        bounds = {1: self.data.row_upper[span]}
-        return bounds if rows.lower is None else bounds | {-1: self.data.row_lower[span]}
+    def row_bounds(self, rows: LinearRows, loosest: bool = False) -> dict[int, ca.MX]:
+        """The upper bound, at +1, and the lower one if there is one, at -1; of this stage, or of any."""
+        span, data = self.problem.row_span(rows), self.data
+        if self.problem.limits.has_timetable and not loosest:
+            lower, upper = self.outlook.lower, self.outlook.upper
+        elif self.problem.has_bounds_by_mode and not loosest:
+            lower, upper = data.mode_lower, data.mode_upper
+        else:
+            lower, upper = data.row_lower, data.row_upper
+        return {1: upper[span]} if rows.lower is None else {1: upper[span], -1: lower[span]}
 
     def row_values(self, rows: LinearRows, x: ca.MX, u: ca.MX, change: ca.MX) -> ca.MX:
         """What the rows bound."""
@@ -165,9 +185,10 @@ class Stage(Bundle):
 
     def row_room(self, rows: LinearRows, reference: tuple[ca.MX, ca.MX] | None = None) -> dict[int, ca.MX]:
         """For each side, +1 or -1, the unscaled b in  side * row_values <= b; by default at this stage."""
+        bounds = self.row_bounds(rows, loosest=reference is not None)
         x_ref, u_ref = reference or (self.given.x_ref, self.given.u_ref)
         at_reference = self.row_values(rows, x_ref, u_ref, ca.MX.zeros(self.problem.p))
-        return {side: side * (bound - at_reference) for side, bound in self.row_bounds(rows).items()}
+        return {side: side * (bound - at_reference) for side, bound in bounds.items()}
 
     def row_limits(self, rows: LinearRows) -> dict[int, ca.MX]:
         """`row_room` on the scale of the problem, and wider by the rounding of the reference.
@@ -184,8 +205,13 @@ class Stage(Bundle):
 
     def function_values(self, rows: FunctionRows, x: ca.MX, u: ca.MX) -> ca.MX:
         """The user's constraint function, relative to the scale or to its distance from the reference."""
-        at_reference = called(rows.function, self.given.x_ref, self.given.u_ref)
-        return called(rows.function, *self._absolute(x, u)) / (ca.fabs(at_reference) + self.scaled.scale)
+        at_reference = self.function_at(rows, self.given.x_ref, self.given.u_ref)
+        return self.function_at(rows, *self._absolute(x, u)) / (ca.fabs(at_reference) + self.scaled.scale)
+
+    def function_at(self, rows: FunctionRows, x: ca.MX, u: ca.MX) -> ca.MX:
+        """Its values in absolute terms. In the modes that do not have it, it is met."""
+        values = called(rows.function, x, u, self.outlook.path_parameters)
+        return values if rows.mode is None else either(equal(self.given.mode, rows.mode), values, -1)
 
     def _extended(self, step: int) -> Expression:
         return step + self.demand.further_steps if self.problem.reach else step

@@ -52,14 +52,15 @@ def estimate_units(problem: Problem) -> Units:
 
 
 def rounding_noise(problem: Problem, units: Units) -> float:
-    """The absolute error of nonlinear dynamics near the origin, as from (g + u) - g, in state units."""
+    """The absolute error of nonlinear dynamics at rest, as from (g + u) - g, in state units."""
     probe = 1e-12 * np.random.default_rng(0).uniform(-1, 1, (problem.n + problem.p, 8))
     x, u = probe[: problem.n] * units.state[:, None], probe[problem.n :] * units.input[:, None]
     noise = 0.0
     for mode in problem.modes:
         if isinstance(mode, NonlinearSystem):
-            tangent = mode.linearize()
-            change = (mode.f(x, u, mode.parameters) - mode.f(0 * x, 0 * u, mode.parameters)).full()
+            tangent, (x_0, u_0) = mode.linearize(), (part[:, None] for part in mode.operating_point)
+            at_rest = mode.f(x_0 + 0 * x, u_0 + 0 * u, mode.parameters)
+            change = (mode.f(x_0 + x, u_0 + u, mode.parameters) - at_rest).full()
             error = np.abs(change - tangent.A @ x - tangent.B @ u) / units.state[:, None]
             noise = max(noise, error.max())
     # Less than this is curvature, which fades with the state.
@@ -72,7 +73,8 @@ def prefers_origin(problem: Problem) -> bool:
     terms = [cost.stage(x, u) for cost in problem.costs if callable(cost.stage)]
     terms += [cost.terminal(x) for cost in problem.costs if callable(cost.terminal)]
     faults = [ca.gradient(cast(ca.MX, term), ca.vertcat(x, u)) for term in terms]
-    faults += [ca.fmax(rows.function(x, u), 0) for rows in problem.function_rows]
+    (x_0, u_0), parameters = problem.system._default_point(), problem.path_parameters_at(0, 1)[0]
+    faults += [ca.fmax(rows.function(x + x_0, u + u_0, parameters), 0) for rows in problem.function_rows]
     return not faults or not ca.Function("faults", [x, u], [ca.vertcat(*faults)])(0, 0).full().any()
 
 

@@ -20,6 +20,7 @@ from ...program.state import Field, Size, State, Writes, flag, single
 from ...program.statements import Body, Forward, If, Longer, Once, Pick, While
 from ...solvers.instance import STATES, Demand, Instance, Situation
 from ...solvers.interface import Solution, Solver
+from ...solvers.parameters import Outlook
 from ...solvers.problem import Problem
 from ...solvers.stage import Stage, quadratic
 from ..arguments import Arguments
@@ -91,7 +92,7 @@ class Approacher:
     ) -> None:
         horizons = _horizons(problem)
         layout.sizes[_SCHEDULED] = 1 + problem.far_period + horizons[-1]
-        held = (Situation.mode, Situation.x_ref, Situation.u_ref, Situation.u_ref_drop)
+        held = (Situation.mode, Situation.x_ref, Situation.u_ref, Situation.u_ref_drop, Situation.drift)
         longer = [
             *([If(Arguments.phase, follow_schedule)] if problem.far_period else []),
             Forward(_weigh_deadline),
@@ -103,7 +104,7 @@ class Approacher:
         counts = tuple(horizon + 1 for horizon in horizons)
         self.attempt: Body = [
             Once(_begin_attempt),
-            Longer(_Ladder.rung, counts, held, longer),
+            Longer(_Ladder.rung, counts, (*held, *Outlook.fields), longer),
             Once(_judge_attempt),
         ]
         self._most_attempts = len(horizons) + 3

@@ -8,14 +8,15 @@ from numpy.typing import ArrayLike
 
 from ...design.certificate import Certificate, limit_peaks
 from ...design.plant import per_row
-from ...model.constraints import LinearRows
+from ...model.rows import LinearRows
 from ...model.systems import LinearSystem
-from ...program.logic import all_of, any_of, either, every, largest, not_
+from ...program.logic import all_of, any_of, either, equal, every, largest, not_
 from ...program.state import Field, State, Writes, flag, single
 from ...solvers.instance import LINEAR_ROWS
 from ...solvers.problem import Problem
 from ...solvers.stage import Stage
-from ..arguments import Arguments
+from ..aim.reference import Aim
+from ..arguments import Source
 from ..settings import Options
 
 # A set-point this close to a bound, relative to the bound, lies on it.
@@ -58,18 +59,18 @@ def proof_values(problem: Problem, certificate: Certificate | None) -> dict[Fiel
     }
     if peaks is not None:
         values[Proof.has_limits], values[Proof.reach] = True, problem.reach
-        values[Proof.total_peak] = per_row(peaks.total, problem.constraints, problem.n, problem.p)
-        values[Proof.own_peak] = per_row(peaks.own, problem.constraints, problem.n, problem.p)
+        values[Proof.total_peak] = per_row(peaks.total, problem.rows)
+        values[Proof.own_peak] = per_row(peaks.own, problem.rows)
         values[Proof.has_one_steady_input] = _has_one_steady_input(modes)
     return values
 
 
-def find_level(stage: Stage, call: Arguments, options: Options, proof: Proof, level: Writes[Level]) -> None:
+def find_level(stage: Stage, aim: Aim, options: Options, proof: Proof, level: Writes[Level]) -> None:
     problem, given, scaled = stage.problem, stage.given, stage.scaled
     root_of_start = scaled.root_unit * ca.sqrt(scaled.level)
     usage, rates_allow, ruled_out = ca.MX(0), [ca.MX(1)], [ca.MX(0)]
     for rows in problem.hard_rows:
-        span, bounds = problem.row_span(rows), stage.row_bounds(rows)
+        span, bounds = problem.row_span(rows), stage.row_bounds(rows, loosest=True)
         for side, room in stage.row_room(rows, (scaled.first_x_ref, scaled.first_u_ref)).items():
             # Capped, so that an infinite bound leaves infinite room.
             margin = ON_BOUND * ca.fmin(ca.fabs(bounds[side]), 1e300)
@@ -82,10 +83,13 @@ def find_level(stage: Stage, call: Arguments, options: Options, proof: Proof, le
                     ca.fabs(given.u_prev - scaled.first_u_ref) + proof.own_peak[span] * root_of_start
                 )
                 rates_allow.append(every(first_change <= room))
-    is_proven = all_of(given.is_set_point, any_of(not_(call.has_x_ref), proof.has_one_steady_input))
-    level.root = either(any_of(is_proven, not_(proof.has_limits)), 1 / usage, 0)
+    has_one_input = either(aim.is_forced, len(problem.modes) == 1, proof.has_one_steady_input)
+    is_proven = all_of(given.is_set_point, any_of(equal(aim.source, Source.ORIGIN), has_one_input))
+    level.root = either(any_of(is_proven, all_of(not_(proof.has_limits), not_(given.drifts))), 1 / usage, 0)
     level.is_inside = all_of(level.root > 0, root_of_start <= level.root, *rates_allow)
-    level.is_ruled_out = all_of(given.is_set_point, not_(options.relax), any_of(*ruled_out))
+    level.is_ruled_out = all_of(
+        given.is_set_point, not_(any_of(options.relax, given.is_lenient)), any_of(*ruled_out)
+    )
 
 
 def _must_hold_at_rest(rows: LinearRows, proof: Proof) -> ca.MX:

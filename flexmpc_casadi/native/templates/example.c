@@ -11,6 +11,12 @@ enum { N = ${prefix}_STATES, P = ${prefix}_INPUTS, PERIOD = $example_period };
 static const double model[] = {
 $model
 };
+@observer
+/* C of each mode, row by row. */
+static const double sensors[] = {
+$sensors
+};
+@end
 static const int schedule[PERIOD] = {
 $example_schedule
 };
@@ -30,7 +36,15 @@ int main(int argc, char **argv) {
   for (int k = 0; k < steps; ++k) {
     int modes[${prefix}_HORIZON];
     for (int j = 0; j < ${prefix}_HORIZON; ++j) modes[j] = schedule[(k + j) % PERIOD];
+@state
     if (!${prefix}_step(&controller, x, modes, NULL, u)) {
+@end
+@observer
+    double y[${prefix}_OUTPUTS] = {0};
+    for (int i = 0; i < ${prefix}_OUTPUTS; ++i)
+      for (int j = 0; j < N; ++j) y[i] += sensors[(modes[0] * ${prefix}_OUTPUTS + i) * N + j] * x[j];
+    if (!${prefix}_step(&controller, y, modes, NULL, u)) {
+@end
       fprintf(stderr, "no input at k = %d: status %d\n", k, ${prefix}_status(&controller));
       return 1;
     }

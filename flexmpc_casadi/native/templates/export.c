@@ -30,21 +30,48 @@ void ${prefix}_init(${prefix}_controller *controller) {
   controller->k = 0;
 }
 
-static void announce(program_state *w, const double *x, unsigned long long k, const int *modes, const double *x_ref) {
+/* `measured` is the state, or what the observer gets. */
+static void announce(program_state *w, const double *measured, unsigned long long k, const int *modes,
+                     const double *x_ref, const double *y_ref) {
   const unsigned period = sizeof schedule / sizeof schedule[0], phase = (unsigned)(k % period);
-  for (int i = 0; i < N; ++i) w->arguments.state[i] = x[i];
+@state
+  for (int i = 0; i < N; ++i) w->arguments.state[i] = measured[i];
+@end
+@observer
+  for (int i = 0; i < ${prefix}_OUTPUTS; ++i) w->arguments.measurement[i] = measured[i];
+@end
   for (unsigned j = 0; j < HORIZON; ++j)
     w->arguments.mode[j][0] = modes ? modes[j] : PERIOD > 0 ? schedule[(phase + j) % period] : -1;
   w->arguments.phase[0] = modes ? 0 : phase + 1;
   w->arguments.has_x_ref[0] = x_ref != 0;
   for (int j = 0; x_ref && j <= HORIZON; ++j)
     for (int i = 0; i < N; ++i) w->arguments.x_ref[j][i] = x_ref[i];
+  w->arguments.has_y_ref[0] = y_ref != 0;
+@outputs
+  for (int j = 0; y_ref && j <= HORIZON; ++j)
+    for (int i = 0; i < ${prefix}_OUTPUTS; ++i) w->arguments.y_ref[j][i] = y_ref[i];
+@end
 }
 
+static int sample(${prefix}_controller *controller, const double *measured, const int *modes,
+                  const double *x_ref, const double *y_ref, double *u) {
+  program_state *w = (program_state *)controller->memory;
+  announce(w, measured, controller->k++, modes, x_ref, y_ref);
+  review_program(w);
+  if (w->playback.due[0] != 0) {
+    solve_in_loop_program(w);
+    if (w->outcome.ok[0] == 0) return 0;
+  }
+  advance_program(w);
+  for (int i = 0; i < P; ++i) u[i] = w->playback.last_input[i];
+  return 1;
+}
+
+@state
 int ${prefix}_solve(${prefix}_controller *controller, const double *x, unsigned long long k,
                     const int *modes, const double *x_ref, ${prefix}_plan *plan) {
   program_state *w = (program_state *)controller->memory;
-  announce(w, x, k, modes, x_ref);
+  announce(w, x, k, modes, x_ref, 0);
   solve_program(w);
   if (w->outcome.ok[0] == 0) return 0;
   apply_plan_program(w);
@@ -60,18 +87,49 @@ int ${prefix}_solve(${prefix}_controller *controller, const double *x, unsigned 
 
 int ${prefix}_step(${prefix}_controller *controller, const double *x, const int *modes,
                    const double *x_ref, double *u) {
-  program_state *w = (program_state *)controller->memory;
-  announce(w, x, controller->k++, modes, x_ref);
-  review_program(w);
-  if (w->playback.due[0] != 0) {
-    solve_in_loop_program(w);
-    if (w->outcome.ok[0] == 0) return 0;
-  }
-  advance_program(w);
-  for (int i = 0; i < P; ++i) u[i] = w->playback.last_input[i];
-  return 1;
+  return sample(controller, x, modes, x_ref, 0, u);
 }
 
+@end
+@tracking
+int ${prefix}_track(${prefix}_controller *controller, const double *x, const int *modes,
+                    const double *y_ref, double *u) {
+  return sample(controller, x, modes, 0, y_ref, u);
+}
+
+@end
+@observer
+int ${prefix}_step(${prefix}_controller *controller, const double *y, const int *modes,
+                   const double *y_ref, double *u) {
+  return sample(controller, y, modes, 0, y_ref, u);
+}
+
+void ${prefix}_estimate(const ${prefix}_controller *controller, double *x) {
+  for (int i = 0; i < N; ++i) x[i] = ((const program_state *)controller->memory)->estimate.z[i];
+}
+
+void ${prefix}_applied(${prefix}_controller *controller, const double *u) {
+  for (int i = 0; i < P; ++i) ((program_state *)controller->memory)->playback.last_input[i] = u[i];
+}
+
+@end
+@outputs
+int ${prefix}_target_limited(const ${prefix}_controller *controller) {
+  return ((const program_state *)controller->memory)->outcome.is_limited[0] != 0;
+}
+
+@end
+@disturbances
+void ${prefix}_set_disturbances(${prefix}_controller *controller, const double *d, int rows) {
+  program_state *w = (program_state *)controller->memory;
+  const int last = (rows < HORIZON ? rows : (int)HORIZON) - 1;
+  w->arguments.has_d[0] = d != 0 && rows > 0;
+  for (int j = 0; d && rows > 0 && j <= HORIZON; ++j)
+    for (int i = 0; i < ${prefix}_DISTURBANCES; ++i)
+      w->arguments.d[j][i] = d[(j < last ? j : last) * ${prefix}_DISTURBANCES + i];
+}
+
+@end
 int ${prefix}_status(const ${prefix}_controller *controller) {
   return (int)((const program_state *)controller->memory)->outcome.status[0];
 }

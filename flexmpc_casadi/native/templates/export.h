@@ -8,6 +8,12 @@ extern "C" {
 
 #define ${prefix}_STATES $n
 #define ${prefix}_INPUTS $p
+@outputs
+#define ${prefix}_OUTPUTS $outputs
+@end
+@disturbances
+#define ${prefix}_DISTURBANCES $disturbances
+@end
 #define ${prefix}_HORIZON $horizon
 #define ${prefix}_MODES $mode_count
 
@@ -23,6 +29,7 @@ typedef struct {
   unsigned long long k;
 } ${prefix}_controller;
 
+@state
 /* Apply the first `steps` inputs, then solve again. */
 typedef struct {
   double inputs[${prefix}_HORIZON][${prefix}_INPUTS];
@@ -31,9 +38,11 @@ typedef struct {
   int steps, iterations;
 } ${prefix}_plan;
 
+@end
 /* Call this first, and again to start afresh. */
 void ${prefix}_init(${prefix}_controller *controller);
 
+@state
 /* One optimization instance at the state x and the step k.
      modes  the modes of the next HORIZON steps, or NULL for the built-in schedule
      x_ref  a set-point, or NULL for the origin
@@ -46,6 +55,39 @@ int ${prefix}_solve(${prefix}_controller *controller, const double *x, unsigned 
 int ${prefix}_step(${prefix}_controller *controller, const double *x, const int *modes,
                    const double *x_ref, double *u);
 
+@end
+@tracking
+/* The same, towards the outputs y_ref. */
+int ${prefix}_track(${prefix}_controller *controller, const double *x, const int *modes,
+                    const double *y_ref, double *u);
+
+@end
+@observer
+/* The input u for this sample. It counts the steps by itself. Returns 1, or 0 and leaves u as it was.
+     y      the measured outputs; NaN where one is missing
+     modes  the modes of the next HORIZON steps, or NULL for the built-in schedule
+     y_ref  the outputs to reach, or NULL for none */
+int ${prefix}_step(${prefix}_controller *controller, const double *y, const int *modes,
+                   const double *y_ref, double *u);
+
+/* The state x, as estimated at the last sample. */
+void ${prefix}_estimate(const ${prefix}_controller *controller, double *x);
+
+/* Before a step: the input that the plant really got, if that was not the last u. At first it is 0. */
+void ${prefix}_applied(${prefix}_controller *controller, const double *u);
+
+@end
+@outputs
+/* Whether y_ref was out of reach for the plan in use, so that the nearest steady state stands in. */
+int ${prefix}_target_limited(const ${prefix}_controller *controller);
+
+@end
+@disturbances
+/* The measured disturbances for all later calls: `rows` rows of DISTURBANCES numbers, one for each step
+   from that of the call on. The last row holds from there on. With NULL, and at first, there are none. */
+void ${prefix}_set_disturbances(${prefix}_controller *controller, const double *d, int rows);
+
+@end
 /* The outcome of the last solve, from the list above. */
 int ${prefix}_status(const ${prefix}_controller *controller);
 

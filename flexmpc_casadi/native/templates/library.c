@@ -56,8 +56,7 @@ EXPORTED int64_t closed_loop(program_state *w, int64_t step, int64_t end, double
   w->outcome.settled[0] = 1;
   for (; step < end; ++step) {
     for (int64_t i = 0; i < feed_count; ++i) feed(w, feeds + i, step);
-    for (size_t i = 0; i < sizeof w->arguments.state / sizeof(double); ++i)
-      w->arguments.state[i] = w->linear_plant.state[i] + w->linear_plant.noise[i];
+    measure_program(w);
     review_program(w);
     double now = 0;
     if (w->playback.due[0] != 0) {

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import casadi as ca
 
-from ...model.constraints import LinearRows
+from ...model.rows import LinearRows
 from ...program.layout import Layout
 from ...program.logic import all_of, either, total
 from ...program.state import AccessError, Expression, Field, Place, State, single
 from ..instance import Demand, Instance, Situation
 from ..interface import Goal
-from ..parameters import ProblemData
+from ..parameters import Outlook, ProblemData
 from ..problem import Problem
 from ..stage import UNIT_TOLERANCE, Stage
 
@@ -94,7 +94,8 @@ class Shooting:
         self._terms = self.penalties = self.unpaid = self._idle_slacks = self._average = ca.MX(0)
         scopes = [_Parameters(layout, self.symbols, j) for j in range(problem.length + 1)]
         self._stages = [
-            Stage(problem, ProblemData(s), Situation(s), Instance(s), Demand(s), Place(s)) for s in scopes
+            Stage(problem, ProblemData(s), Outlook(s), Situation(s), Instance(s), Demand(s), Place(s))
+            for s in scopes
         ]
         self._goal, self._gains = Goal(scopes[0]), Gains(scopes[0])
         self._x = [self._boxed("states", "x_box", j, problem.n) for j in range(problem.length + 1)]

@@ -80,7 +80,8 @@ class Transcription:
 def fields_of(stage: Stage, *others: State) -> Callable[[Field], ca.MX]:
     """For `Transcription.parameters` within a kernel: a reader of these groups."""
     scopes = {
-        type(group): group.scope for group in (stage.data, stage.given, stage.scaled, stage.demand, *others)
+        type(group): group.scope
+        for group in (stage.data, stage.outlook, stage.given, stage.scaled, stage.demand, *others)
     }
     return lambda field: scopes[field.group].read(field)
 

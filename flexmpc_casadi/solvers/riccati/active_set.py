@@ -16,11 +16,11 @@ import casadi as ca
 from ...program.logic import all_of, any_of, either, equal, every, largest, not_, total
 from ...program.state import State, Writes, flag, per_stage, single
 from ...program.statements import Backward, Body, Forward, If, Once, While
-from ..instance import INPUTS
+from ..instance import INPUTS, Situation
 from ..interface import LOOK_AT_CLOCK, Budget, Goal, Solution
 from ..stage import row_tolerance
 from .form import ROWS, Form, Shape, Z
-from .recursion import FACTOR, Factors, Iterate, back_solve, roll_forward
+from .recursion import FACTOR, Factors, Iterate, back_solve, roll_forward, roll_with_drift
 
 _MOST_ROUNDS, _MOST_GUESSES = 16, 6
 # A change of mu this small, relative to the distance from the pole, is made along the tangent: the
@@ -39,6 +39,7 @@ class _Rounds(State, private=True):
     go_on = flag("another round follows")
     count = single("rounds so far")
     refactor = flag("the multiplier or the guess has changed since the last factorisation")
+    has_start = flag("a round takes a step from v: there is a guess, or a drift")
     to_go = single("p of a backward solve", Z)
     feedforward = per_stage("its result", INPUTS)
 
@@ -77,11 +78,14 @@ def active_set(shape: Shape) -> Body:
         If(_MultiplierSearch.is_met, [Forward(_follow_tangent)]),
     ]
     new_guess = [Once(_begin_guess), Forward(_hold_wanted_rows)]
+    solve: Body = [Forward(_roll_out)]
+    if shape.rows or shape.can_drift:
+        solve = [If(_Rounds.has_start, [Backward(_solve_for_step), Forward(_take_step)], otherwise=solve)]
+    start = [*FACTOR, Once(_begin_start), Forward(_roll_out_with_drift)]
     one_round = [
         Once(_begin_round),
         If(_Rounds.refactor, FACTOR),
-        *([If(_Rounds.holds_rows, [Backward(_solve_for_step)])] if shape.rows else []),
-        Forward(_roll_out),
+        *solve,
         Once(_review_average),
         *([If(_MultiplierSearch.needed, move_multiplier)] if shape.has_adc else []),
         LOOK_AT_CLOCK,
@@ -91,19 +95,32 @@ def active_set(shape: Shape) -> Body:
     return [
         Once(_begin_rounds),
         Forward(_release_rows),
+        *([If(Situation.drifts, start)] if shape.can_drift else []),
         While(_Rounds.go_on, _MOST_ROUNDS, one_round),
         If(Solution.converged, [], otherwise=[Once(_give_up)]),
     ]
 
 
 def _begin_rounds(rounds: Writes[_Rounds], search: Writes[_MultiplierSearch]) -> None:
-    rounds.go_on, rounds.count, rounds.refactor = True, 0, True
+    rounds.go_on, rounds.count, rounds.refactor, rounds.has_start = True, 0, True, False
     rounds.holds_rows, rounds.guesses, rounds.last_changes = False, 0, ca.inf
     search.low, search.high = -1, ca.inf
 
 
 def _release_rows(point: Writes[Iterate]) -> None:
     point.barrier = 0
+
+
+def _begin_start(form: Form, point: Writes[Iterate], rounds: Writes[_Rounds], budget: Writes[Budget]) -> None:
+    point.z, rounds.has_start, rounds.refactor = form.data.first_z, True, False
+    budget.iterations += 1
+
+
+def _roll_out_with_drift(
+    form: Form, factors: Factors, point: Writes[Iterate], rounds: Writes[_Rounds]
+) -> None:
+    roll_with_drift(form, factors, point)
+    rounds.dual = 0
 
 
 def _begin_round(
@@ -113,8 +130,7 @@ def _begin_round(
     search: Writes[_MultiplierSearch],
     budget: Writes[Budget],
 ) -> None:
-    # With a guess the round finds a step from v, which starts at zero.
-    point.z = either(rounds.holds_rows, 0, 1) * form.data.first_z
+    point.z = either(rounds.has_start, 0, 1) * form.data.first_z
     rounds.count, rounds.to_go, rounds.rows_met, rounds.changes, rounds.moved = (
         rounds.count + 1,
         0,
@@ -128,9 +144,9 @@ def _begin_round(
 
 def _solve_for_step(form: Form, factors: Factors, point: Iterate, rounds: Writes[_Rounds]) -> None:
     """Newton's step from v. Stiff rows make it inexact, which the next step mends."""
-    gradient = form.data.H @ point.v + form.apply_transposed(
-        rounds.dual + point.barrier * form.excess(point.v)
-    )
+    gradient = form.data.H @ point.v
+    if form.shape.rows:
+        gradient += form.apply_transposed(rounds.dual + point.barrier * form.excess(point.v))
     if form.shape.has_adc:
         gradient += form.pad(point.multiplier * form.average_term(point.v)[1])
     rounds.feedforward, _, rounds.to_go = back_solve(form, factors, gradient, rounds.to_go)
@@ -143,13 +159,28 @@ def _roll_out(
     rounds: Writes[_Rounds],
     search: Writes[_MultiplierSearch],
 ) -> None:
+    point.v = roll_forward(form, factors, point)
+    _review_stage(form, point, rounds, search)
+
+
+def _take_step(
+    form: Form,
+    factors: Factors,
+    point: Writes[Iterate],
+    rounds: Writes[_Rounds],
+    search: Writes[_MultiplierSearch],
+) -> None:
+    step = roll_forward(form, factors, point, rounds.feedforward)
+    point.v += step
+    rounds.moved = ca.fmax(rounds.moved, largest(ca.fabs(form.inputs_of(step)) / form.data.input_unit))
+    _review_stage(form, point, rounds, search)
+
+
+def _review_stage(
+    form: Form, point: Writes[Iterate], rounds: Writes[_Rounds], search: Writes[_MultiplierSearch]
+) -> None:
     if form.shape.rows:
-        step = roll_forward(form, factors, point, either(rounds.holds_rows, rounds.feedforward, 0))
-        point.v = either(rounds.holds_rows, point.v, 0) + step
-        rounds.moved = ca.fmax(rounds.moved, largest(ca.fabs(form.inputs_of(step)) / form.data.input_unit))
         _review_rows(form, point, rounds)
-    else:
-        point.v = roll_forward(form, factors, point)
     if form.shape.has_adc:
         share, point.normal = form.average_term(point.v)
         search.average += share
@@ -249,6 +280,7 @@ def _judge_round(
 
 def _begin_guess(rounds: Writes[_Rounds], search: Writes[_MultiplierSearch]) -> None:
     rounds.holds_rows, rounds.guesses, rounds.last_changes = True, rounds.guesses + 1, rounds.changes
+    rounds.has_start = True
     search.low, search.high = -1, ca.inf
 
 

@@ -1,7 +1,8 @@
 """The problem in the form that the Riccati solver works on.
 
     minimise    sum_j  v_j' H_j v_j / 2 + c_j' v_j + penalty_j' max(0, soft rows - limit)
-    subject to  z_{j+1} = G_j v_j,    hard rows <= limit,    sum_j weight_j z_j' W z_j / 2 <= target
+    subject to  z_{j+1} = G_j v_j + drift_j,    hard rows <= limit,
+                sum_j weight_j z_j' W z_j / 2 <= target
 
 v = (z, u). z is x, or (x, previous u, 1) if the input's change matters. An l1 term is a soft row,
 since w |y| = -w y + 2 w max(0, y). A row that is absent at a stage is masked: it reads 0 <= 1.
@@ -13,7 +14,7 @@ from dataclasses import dataclass
 
 import casadi as ca
 
-from ...model.constraints import LinearRows
+from ...model.rows import LinearRows
 from ...program.state import Bundle, Size, State, flag, per_stage, single
 from ..instance import INPUTS
 from ..problem import Problem
@@ -25,6 +26,7 @@ ROWS = Size("rows at a stage, the hard ones first")
 PAIRS = Size("pairs of a slack and a dual at a stage: one per hard row, two per soft one")
 _SOFT_ROWS = Size("soft rows at a stage")
 _GENERAL_ROWS = Size("rows that bound more than one entry of v")
+_Z_IF_DRIFT = Size("entries of z if there can be a drift, else 0")
 _V_IF_L1 = Size("entries of v if there is an l1 term, else 0")
 
 
@@ -34,6 +36,7 @@ class Lowered(State, owner="solvers.riccati.lowering"):
     first_z = single("z_0", Z)
     G = per_stage("the dynamics", Z, V)
     G_transposed = per_stage("stored too, since products by columns are faster", V, Z)
+    drift = per_stage("added to the next z", _Z_IF_DRIFT)
     H = per_stage("the cost's Hessian", V, V)
     c = per_stage("the cost's linear term", _V_IF_L1)
     constrained = flag("the ADC is a constraint; if not, it is absent or the objective")
@@ -79,7 +82,7 @@ class Shape:
         n, p = self.n, self.p = problem.n, problem.p
         self.nz = n + (p + 1) * problem.has_rate
         self.nv = self.nz + p
-        self.has_adc = problem.decrease is not None
+        self.has_adc, self.can_drift = problem.decrease is not None, problem.can_drift
         self.general = [r for r in problem.rows if r.matrix is not None or r.signal == "du"]
         self.source_sizes = {"x": n, "u": p, "general": sum(r.upper.size for r in self.general)}
 
@@ -106,6 +109,7 @@ class Shape:
             PAIRS: self.rows + self.soft,
             _SOFT_ROWS: self.soft,
             _GENERAL_ROWS: self.source_sizes["general"],
+            _Z_IF_DRIFT: self.nz * self.can_drift,
             _V_IF_L1: self.nv * self.has_l1,
         }
 

@@ -19,7 +19,7 @@ from ..instance import INPUTS, Instance
 from ..interface import LOOK_AT_CLOCK, Budget, Goal, Solution
 from ..stage import part, row_tolerance
 from .form import PAIRS, ROWS, Form, V, Z
-from .recursion import FACTOR, Factors, Iterate, back_solve, roll_forward
+from .recursion import FACTOR, Factors, Iterate, back_solve, roll_forward, roll_with_drift
 
 _MOST_ITERATIONS = 64
 # The duality gap at which to stop, relative to the objective.
@@ -111,7 +111,7 @@ def _weigh_start(form: Form, iterate: Writes[Iterate]) -> None:
 
 
 def _roll_out_start(form: Form, factors: Factors, iterate: Writes[Iterate], point: Writes[_Point]) -> None:
-    iterate.v = roll_forward(form, factors, iterate)
+    roll_with_drift(form, factors, iterate)
     _add_objective(form, iterate, point, form.of_soft(ca.fmax(form.excess(iterate.v), 0)))
 
 

@@ -73,6 +73,8 @@ def _lower_stage(stage: Stage, goal: Goal, shape: Shape, form: Writes[Lowered]) 
     form.G = G[0] if len(G) == 1 else ca.vertcat(*G)
     form.G_transposed, form.H = form.G.T, ca.horzcat(*(block.T for block in H))
     form.weight = stage.weight
+    if shape.can_drift:
+        form.drift = ca.vertcat(stage.drift, ca.DM.zeros(shape.nz - n))
     _lower_rows(stage, goal, shape, form)
 
 

@@ -6,12 +6,10 @@ M = H + C' diag(barrier) C + multiplier * weight * W.
 
 from __future__ import annotations
 
-from functools import cache
-from typing import TypeVar
-
 import casadi as ca
 import numpy as np
 
+from ...program.algebra import inverse_factors
 from ...program.state import Expression, State, Writes, per_stage, single
 from ...program.statements import Backward, Body, Once
 from ..instance import INPUTS
@@ -19,10 +17,6 @@ from .form import ROWS, Form, V, Z
 
 # Pivots below these shares of the problem's scale, and of their own diagonal entry, are rounding noise.
 _PIVOT_FLOOR, _PIVOT_NOISE = 1e-14, 1e-15
-# Matrices up to this size are factored in unrolled code.
-_UNROLLED = 8
-
-_Matrix = TypeVar("_Matrix", ca.MX, ca.SX)
 
 
 class Iterate(State, owner="solvers.riccati", private=True):
@@ -58,7 +52,7 @@ def _factor(form: Form, point: Iterate, factors: Writes[Factors]) -> None:
     F = data.H + form.gram(point.barrier) + data.G_transposed @ (factors.cost_to_go @ data.G)
     F_uu, F_zu = F[nz:, nz:], F[:nz, nz:]
     floor = factors.pivot_floor + _PIVOT_NOISE * ca.fabs(ca.diag(F_uu))
-    factors.L_inverse, factors.pivot_inverse = _inverse_factors(F_uu, floor)
+    factors.L_inverse, factors.pivot_inverse = inverse_factors(F_uu, floor)
     Y = F_zu @ factors.L_inverse.T
     scaled = F_zu @ (ca.repmat(-factors.pivot_inverse, 1, form.shape.p) * factors.L_inverse).T
     factors.K_transposed = scaled @ factors.L_inverse
@@ -87,32 +81,15 @@ def roll_forward(form: Form, factors: Factors, point: Writes[Iterate], feedforwa
     return v
 
 
+def roll_with_drift(form: Form, factors: Factors, point: Writes[Iterate]) -> None:
+    """A v that obeys the dynamics, from which all later steps are free of the drift."""
+    point.v = roll_forward(form, factors, point)
+    if form.shape.can_drift:
+        point.z += form.data.drift
+
+
 def _mirrored(S: ca.MX) -> ca.MX:
     """The lower triangle on both sides: rounding asymmetry would grow with the open loop's instability."""
     rows, columns = np.indices(S.shape)
     lower = np.maximum(rows, columns) + S.size1() * np.minimum(rows, columns)
     return ca.reshape(S.nz[lower.ravel().tolist()], *S.shape)
-
-
-def _inverse_factors(matrix: _Matrix, floor: _Matrix) -> tuple[_Matrix, _Matrix]:
-    """L^-1 and the diagonal of D^-1, for matrix = L D L' with pivots of at least `floor`."""
-    size = matrix.size1()
-    if size <= _UNROLLED and isinstance(matrix, ca.MX):
-        inverse, pivots = _unrolled_factors(size).call([matrix, floor])
-        return inverse, pivots
-    if size == 1:
-        return type(matrix)(1), 1 / ca.fmax(ca.fabs(matrix), floor)
-    half = size // 2
-    first, first_pivots = _inverse_factors(matrix[:half, :half], floor[:half])
-    Y = matrix[half:, :half] @ first.T
-    scaled = matrix[half:, :half] @ (ca.repmat(first_pivots, 1, half) * first).T
-    second, second_pivots = _inverse_factors(matrix[half:, half:] - scaled @ Y.T, floor[half:])
-    upper = ca.horzcat(first, ca.DM.zeros(half, size - half))
-    lower = ca.horzcat(-(second @ (scaled @ first)), second)
-    return ca.vertcat(upper, lower), ca.vertcat(first_pivots, second_pivots)
-
-
-@cache
-def _unrolled_factors(size: int) -> ca.Function:
-    matrix, floor = ca.SX.sym("matrix", size, size), ca.SX.sym("floor", size)
-    return ca.Function("factor_pivots", [matrix, floor], list(_inverse_factors(matrix, floor)))

@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import casadi as ca
 
-from ..program.state import State, Writes, single
-from ..solvers.instance import INPUTS, STATES
-from .playback import Playback
+from ...program.state import Size, State, Writes, single
+from ...solvers.instance import INPUTS, STATES
+from ...solvers.problem import Problem
+from ..arguments import MEASURED, Arguments
+from ..playback import Playback
+
+SENSED = Size("the outputs if there is an observer, else n")
 
 
 class LinearPlant(State):
@@ -15,8 +19,16 @@ class LinearPlant(State):
     state = single("the true state", STATES)
     A = single("x+ = A x + B u + disturbance", STATES, STATES)
     B = single("x+ = A x + B u + disturbance", STATES, INPUTS)
+    C = single("y = C x, if there is an observer", MEASURED, STATES)
     disturbance = single("added to the next state", STATES)
-    noise = single("added to the measured one", STATES)
+    noise = single("added to what is measured", SENSED)
+
+
+def measure_plant(problem: Problem, plant: LinearPlant, call: Writes[Arguments]) -> None:
+    if problem.observer:
+        call.measurement = plant.C @ plant.state + plant.noise
+    else:
+        call.state = plant.state + plant.noise
 
 
 def move_plant(playback: Playback, plant: Writes[LinearPlant]) -> None:

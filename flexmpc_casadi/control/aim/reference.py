@@ -1,0 +1,160 @@
+"""The reference of a solve: given, or a target; completed by its inputs, and held against the model."""
+
+from __future__ import annotations
+
+import casadi as ca
+
+from ...model.reference import MOST_TYPED_SHARE, SINGLE_PRECISION, TYPED
+from ...program.layout import Layout
+from ...program.logic import all_of, any_of, either, equal, every, is_finite, largest, not_
+from ...program.state import State, Writes, flag, single
+from ...program.statements import Backward, Body, Forward, If, Once, Switch
+from ...solvers.instance import INPUTS, STATES, Situation
+from ...solvers.problem import Problem
+from ...solvers.stage import Stage
+from ..arguments import Arguments, Source
+from .steady import FORCES, Steady, corrects_set_points
+from .target import Target, find_target
+
+# A reference may miss the dynamics by this share of the terms that must balance, or of its own size up to 1;
+REFERENCE_TOLERANCE = 1e-8
+# and by this share of its largest coordinate, as one that has been computed does.
+_COMPUTED = 1e-13
+ROUNDING = 1e-15
+
+
+class Aim(State):
+    """How the reference in Situation has come about."""
+
+    source = single("a Source")
+    is_forced = flag("there are measured disturbances or loads")
+    has_inputs = flag("u_ref is known, and need not be computed")
+    is_finite = flag("it holds numbers only")
+    fits = flag("the model can follow it")
+    is_steady = flag("it and the forces are the same at all stages")
+    correction = single("the given set-point minus the one in use", STATES)
+    is_corrected = flag("the given one was near enough for that")
+
+
+class _Ahead(State, private=True):
+    """Of the stage after this one. After a sweep, of the first."""
+
+    x_ref = single("its reference", STATES)
+    u_ref = single("its reference input", INPUTS)
+    forces = single("its forces", FORCES)
+
+
+def reference(problem: Problem, layout: Layout) -> Body:
+    """Statements that fill Aim, and the reference in Situation."""
+    complete = [Once(_begin_completion), Backward(_complete)]
+    given = [Forward(_take_given), *complete]
+    if corrects_set_points(problem):
+        correct = [Once(_find_correction), If(Aim.is_corrected, [Forward(_correct), *complete])]
+        given.append(If(Aim.fits, [], otherwise=correct))
+    sources: dict[int, Body] = {Source.ORIGIN: [Forward(_aim_at_origin)]}
+    if problem.has_targets:
+        sources[Source.TARGET] = [*find_target(layout), Forward(_take_target), *complete]
+    return [Once(_choose_source), Switch(Aim.source, sources, otherwise=given), Forward(_advance_reference)]
+
+
+def _choose_source(problem: Problem, call: Arguments, aim: Writes[Aim], given: Writes[Situation]) -> None:
+    aim.source, aim.is_forced, aim.correction = call.source(problem), call.is_forced(problem), 0
+    aim.has_inputs = any_of(call.has_u_ref, not_(call.has_x_ref))
+    _begin_completion(aim, given)
+
+
+def _begin_completion(aim: Writes[Aim], given: Writes[Situation]) -> None:
+    aim.is_finite, aim.fits, aim.is_steady = True, True, True
+    given.state_rounding, given.input_rounding = 0, 0
+
+
+def _aim_at_origin(given: Writes[Situation]) -> None:
+    given.x_ref, given.u_ref, given.u_ref_drop, given.drift = 0, 0, 0, 0
+
+
+def _take_given(call: Arguments, given: Writes[Situation]) -> None:
+    given.x_ref, given.u_ref = either(call.has_x_ref, call.x_ref, 0), either(call.has_u_ref, call.u_ref, 0)
+
+
+def _take_target(target: Target, given: Writes[Situation]) -> None:
+    given.x_ref, given.u_ref = target.x, target.u
+
+
+def _complete(
+    stage: Stage,
+    steady: Steady,
+    call: Arguments,
+    given: Writes[Situation],
+    aim: Writes[Aim],
+    ahead: Writes[_Ahead],
+) -> None:
+    problem, data, forces = stage.problem, stage.data, call.forces
+    x_ref, u_ref, moves = given.x_ref, given.u_ref, stage.within(0, problem.length - 1)
+    next_x_ref, push = either(moves, ahead.x_ref, x_ref), _push(steady, forces)
+    if problem.has_linear_dynamics:
+        u_ref = either(aim.has_inputs, u_ref, data.steady_gain @ (next_x_ref - data.A @ x_ref - push))
+    miss = either(moves, stage.dynamics(x_ref, u_ref) + push - next_x_ref, 0)
+    terms, balanced = (part + ca.fabs(push) for part in _terms(stage, x_ref, u_ref, next_x_ref))
+    size = largest(ca.fmax(ca.fmax(ca.fabs(x_ref), ca.fabs(next_x_ref)), ca.fabs(push)) / data.state_unit)
+    in_units = REFERENCE_TOLERANCE * ca.fmin(size, 1) + _COMPUTED * size + 10 * data.noise
+    fits = every(ca.fabs(miss) <= REFERENCE_TOLERANCE * balanced + in_units * data.state_unit)
+    given.drift = either(fits, 0, miss)
+    given.state_rounding = ca.fmax(given.state_rounding, ROUNDING * terms + either(fits, ca.fabs(miss), 0))
+    given.input_rounding = ca.fmax(given.input_rounding, ROUNDING * ca.fabs(u_ref))
+    aim.fits = all_of(aim.fits, fits)
+    aim.is_finite = all_of(aim.is_finite, is_finite(ca.vertcat(x_ref, u_ref, miss)))
+    aim.is_steady = all_of(aim.is_steady, every(equal(next_x_ref, x_ref)))
+    if forces.numel():
+        aim.is_steady = all_of(aim.is_steady, any_of(not_(moves), every(equal(ahead.forces, forces))))
+    if problem.has_rate:
+        given.u_ref_drop = either(stage.within(0, problem.length - 2), u_ref - ahead.u_ref, 0)
+    ahead.x_ref, ahead.forces = x_ref, forces
+    given.u_ref = ahead.u_ref = u_ref
+
+
+def _push(steady: Steady, forces: ca.MX) -> ca.MX:
+    return steady.effect @ forces if forces.numel() else ca.MX(0)
+
+
+def _terms(stage: Stage, x: ca.MX, u: ca.MX, successor: ca.MX) -> tuple[ca.MX, ca.MX]:
+    """For each state, the size of all terms of its step, and of those that must balance.
+
+    A coordinate that stays where it is does not count for the second, however large: a place on a map
+    must not excuse a speed.
+    """
+    data = stage.data
+    if not stage.problem.has_linear_dynamics:
+        terms = ca.fabs(successor) + largest(ca.fabs(u) / data.input_unit) * data.state_unit
+        return terms, terms
+    terms = ca.fabs(data.A) @ ca.fabs(x) + ca.fabs(data.B) @ ca.fabs(u)
+    stays = all_of(equal(successor, x), ca.diag(data.A) > 0)
+    return terms, terms - either(stays, (ca.diag(data.A) - ca.fabs(ca.diag(data.A) - 1)) * ca.fabs(x), 0)
+
+
+def _typing_error(vector: ca.MX) -> ca.MX:
+    return ca.fmin(TYPED, MOST_TYPED_SHARE * largest(ca.fabs(vector))) + SINGLE_PRECISION * ca.fabs(vector)
+
+
+def _find_correction(steady: Steady, call: Arguments, ahead: _Ahead, aim: Writes[Aim]) -> None:
+    x_ref = ahead.x_ref
+    correction = steady.correction @ ca.vertcat(x_ref, ahead.forces)
+    allowed = ca.fabs(steady.correction[:, : x_ref.numel()]) @ _typing_error(x_ref)
+    is_near = every(ca.fabs(correction) <= allowed + _COMPUTED * largest(ca.fabs(x_ref)))
+    aim.is_corrected = all_of(call.has_x_ref, not_(call.is_trajectory), aim.is_steady, is_near)
+    aim.correction = either(aim.is_corrected, correction, 0)
+
+
+def _correct(stage: Stage, steady: Steady, call: Arguments, aim: Aim, given: Writes[Situation]) -> None:
+    """A given input is corrected too, if that takes no more than the two roundings explain."""
+    data, error, u_ref = stage.data, _typing_error(given.x_ref), given.u_ref
+    given.x_ref -= aim.correction
+    miss = stage.dynamics(given.x_ref, u_ref) + _push(steady, call.forces) - given.x_ref
+    change = data.steady_gain @ miss
+    by_state = ca.fabs(data.steady_gain @ data.A - data.steady_gain) @ (error + ca.fabs(aim.correction))
+    by_input = ca.fabs(data.steady_gain @ data.B) @ _typing_error(u_ref)
+    given.u_ref = either(every(ca.fabs(change) <= by_state + by_input), u_ref - change, u_ref)
+
+
+def _advance_reference(stage: Stage, given: Writes[Situation]) -> None:
+    if not stage.problem.has_linear_dynamics:
+        given.x_ref_successor = stage.dynamics(given.x_ref, given.u_ref)

@@ -1,0 +1,133 @@
+"""A Kalman filter for z = (x, loads):  z+ = F z + G (u, d),  y = H z.
+
+With one mode and all outputs measured it has its steady gain. The covariance is propagated only while it
+differs from the steady one: under switching, and from a missing sample until that is forgotten.
+"""
+
+from __future__ import annotations
+
+import casadi as ca
+
+from ...program.algebra import diagonal_matrix, inverse_of_definite
+from ...program.logic import all_of, any_of, either, equal, every, is_finite, not_, total
+from ...program.state import Size, State, Writes, flag, per_mode, single
+from ...program.statements import Body, If, Once, Pick
+from ...solvers.instance import DISTURBANCES, OUTPUTS
+from ...solvers.problem import Problem
+from ..arguments import Arguments
+from ..playback import Playback
+
+ESTIMATED = Size("states and loads")
+DRIVING = Size("inputs and measured disturbances")
+KNOWN = Size("outputs, inputs and measured disturbances")
+
+# A covariance within this share of the steady one is taken for it.
+_SETTLED = 1e-8
+
+
+class Filter(State):
+    """Set from Python by `filter_values`."""
+
+    F = per_mode("z+ = F z + G (u, d)", ESTIMATED, ESTIMATED)
+    G = per_mode("z+ = F z + G (u, d)", ESTIMATED, DRIVING)
+    H = per_mode("y = H z", OUTPUTS, ESTIMATED)
+    Q = single("the covariance of what is added to z", ESTIMATED, ESTIMATED)
+    R = single("that of what is added to y", OUTPUTS, OUTPUTS)
+    covariance = single("the steady one of the error, after a measurement", ESTIMATED, ESTIMATED)
+    gain = single("the steady gain", ESTIMATED, OUTPUTS)
+    at_rest = single("from (y, u, d) to the z that would stay as it is", ESTIMATED, KNOWN)
+
+
+class Estimate(State):
+    """What the filter remembers. Zeros are a fresh start."""
+
+    z = single("after the last measurement", ESTIMATED)
+    has_begun = flag("there has been one")
+    is_guess = flag("z is the user's guess for this sample")
+    surplus = single("the covariance of its error, minus the steady one", ESTIMATED, ESTIMATED)
+    is_unsettled = flag("that is not zero")
+    mode = single("that of the last sample")
+    d = single("its measured disturbances", DISTURBANCES)
+
+
+class _Sample(State, private=True):
+    zero = single("stays 0")
+    y_mode = single("the mode that is announced for this sample")
+    d = single("the disturbances that are given for it", DISTURBANCES)
+    F = single("of the last sample's mode", ESTIMATED, ESTIMATED)
+    G = single("of the last sample's mode", ESTIMATED, DRIVING)
+    H = single("of this sample's mode", OUTPUTS, ESTIMATED)
+    u = single("the last input and disturbances", DRIVING)
+    is_complete = flag("every output is measured")
+    is_regular = flag("it is a sample like most: after the first, complete, and with the steady gain")
+
+
+def observe() -> Body:
+    """Statements that take in `Arguments.measurement`, and give Arguments the state and the loads."""
+    return [
+        Pick(_Sample.F, Filter.F, Estimate.mode, __name__),
+        Pick(_Sample.G, Filter.G, Estimate.mode, __name__),
+        Pick(_Sample.y_mode, Arguments.mode, _Sample.zero, __name__),
+        Pick(_Sample.d, Arguments.d, _Sample.zero, __name__),
+        Once(_begin_sample),
+        Pick(_Sample.H, Filter.H, Estimate.mode, __name__),
+        If(_Sample.is_regular, [Once(_filter_steadily)], otherwise=[Once(_filter_in_full)]),
+        Once(_hand_over),
+    ]
+
+
+def _begin_sample(
+    problem: Problem, call: Arguments, playback: Playback, sample: Writes[_Sample], estimate: Writes[Estimate]
+) -> None:
+    """Bad modes or disturbances are refused later, and must leave the filter sound."""
+    if sample.d.numel():
+        d = either(call.has_d, either(is_finite(sample.d), sample.d, estimate.d), 0)
+        before, estimate.d = either(estimate.has_begun, estimate.d, d), d
+    else:
+        before = sample.d
+    sample.u = ca.vertcat(either(call.has_u_prev, call.u_prev, playback.last_input), before)
+    if (count := len(problem.modes)) > 1:
+        mode = sample.y_mode
+        estimate.mode = either(
+            all_of(mode >= 0, mode < count, equal(mode, ca.floor(mode))), mode, estimate.mode
+        )
+    sample.is_complete = is_finite(call.measurement)
+    sample.is_regular = all_of(
+        count == 1, estimate.has_begun, sample.is_complete, not_(estimate.is_unsettled)
+    )
+
+
+def _filter_steadily(model: Filter, call: Arguments, sample: _Sample, estimate: Writes[Estimate]) -> None:
+    prior = sample.F @ estimate.z + sample.G @ sample.u
+    estimate.z = prior + model.gain @ (call.measurement - sample.H @ prior)
+
+
+def _filter_in_full(model: Filter, call: Arguments, sample: _Sample, estimate: Writes[Estimate]) -> None:
+    is_measured = ca.fabs(call.measurement) < ca.inf
+    y = either(is_measured, call.measurement, 0)
+    first = either(sample.is_complete, model.at_rest @ ca.vertcat(y, sample.u), 0)
+    prior = either(
+        estimate.has_begun,
+        sample.F @ estimate.z + sample.G @ sample.u,
+        either(estimate.is_guess, estimate.z, first),
+    )
+    spread = sample.F @ (model.covariance + estimate.surplus) @ sample.F.T + model.Q
+    # A missing output has no row in H, and a noise of its own that nothing else shares.
+    mask = diagonal_matrix(is_measured)
+    H, noise = mask @ sample.H, mask @ model.R @ mask + diagonal_matrix(not_(is_measured))
+    cross = spread @ H.T
+    gain = cross @ inverse_of_definite(H @ cross + noise)
+    estimate.z = prior + gain @ (y - H @ prior)
+
+    remaining = spread - gain @ cross.T
+    surplus, deviation = (remaining + remaining.T) / 2 - model.covariance, ca.sqrt(ca.fabs(ca.diag(spread)))
+    estimate.has_begun = any_of(estimate.has_begun, estimate.is_guess, total(is_measured) > 0)
+    is_settled = every(ca.fabs(surplus) <= _SETTLED * (deviation @ deviation.T))
+    estimate.is_unsettled, estimate.is_guess = all_of(estimate.has_begun, not_(is_settled)), False
+    estimate.surplus = either(estimate.is_unsettled, surplus, 0)
+
+
+def _hand_over(problem: Problem, estimate: Estimate, call: Writes[Arguments]) -> None:
+    call.state = estimate.z[: problem.n]
+    if problem.loads:
+        call.load = estimate.z[problem.n :]
