@@ -68,7 +68,7 @@ def test_all_array_forms_give_the_same_plan(form, column):
         (lambda: fm.Constraints(u_min=1, u_max=0), "u_min exceeds u_max"),
         (lambda: fm.Constraints(x_max=[1, np.nan]), "x_max contains NaN"),
         (lambda: fm.Constraints(x_max=-np.inf), "x_max holds -inf"),
-        (lambda: fm.Constraints(y_max=1), "C (and D) go together"),
+        (lambda: fm.Constraints(C=[1, 0]), "C (and D) go together"),
         (lambda: fm.Constraints(state_polytope=(np.eye(2), [1, 2, 3])), "state_polytope must be (F, f)"),
         (lambda: fm.AverageDecrease(sigma=paper.problem1().decrease.weights), "pass those as weights="),
         (lambda: fm.AverageDecrease(weights=[0.4, 0.4]), "weights must sum to at least 1"),
@@ -102,7 +102,6 @@ def test_all_array_forms_give_the_same_plan(form, column):
         (lambda: flex().solve([1, 2], x_ref=[1, 1]), "is no equilibrium"),
         (lambda: flex().solve([1, 2], x_ref=[1, 0], u_ref=1), "no equilibrium with u_ref = [1.]"),
         (lambda: flex().solve([1, 2], x_ref=np.ones((11, 2))), "Trajectory"),
-        (lambda: flex().solve([1, 2], x_ref=fm.Trajectory(np.ones((11, 2)).cumsum(0))), "cannot follow"),
         (lambda: flex(fm.SwitchedSystem([SYSTEM, SYSTEM])).solve([1, 2]), "modes is needed"),
         (lambda: paper.problem2().controller().solve([1, 2], modes=[0, 1]), "modes must have at least 10"),
         (

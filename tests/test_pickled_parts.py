@@ -43,7 +43,9 @@ def assert_identical(left, right):
             assert_identical(getattr(left, field.name), getattr(right, field.name))
     elif hasattr(left, "__dict__"):
         assert str(left) == str(right)
-        assert_identical(vars(left), vars(right))
+        # An attribute that is newer than a pickle has its default on the class.
+        names = (vars(left).keys() | vars(right).keys()) - CACHES
+        assert_identical(*({name: getattr(side, name) for name in names} for side in (left, right)))
     else:
         assert left == right
 

@@ -72,6 +72,9 @@ def check(kind, seed, is_extreme, squeeze, size, unit_spread, offset):
         return "infeasible"
     except fm.SolverError:
         return "no verdict"
+    if plan.status == "relaxed":
+        assert not is_feasible(widened(case, -1e-5))
+        return "relaxed, for a reference beyond the bounds"
     inputs = plan.inputs / size - steady
     states = case.rollout(inputs)
     tolerance = 1e-7 * (max(np.abs(states).max(), np.abs(inputs).max()) + 1e-4 * offset)

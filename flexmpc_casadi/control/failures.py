@@ -43,6 +43,8 @@ class Failure:
         self._place = f"at k = {k}, x = {brief(memory[Situation.state])}"
         if memory.scalar(Arguments.has_x_ref):
             self._place += f", x_ref = {brief(memory[Situation.x_ref][0])}"
+        elif memory.scalar(Arguments.has_y_ref):
+            self._place += f", y_ref = {brief(memory[Arguments.y_ref][0])}"
 
     def exception(self, status: Status, references: References) -> Exception:
         match status:
@@ -94,7 +96,8 @@ class Failure:
         if memory.scalar(Arguments.has_u_ref) and miss <= 1e-9 * np.abs(x_ref).max():
             return (
                 f"x_ref = {x_ref[0]} is no equilibrium with u_ref = {memory[Situation.u_ref][0]} (at k = "
-                f"{self._k}), though it is with another input; omit u_ref"
+                f"{self._k}), though it is with another input; omit u_ref. For a load that the model lacks, "
+                "give the system an E and pass d, or use OutputFeedback"
             )
         return (
             f"x_ref = {x_ref[0]} is no equilibrium (at k = {self._k}): under the best input, one step "

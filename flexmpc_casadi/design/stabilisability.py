@@ -64,6 +64,10 @@ def require_stabilisable(plant: Plant, decay: float | None) -> None:
         else:
             fix = "which is unstable, so no controller can stabilise it; add an input that reaches it"
             fix += " or restrict the switching" if len(plant.A) > 1 else ""
+            if abs(eigenvalue - 1) < 1e-9:
+                fix += (
+                    ". If it is a constant disturbance, take it out of the state: see E= and OutputFeedback"
+                )
         kind = "uncontrollable" if plant.gains is None else "closed-loop"
         subject = f"the linearisation of {where}" if plant.local else where
         raise DesignError(f"No weights can be certified: {subject} has the {kind} eigenvalue {value}, {fix}.")

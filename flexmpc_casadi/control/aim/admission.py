@@ -96,11 +96,14 @@ def _admit(
     )
     given.drifts, given.is_set_point = not_(aim.fits), all_of(aim.fits, aim.is_steady)
 
-    is_hemmed_in = any_of(given.drifts, all_of(has_target, target.touches_bound))
-    has_no_level = any_of(
-        not_(given.is_set_point), problem.observer is not None, all_of(aim.is_forced, len(problem.modes) > 1)
-    )
-    is_uneven = problem.limits.has_uneven_limits or problem.has_moving_path
-    given.is_lenient = any_of(is_hemmed_in, is_uneven, all_of(bool(problem.hard_rows), has_no_level))
     has_preview = all_of(not_(aim.is_steady), any_of(has_target, aim.is_forced))
-    admission.is_provisional = any_of(is_hemmed_in, is_uneven, problem.has_timetable, has_preview)
+    is_uneven = problem.limits.has_uneven_limits or problem.has_moving_path
+    is_hemmed_in = any_of(given.drifts, is_uneven, all_of(has_target, target.touches_bound))
+    has_no_level = any_of(
+        has_preview,
+        all_of(aim.passes_bound, not_(aim.is_steady)),
+        problem.observer is not None,
+        all_of(aim.is_forced, len(problem.modes) > 1),
+    )
+    given.is_lenient = any_of(is_hemmed_in, all_of(bool(problem.hard_rows), has_no_level))
+    admission.is_provisional = any_of(is_hemmed_in, has_preview, problem.has_timetable)

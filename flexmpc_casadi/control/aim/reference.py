@@ -31,6 +31,7 @@ class Aim(State):
     has_inputs = flag("u_ref is known, and need not be computed")
     is_finite = flag("it holds numbers only")
     fits = flag("the model can follow it")
+    passes_bound = flag("it is a Trajectory that violates a hard constraint")
     is_steady = flag("it and the forces are the same at all stages")
     correction = single("the given set-point minus the one in use", STATES)
     is_corrected = flag("the given one was near enough for that")
@@ -51,6 +52,8 @@ def reference(problem: Problem, layout: Layout) -> Body:
     if corrects_set_points(problem):
         correct = [Once(_find_correction), If(Aim.is_corrected, [Forward(_correct), *complete])]
         given.append(If(Aim.fits, [], otherwise=correct))
+    if problem.hard_rows and problem.can_drift:
+        given.append(If(Arguments.is_trajectory, [Forward(_hold_against_bounds)]))
     sources: dict[int, Body] = {Source.ORIGIN: [Forward(_aim_at_origin)]}
     if problem.has_targets:
         sources[Source.TARGET] = [*find_target(layout), Forward(_take_target), *complete]
@@ -59,7 +62,7 @@ def reference(problem: Problem, layout: Layout) -> Body:
 
 def _choose_source(problem: Problem, call: Arguments, aim: Writes[Aim], given: Writes[Situation]) -> None:
     aim.source, aim.is_forced, aim.correction = call.source(problem), call.is_forced(problem), 0
-    aim.has_inputs = any_of(call.has_u_ref, not_(call.has_x_ref))
+    aim.has_inputs, aim.passes_bound = any_of(call.has_u_ref, not_(call.has_x_ref)), False
     _begin_completion(aim, given)
 
 
@@ -110,6 +113,17 @@ def _complete(
         given.u_ref_drop = either(stage.within(0, problem.length - 2), u_ref - ahead.u_ref, 0)
     ahead.x_ref, ahead.forces = x_ref, forces
     given.u_ref = ahead.u_ref = u_ref
+
+
+def _hold_against_bounds(stage: Stage, aim: Writes[Aim]) -> None:
+    given = stage.given
+    for rows in stage.problem.hard_rows:
+        values = stage.row_values(rows, given.x_ref, given.u_ref, -given.u_ref_drop)
+        for side, bound in stage.row_bounds(rows).items():
+            is_passed = all_of(
+                stage.within(*stage.problem.stages_of(rows)), largest(side * (values - bound)) > 0
+            )
+            aim.passes_bound = any_of(aim.passes_bound, is_passed)
 
 
 def _push(steady: Steady, forces: ca.MX) -> ca.MX:

@@ -13,7 +13,7 @@ from ...program.algebra import diagonal_matrix, inverse_of_definite
 from ...program.layout import Layout
 from ...program.logic import all_of, any_of, either, equal, every, largest, not_, total
 from ...program.state import State, Writes, flag, per_stage, single
-from ...program.statements import Backward, Body, Forward, If, Once, While
+from ...program.statements import Backward, Body, Forward, If, Once, Opaque, While
 from ...solvers.instance import OUTPUTS, TARGETED_STATES
 from ...solvers.stage import Stage
 from ..arguments import Arguments
@@ -42,7 +42,7 @@ class _Projection(State, private=True):
     rounds = single("so far")
     room = per_stage("the rows' bounds on normals phi", LIMITS)
     rounding = per_stage("their tolerance", LIMITS)
-    is_widened = per_stage("a row has given way")
+    widening = per_stage("by how much each row has given way", LIMITS)
     phi = per_stage("the present point", FREEDOM)
     held = per_stage("in each column the normal of a row that is held, or zeros", FREEDOM, FREEDOM)
     numbers = per_stage("those rows, counted from 1; 0 for a free column", FREEDOM)
@@ -57,7 +57,7 @@ def find_target(layout: Layout) -> Body:
     rounds = While(
         _Projection.go_on, _MOST_ROUNDS, [Once(_begin_round), Forward(_take_step), Once(_end_round)]
     )
-    project = [Forward(_begin_projection), rounds, Backward(_move_target)]
+    project = [Opaque([Forward(_begin_projection), rounds]), Backward(_move_target)]
     return [
         Once(_begin_target),
         Backward(_take_best),
@@ -86,13 +86,15 @@ def _take_best(
     in_units = ca.vertcat(target.x / stage.data.state_unit, target.u / stage.data.input_unit)
     size = ca.fmin(ca.fabs(bounds), 1e300) + steady.row_unit * largest(ca.fabs(in_units))
     search.room, search.rounding = (bounds - values) * steady.row_scale, _ROUNDING * size * steady.row_scale
-    search.is_needed = any_of(search.is_needed, largest(_violations(steady, search, 0)) > 0)
+    is_violated = search.room + search.rounding < 0
+    search.is_needed = any_of(search.is_needed, total(all_of(is_violated, steady.ranks > 0)) > 0)
+    target.is_limited = any_of(target.is_limited, total(all_of(is_violated, equal(steady.ranks, 0))) > 0)
     is_clear = every(bounds - values > _ON_BOUND * ca.fmin(ca.fabs(bounds), 1e300) + _ROUNDING * size)
     target.touches_bound = any_of(target.touches_bound, not_(is_clear))
 
 
 def _begin_projection(search: Writes[_Projection]) -> None:
-    search.is_widened, search.phi, search.held, search.numbers, search.ranks = False, 0, 0, 0, 0
+    search.widening, search.phi, search.held, search.numbers, search.ranks = 0, 0, 0, 0, 0
     search.duals, search.entering, search.entering_dual = 0, 0, 0
 
 
@@ -106,7 +108,7 @@ def _end_round(search: Writes[_Projection]) -> None:
 
 def _take_step(steady: Steady, search: Writes[_Projection]) -> None:
     """Move towards the entering row until it is met, or until a held one has to go."""
-    rows, values = _numbered(steady.ranks), steady.normals @ search.phi
+    rows, values = _numbered(steady.ranks), steady.normals @ search.phi - search.widening
     violations = _violations(steady, search, values)
     is_urgent = equal(steady.ranks, largest(either(violations > 0, steady.ranks, 0)))
     entering = either(search.entering > 0, search.entering, _largest_place(either(is_urgent, violations, 0)))
@@ -130,8 +132,7 @@ def _take_step(steady: Steady, search: Writes[_Projection]) -> None:
     weakest = equal(columns, _largest_place(weakness))
     gives_way = either(total(weakest) > 0, ca.dot(weakest, search.numbers), entering)
     widening = excess / either(total(weakest) > 0, -ca.dot(weakest, shares), 1)
-    search.room += either(all_of(is_stuck, equal(rows, gives_way)), widening * (1 + 1e-12), 0)
-    search.is_widened = any_of(search.is_widened, is_stuck)
+    search.widening += either(all_of(is_stuck, equal(rows, gives_way)), widening * (1 + 1e-12), 0)
 
     taken = all_of(is_met, equal(columns, _largest_place(is_free)))
     dropped = all_of(moves, not_(is_met), equal(columns, _largest_place(urgency)))
@@ -150,22 +151,33 @@ def _take_step(steady: Steady, search: Writes[_Projection]) -> None:
 
 def _split(normal: ca.MX, held: ca.MX, is_free: ca.MX) -> tuple[ca.MX, ca.MX]:
     """normal = held shares + direction, with the direction at right angles to the held normals."""
-    inverse = inverse_of_definite(held.T @ held + diagonal_matrix(is_free))
+    inverse = _inverse_gram(held, is_free)
     shares = inverse @ (held.T @ normal)
     shares += inverse @ (held.T @ (normal - held @ shares))
     return shares, normal - held @ shares
 
 
-def _violations(steady: Steady, search: _Projection, values: ca.MX | float) -> ca.MX:
+def _inverse_gram(held: ca.MX, is_free: ca.MX) -> ca.MX:
+    return inverse_of_definite(held.T @ held + diagonal_matrix(is_free))
+
+
+def _violations(steady: Steady, search: _Projection, values: ca.MX) -> ca.MX:
     """Beyond their rounding, of the rows that phi can move; else 0."""
     excess = values - search.room - search.rounding - _ROUNDING * ca.fabs(values)
     return either(all_of(steady.ranks > 0, excess > 0), excess, 0)
 
 
 def _move_target(steady: Steady, search: _Projection, target: Writes[Target]) -> None:
-    target.x += steady.state_basis @ search.phi
-    target.u += steady.input_basis @ search.phi
-    target.is_limited = any_of(target.is_limited, search.is_widened)
+    """One more step onto the held rows mends the search's rounding, and carries the derivatives."""
+    rows, room = _numbered(steady.ranks), search.room + search.widening
+    held_room = ca.vertcat(
+        *(total(either(equal(rows, number), room, 0)) for number in ca.vertsplit(search.numbers))
+    )
+    inverse = _inverse_gram(search.held, equal(search.numbers, 0))
+    phi = search.phi + search.held @ (inverse @ (held_room - search.held.T @ search.phi))
+    target.x += steady.state_basis @ phi
+    target.u += steady.input_basis @ phi
+    target.is_limited = any_of(target.is_limited, largest(search.widening) > 0)
     _note_outputs(steady, target)
 
 

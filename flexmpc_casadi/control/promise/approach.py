@@ -4,6 +4,8 @@ The cheapest plan over a longer and longer horizon is tried until it enters the 
 longest it is forced to. The step at which it is inside is the deadline, which later solves keep.
 
 A certified loop that is sent to a set-point beyond that reach gets as near as it can, until it is not.
+Nor is the entry forced where the outputs that were asked for arrive, and only a slow mode that they do not
+show stays behind: to hurry that would take them off their target.
 """
 
 from __future__ import annotations
@@ -15,7 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...program.layout import Layout
-from ...program.logic import all_of, any_of, cases, either, equal, every, not_
+from ...program.logic import all_of, any_of, cases, either, equal, every, largest, not_
 from ...program.state import Field, Size, State, Writes, flag, single
 from ...program.statements import Body, Forward, If, Longer, Once, Pick, While
 from ...solvers.instance import STATES, Demand, Instance, Situation
@@ -23,7 +25,9 @@ from ...solvers.interface import Solution, Solver
 from ...solvers.parameters import Outlook
 from ...solvers.problem import Problem
 from ...solvers.stage import Stage, quadratic
-from ..arguments import Arguments
+from ..aim.reference import Aim
+from ..aim.steady import Steady
+from ..arguments import Arguments, Source
 from ..check import Check, check
 from ..outcome import Outcome
 from ..playback import Playback
@@ -37,6 +41,8 @@ _SHORTEST_LONGER_HORIZON = 32
 _DEPTH = 0.5
 # A forced one aims inside by this share for each step left, which gives each later solve an interior.
 _ROOM_PER_STEP = 1e-6
+# Outputs have arrived if they show no more than this share of the state's distance from the target.
+_ARRIVED = 1e-4
 
 _SCHEDULED = Size("steps of the schedule from any phase to the reach")
 
@@ -70,6 +76,7 @@ class _Ladder(State, private=True):
     level = single("the level, on the scale of the instance")
     last_x_ref = single("the set-point of the last plan", STATES)
     detour_level = single("a detour must end below this V; 0 if none is allowed")
+    has_arrived = flag("at that step V is lower than now, and the outputs asked for are on target")
     last_value = single("V at the stage before")
     lowest = single("the lowest value that counts for being inside, so far")
 
@@ -100,6 +107,7 @@ class Approacher:
             *solver.optimise,
             *check(),
             Forward(_find_entry),
+            Forward(_look_at_outputs),
         ]
         counts = tuple(horizon + 1 for horizon in horizons)
         self.attempt: Body = [
@@ -223,23 +231,40 @@ def _find_entry(stage: Stage, check: Check, approach: Writes[Approach], ladder: 
     ladder.lowest, ladder.last_value = either(is_lowest, counted, ladder.lowest), value
 
 
+def _look_at_outputs(stage: Stage, steady: Steady, aim: Aim, check: Check, ladder: Writes[_Ladder]) -> None:
+    if not steady.C.numel():
+        return
+    unit, outputs = stage.data.state_unit, steady.tracked @ steady.C
+    allowed = _ARRIVED * largest(ca.fabs(check.x) / unit) * (ca.fabs(outputs) @ unit)
+    has_arrived = all_of(
+        equal(aim.source, Source.TARGET),
+        every(ca.fabs(outputs @ check.x) <= allowed),
+        stage.lyapunov(check.x, ca.MX(stage.problem.p, 0)) < stage.scaled.level,
+    )
+    ladder.has_arrived = either(equal(stage.index, ladder.steps), has_arrived, ladder.has_arrived)
+
+
 def _judge_attempt(
     stage: Stage, check: Check, solution: Solution, approach: Writes[Approach], ladder: Writes[_Ladder]
 ) -> None:
     was = {attempt: equal(ladder.attempt, attempt) for attempt in _Attempt}
     depth = either(was[_Attempt.FREE], _DEPTH, 1 - _ROOM_PER_STEP / 2)
     enters = ladder.lowest <= depth * ladder.level
-    approach.is_detour = all_of(was[_Attempt.NEAREST], not_(enters), ladder.lowest < ladder.detour_level)
-    approach.found = all_of(check.feasible, any_of(enters, approach.is_detour))
-    approach.is_late = any_of(approach.is_late, all_of(was[_Attempt.OLD_DEADLINE], not_(approach.found)))
-    was_last = either(ladder.detour_level > 0, was[_Attempt.NEAREST], was[_Attempt.FORCED])
-    ladder.go_on = not_(any_of(approach.found, was_last, solution.limit))
-
     horizons = _horizons(stage.problem)
     next_horizon = cases(
         *((ladder.steps < horizon, horizon) for horizon in horizons[:-1]), otherwise=horizons[-1]
     )
     steps = either(was[_Attempt.OLD_DEADLINE], horizons[0], next_horizon)
+    gets_nearer = any_of(
+        all_of(was[_Attempt.NEAREST], ladder.lowest < ladder.detour_level),
+        all_of(was[_Attempt.FREE], steps >= approach.most_steps, ladder.has_arrived),
+    )
+    approach.is_detour = all_of(not_(enters), gets_nearer)
+    approach.found = all_of(check.feasible, any_of(enters, approach.is_detour))
+    approach.is_late = any_of(approach.is_late, all_of(was[_Attempt.OLD_DEADLINE], not_(approach.found)))
+    was_last = either(ladder.detour_level > 0, was[_Attempt.NEAREST], was[_Attempt.FORCED])
+    ladder.go_on = not_(any_of(approach.found, was_last, solution.limit))
+
     is_last = any_of(
         steps >= approach.most_steps, was[_Attempt.FORCED], all_of(was[_Attempt.FREE], not_(check.feasible))
     )

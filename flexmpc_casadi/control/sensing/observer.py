@@ -50,9 +50,9 @@ class Estimate(State):
     d = single("its measured disturbances", DISTURBANCES)
 
 
-class _Sample(State, private=True):
+class _Reading(State, private=True):
     zero = single("stays 0")
-    y_mode = single("the mode that is announced for this sample")
+    mode = single("the mode that is announced for this sample")
     d = single("the disturbances that are given for it", DISTURBANCES)
     F = single("of the last sample's mode", ESTIMATED, ESTIMATED)
     G = single("of the last sample's mode", ESTIMATED, DRIVING)
@@ -65,56 +65,60 @@ class _Sample(State, private=True):
 def observe() -> Body:
     """Statements that take in `Arguments.measurement`, and give Arguments the state and the loads."""
     return [
-        Pick(_Sample.F, Filter.F, Estimate.mode, __name__),
-        Pick(_Sample.G, Filter.G, Estimate.mode, __name__),
-        Pick(_Sample.y_mode, Arguments.mode, _Sample.zero, __name__),
-        Pick(_Sample.d, Arguments.d, _Sample.zero, __name__),
+        Pick(_Reading.F, Filter.F, Estimate.mode, __name__),
+        Pick(_Reading.G, Filter.G, Estimate.mode, __name__),
+        Pick(_Reading.mode, Arguments.mode, _Reading.zero, __name__),
+        Pick(_Reading.d, Arguments.d, _Reading.zero, __name__),
         Once(_begin_sample),
-        Pick(_Sample.H, Filter.H, Estimate.mode, __name__),
-        If(_Sample.is_regular, [Once(_filter_steadily)], otherwise=[Once(_filter_in_full)]),
+        Pick(_Reading.H, Filter.H, Estimate.mode, __name__),
+        If(_Reading.is_regular, [Once(_filter_steadily)], otherwise=[Once(_filter_in_full)]),
         Once(_hand_over),
     ]
 
 
 def _begin_sample(
-    problem: Problem, call: Arguments, playback: Playback, sample: Writes[_Sample], estimate: Writes[Estimate]
+    problem: Problem,
+    call: Arguments,
+    playback: Playback,
+    reading: Writes[_Reading],
+    estimate: Writes[Estimate],
 ) -> None:
     """Bad modes or disturbances are refused later, and must leave the filter sound."""
-    if sample.d.numel():
-        d = either(call.has_d, either(is_finite(sample.d), sample.d, estimate.d), 0)
+    if reading.d.numel():
+        d = either(call.has_d, either(is_finite(reading.d), reading.d, estimate.d), 0)
         before, estimate.d = either(estimate.has_begun, estimate.d, d), d
     else:
-        before = sample.d
-    sample.u = ca.vertcat(either(call.has_u_prev, call.u_prev, playback.last_input), before)
+        before = reading.d
+    reading.u = ca.vertcat(either(call.has_u_prev, call.u_prev, playback.last_input), before)
     if (count := len(problem.modes)) > 1:
-        mode = sample.y_mode
+        mode = reading.mode
         estimate.mode = either(
             all_of(mode >= 0, mode < count, equal(mode, ca.floor(mode))), mode, estimate.mode
         )
-    sample.is_complete = is_finite(call.measurement)
-    sample.is_regular = all_of(
-        count == 1, estimate.has_begun, sample.is_complete, not_(estimate.is_unsettled)
+    reading.is_complete = is_finite(call.measurement)
+    reading.is_regular = all_of(
+        count == 1, estimate.has_begun, reading.is_complete, not_(estimate.is_unsettled)
     )
 
 
-def _filter_steadily(model: Filter, call: Arguments, sample: _Sample, estimate: Writes[Estimate]) -> None:
-    prior = sample.F @ estimate.z + sample.G @ sample.u
-    estimate.z = prior + model.gain @ (call.measurement - sample.H @ prior)
+def _filter_steadily(model: Filter, call: Arguments, reading: _Reading, estimate: Writes[Estimate]) -> None:
+    prior = reading.F @ estimate.z + reading.G @ reading.u
+    estimate.z = prior + model.gain @ (call.measurement - reading.H @ prior)
 
 
-def _filter_in_full(model: Filter, call: Arguments, sample: _Sample, estimate: Writes[Estimate]) -> None:
+def _filter_in_full(model: Filter, call: Arguments, reading: _Reading, estimate: Writes[Estimate]) -> None:
     is_measured = ca.fabs(call.measurement) < ca.inf
     y = either(is_measured, call.measurement, 0)
-    first = either(sample.is_complete, model.at_rest @ ca.vertcat(y, sample.u), 0)
+    first = either(reading.is_complete, model.at_rest @ ca.vertcat(y, reading.u), 0)
     prior = either(
         estimate.has_begun,
-        sample.F @ estimate.z + sample.G @ sample.u,
+        reading.F @ estimate.z + reading.G @ reading.u,
         either(estimate.is_guess, estimate.z, first),
     )
-    spread = sample.F @ (model.covariance + estimate.surplus) @ sample.F.T + model.Q
+    spread = reading.F @ (model.covariance + estimate.surplus) @ reading.F.T + model.Q
     # A missing output has no row in H, and a noise of its own that nothing else shares.
     mask = diagonal_matrix(is_measured)
-    H, noise = mask @ sample.H, mask @ model.R @ mask + diagonal_matrix(not_(is_measured))
+    H, noise = mask @ reading.H, mask @ model.R @ mask + diagonal_matrix(not_(is_measured))
     cross = spread @ H.T
     gain = cross @ inverse_of_definite(H @ cross + noise)
     estimate.z = prior + gain @ (y - H @ prior)
