@@ -40,5 +40,5 @@ def test_reference_names_all_that_is_exported():
     code = " ".join(re.findall(r"`([^`]+)`", reference) + re.findall(r"^    (.*)", reference, re.MULTILINE))
     named = set(re.findall(r"\w+", code))
     assert set(fm.__all__) <= named
-    for controller in (fm.FlexMPC, fm.StandardMPC, fm.Plan):
+    for controller in (fm.FlexMPC, fm.StandardMPC, fm.OutputFeedback, fm.Plan):
         assert {name for name in dir(controller) if not name.startswith("_")} <= named

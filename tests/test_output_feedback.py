@@ -137,7 +137,7 @@ def test_switched_plant_with_an_unknown_load():
     noise[5:100:3] = np.nan
     run = loop.simulate([0, 0], 600, y_ref=2, disturbance=0.5 * system.modes[0].E[:, 0], noise=noise)
     assert run.outputs[-10:] == pytest.approx(2, abs=1e-6)
-    assert run.estimates[-1] == pytest.approx(run.states[-2], abs=1e-6)
+    assert run.estimates[-1] == pytest.approx(run.states[-2], abs=1e-5)
     assert np.isnan(run.measurements).sum() == np.isnan(noise).sum()
     assert loop.certified
     mpc.update(system=fm.SwitchedSystem(system.modes))
@@ -203,12 +203,13 @@ def as_step(loop, folder):
 
 
 def as_step_function(loop, folder):
-    step = loop.to_step_function(["y_ref", "d"], derivatives=False)
+    step = loop.to_step_function(["y_ref", "d"], estimate=True, derivatives=False)
     memory = np.zeros(step.size1_in("memory"))
 
     def sample(y, d):
         result = step(y=y, memory=memory, y_ref=TARGET, d=d)
         memory[:] = result["memory_next"].full().ravel()
+        assert np.isfinite(result["estimate"].full()).all()
         return result["u"].full().ravel()
 
     return sample

@@ -105,17 +105,24 @@ class ControllerBase(PickledByName):
         ------
         InfeasibleError, SolverError
         """
+        # A solve can take less time than a few Python calls. Hence no `with`, and the shortcuts.
         start = perf_counter()
-        with self._lock:
-            self._write(x, k, modes, x_ref, u_ref, y_ref, d, u_prev, guess)
+        self._acquire()
+        try:
+            if modes is x_ref is u_ref is y_ref is d is u_prev is guess is None:
+                self._write_plain(x, k)
+            else:
+                self._write(x, k, modes, x_ref, u_ref, y_ref, d, u_prev, guess)
             self._solve_and_apply()
-            # A solve can take less time than a few Python calls, hence this shortcut past `conclude`.
-            if self._numbers[self._settled]:
-                self._numbers[self._solve_time] = perf_counter() - start
+            numbers = self._numbers
+            if numbers[self._settled]:
+                numbers[self._solve_time] = perf_counter() - start
                 return Plan(self._plan_values.copy(), self._context)
             plan = self._runner.conclude(k, start, "solve")
             self._runner.engine.entry("apply_plan")()
             return plan
+        finally:
+            self._release()
 
     def step(
         self,
@@ -134,25 +141,31 @@ class ControllerBase(PickledByName):
         it, or the reference, the disturbances or the modes differ from those it was made for. Pass
         these at every call, as for `solve`. `k` counts the calls since `reset` unless you give it.
         """
-        with self._lock:
+        self._acquire()
+        try:
             k = self._k if k is None else as_integer(k, "k", 0)
-            self._write(x, k, modes, x_ref, u_ref, y_ref, d)
+            if modes is x_ref is u_ref is y_ref is d is None:
+                self._write_plain(x, k)
+            else:
+                self._write(x, k, modes, x_ref, u_ref, y_ref, d)
             # A sample without an input is a sample all the same: the schedule moves on.
-            self._k = k + 1
+            self._k, numbers = k + 1, self._numbers
             self._review_and_advance()
-            if self._numbers[self._due]:
+            if numbers[self._due]:
                 start = perf_counter()
                 self._solve_and_advance()
-                if self._numbers[self._settled]:
-                    self._numbers[self._solve_time] = perf_counter() - start
+                if numbers[self._settled]:
+                    numbers[self._solve_time] = perf_counter() - start
                     plan = Plan(self._plan_values.copy(), self._context)
                 else:
                     plan = self._runner.conclude(k, start, "solve_in_loop")
                     self._runner.engine.entry("advance")()
                 # Still set unless the old plan goes on.
-                if self._numbers[self._due]:
+                if numbers[self._due]:
                     self._plan = plan
             return self._input.copy()
+        finally:
+            self._release()
 
     def reset(self, *, u_prev: Numbers | None = None) -> None:
         """Forget the plan, the warm start and the step count. Updates stay.
@@ -199,11 +212,9 @@ class ControllerBase(PickledByName):
     def _adopt(self, runner: Runner) -> None:
         """Bind what `solve` and `step` touch, so that they look nothing up."""
         self._runner, memory, engine = runner, runner.memory, runner.engine
-        self._write, self._input, self._numbers = (
-            runner.arguments.write,
-            memory[Playback.last_input],
-            memory.numbers,
-        )
+        self._acquire, self._release = self._lock.acquire, self._lock.release
+        self._write, self._write_plain = runner.arguments.write, runner.arguments.write_plain
+        self._input, self._numbers = memory[Playback.last_input], memory.numbers
         self._settled, self._due, self._solve_time = map(
             memory.offset, (Outcome.settled, Playback.due, Outcome.solve_time)
         )

@@ -193,17 +193,18 @@ class OutputFeedback(PickledByName):
         self,
         inputs: FunctionInput | Collection[FunctionInput] = "y_ref",
         *,
+        estimate: bool = False,
         derivatives: bool = True,
         reach: int | None = None,
     ) -> ca.Function:
         """`step` as a casadi.Function of ``y``, ``memory`` and those named in `inputs`.
 
-        Its outputs are ``u``, ``memory_next``, ``ok`` and ``estimate``.
-        A memory of zeros is a fresh start. The arguments are those of the controller's ``to_function``.
+        Its outputs are ``u``, ``memory_next`` and ``ok``; `estimate` adds that of the state. A memory of
+        zeros is a fresh start. The other arguments are those of the controller's ``to_function``.
         """
         from ..embedding.functions import step_function
 
-        return step_function(graph_blueprint_of(self._current(), reach), inputs, derivatives)
+        return step_function(graph_blueprint_of(self._current(), reach), inputs, derivatives, estimate)
 
     def export_c(self, directory: PathLike, *, prefix: str = "flexmpc", reach: int | None = None) -> Path:
         """Write filter and controller as stand-alone C99, as the controller's ``export_c`` does."""

@@ -28,6 +28,7 @@ from .windows import Feeds, apply_feeds, by_columns, constant
 Successor = Callable[[Array, Array, int], Array]
 
 _OF_A_SOLVE = Outcome.fields[: Outcome.fields.index(Outcome.inputs)]
+_COLUMNS = {field: column for column, field in enumerate(_OF_A_SOLVE)}
 
 
 @dataclass(frozen=True)
@@ -74,33 +75,19 @@ class Log:
     def __init__(self, problem: Problem, steps: int) -> None:
         self.done = 0
         self.handed_over: list[int] = []
-        self.solved, self.inputs, self.states, self.carried, self._solves = (
-            np.empty((steps, width))
-            for width in (1, problem.p, problem.n, problem.p * problem.q, len(_OF_A_SOLVE))
+        n, p = problem.n, problem.p
+        self.solved, self.inputs, self.states = (
+            np.empty((steps, 1)),
+            np.empty((steps, p)),
+            np.empty((steps, n)),
         )
-        self.targets, self.estimates = (
-            np.empty((steps, problem.n * bool(has))) for has in (problem.has_targets, problem.observer)
-        )
-        (
-            self.statuses,
-            self.costs,
-            self.iterations,
-            self.solve_times,
-            self.missed,
-            self.approaches,
-            self.limited,
-        ) = (
-            self._solves[:, _OF_A_SOLVE.index(field)]
-            for field in (
-                Outcome.status,
-                Outcome.cost,
-                Outcome.iterations,
-                Outcome.solve_time,
-                Outcome.missed,
-                Outcome.approaches,
-                Outcome.is_limited,
-            )
-        )
+        self.carried, self._solves = np.empty((steps, p * problem.q)), np.empty((steps, len(_OF_A_SOLVE)))
+        self.targets = np.empty((steps, n * problem.has_targets))
+        self.estimates = np.empty((steps, n * bool(problem.observer)))
+
+    def of_solves(self, field: Field) -> Array:
+        """A number of Outcome, at the steps that have solved."""
+        return self._solves[:, _COLUMNS[field]]
 
     def records(self, k: int, count: int) -> dict[Field, Array]:
         """The rows of a stretch, each table by the field at which its row starts in memory."""
@@ -143,8 +130,8 @@ class Loop:
         feeds, records = self._feeds(stretch, count), log.records(stretch.k, count)
         native = None
         if library and isinstance(stretch.plant, tuple):
-            apply_feeds(memory, feeds, 0)
             changing = {field: rows for field, rows in feeds.items() if rows.strides[0]}
+            apply_feeds(memory, {field: rows for field, rows in feeds.items() if field not in changing}, 0)
             native = library.closed_loop(memory, changing, records)
         row = 0
         while row < count:
@@ -170,14 +157,13 @@ class Loop:
             (LinearPlant.disturbance, stretch.disturbance),
             (LinearPlant.noise, stretch.noise),
         ):
-            feeds[field] = (
-                constant(np.zeros_like(self._memory[field]), count) if rows is None else rows[:, None]
-            )
-        stacks = (
-            dict(zip((LinearPlant.A, LinearPlant.B), stretch.plant, strict=True))
-            if isinstance(stretch.plant, tuple)
-            else {}
-        )
+            if rows is None:
+                self._memory[field].fill(0)
+            else:
+                feeds[field] = rows[:, None]
+        stacks = {}
+        if isinstance(stretch.plant, tuple):
+            stacks[LinearPlant.A], stacks[LinearPlant.B] = stretch.plant
         if self.problem.observer and stretch.C is not None:
             stacks[LinearPlant.C] = stretch.C
         for field, stack in stacks.items():

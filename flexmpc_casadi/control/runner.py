@@ -18,7 +18,7 @@ from ..solvers.interface import Status
 from ..solvers.nlp.feasibility import constraints_contradict
 from ..solvers.parameters import Outlook, ProblemData, problem_values
 from ..solvers.problem import Problem
-from .aim.steady import Steady, holds_any_forces, steady_values
+from .aim.steady import Steady, holds_any_forces, steady_values, target_values
 from .announcements import Announcer
 from .arguments import Arguments
 from .engine import Engine, Entry
@@ -30,7 +30,7 @@ from .promise.approach import schedule_values
 from .promise.level import Proof, proof_values
 from .promise.standing import Standing
 from .promise.terms import Tally, Terms
-from .sensing.observer import Estimate
+from .sensing.observer import Estimate, Filter
 from .sensing.tuning import filter_values
 from .settings import Options, OwnRule, Settings
 from .writer import ArgumentWriter
@@ -56,7 +56,7 @@ class Runner:
         self.problem, self.settings = problem, settings
         self.solver = settings.solver_for(problem)
         self.certificate = _fitting_certificate(problem)
-        self.values, self.load_directions = field_values(problem, settings, self.certificate)
+        self.values, self.load_directions = field_values(problem, settings, self.certificate, previous)
         self._fallback: Engine | None = None
         if previous and previous.problem.structure == problem.structure:
             self.engine: Engine = previous.engine
@@ -105,6 +105,8 @@ class Runner:
             )
             if not holds_any_forces(problem, np.asarray(self.values[Steady.effect]), units):
                 return "Under some loads or disturbances the modes have no steady state in common."
+            if self.certificate and np.isinf(certificate.disturbance_gain):
+                return "A weight before the last is 0, which leaves errors of the estimate unbounded."
         return objection(certificate, problem.system, problem.decrease, problem.limits, problem.horizon)
 
     def conclude(self, k: int, start: float, entry: Entry) -> Plan:
@@ -141,8 +143,12 @@ class Runner:
         self.memory.load({fields[name]: value for name, value in snapshot.items()})
 
     def restart(self, u_prev: Array) -> None:
-        steady = self.problem.system._default_point()[1]
-        self.restore({"previous_input": u_prev, "carried_inputs": np.tile(steady[:, None], self.problem.q)})
+        memory = self.memory
+        memory.flat[self.carried_places], memory[Playback.last_input] = 0, u_prev
+        if self.problem.q:
+            memory[Playback.carried] = np.tile(
+                self.problem.system._default_point()[1][:, None], self.problem.q
+            )
 
     def guess_state(self, estimate: Array | None) -> None:
         """After `restart`: what the observer is to take for the state at the first sample."""
@@ -186,7 +192,7 @@ class Runner:
         return (
             self.problem.varying is old.problem.varying
             and self.certificate is old.certificate
-            and all(np.array_equal(value, old.values[field]) for field, value in self.values.items())
+            and all(_bytes(value) == _bytes(old.values[field]) for field, value in self.values.items())
         )
 
     @property
@@ -254,18 +260,32 @@ class Runner:
 
 
 def field_values(
-    problem: Problem, settings: Settings, certificate: Certificate | None
+    problem: Problem, settings: Settings, certificate: Certificate | None, previous: Runner | None = None
 ) -> tuple[dict[Field, ArrayLike], Array]:
-    """All numbers that Python gives a program once, for a certificate that fits; and `load_directions`."""
+    """All numbers that Python gives a program once, for a certificate that fits; and `load_directions`.
+
+    Those that follow from the system alone are taken from a `previous` runner with the same.
+    """
     values, loads = {**problem_values(problem), **settings.values()}, np.zeros((problem.n, 0))
-    if problem.observer:
-        of_filter, loads = filter_values(problem, problem.observer)
-        values |= of_filter
     units = np.asarray(values[ProblemData.state_unit]), np.asarray(values[ProblemData.input_unit])
-    values |= steady_values(problem, units, loads)
+    if previous and previous.problem.system is problem.system:
+        kept = (*Filter.fields, Steady.effect, Steady.correction)
+        values |= {field: previous.values[field] for field in kept if field in previous.values}
+        loads = previous.load_directions
+    else:
+        if problem.observer:
+            of_filter, loads = filter_values(problem, problem.observer)
+            values |= of_filter
+        values |= steady_values(problem, units, loads)
+    if problem.has_targets:
+        values |= target_values(problem, np.asarray(values[Steady.effect]), units)
     if problem.decrease:
         values |= proof_values(problem, certificate) | schedule_values(problem)
     return values, loads
+
+
+def _bytes(value: ArrayLike) -> bytes:
+    return np.asarray(value, dtype=float).tobytes()
 
 
 def _have_same_adc(first: Problem, second: Problem) -> bool:

@@ -11,6 +11,7 @@ from ..model.reference import Trajectory
 from ..model.types import Numbers, Signal
 from ..model.validation import Array, as_array, as_integer, as_rows, flattened
 from ..program.memory import Memory
+from ..program.state import Field
 from .announcements import Announcement, Announcer, Request
 from .arguments import Arguments
 from .windows import Feeds, apply_feeds, constant
@@ -31,20 +32,37 @@ class ArgumentWriter:
     def __init__(self, announcer: Announcer, memory: Memory) -> None:
         problem = self._problem = announcer.problem
         self._announcer, self._memory = announcer, memory
-        self._state = memory[Arguments.measurement if problem.observer else Arguments.state]
-        self._shape, self._y_ref, self._d = self._state.shape, memory[Arguments.y_ref], memory[Arguments.d]
-        self._mode, self._x_ref = memory[Arguments.mode][:, 0], memory[Arguments.x_ref]
-        self._flags = memory.numbers[memory.offset(_FLAGS[0]) :][: len(_FLAGS)]
-        self._numbers, self._phase = memory.numbers, memory.offset(Arguments.phase)
-        self._flags_are_clear = False
+        self._state = _view(memory, Arguments.measurement if problem.observer else Arguments.state)
+        self._modes_and_phase = _view(memory, Arguments.mode, Arguments.phase)
+        self._flags, self._flags_are_clear = _view(memory, _FLAGS[0], _FLAGS[-1]), False
+        self._mode, self._phase = memory[Arguments.mode][:, 0], _view(memory, Arguments.phase)
+        self._x_ref, self._y_ref, self._d = (
+            memory[Arguments.x_ref],
+            memory[Arguments.y_ref],
+            memory[Arguments.d],
+        )
         self._known_modes = frozenset(range(len(problem.modes)) if problem.switched is problem.system else ())
-        # The modes of all stages at each phase of a periodic schedule.
-        self._mode_windows: list[Array] = []
         self._is_plain = not (problem.varying or problem.has_timetable or problem.system._rest)
         schedule = problem.switched.schedule if self._is_plain else None
-        if isinstance(schedule, tuple) and len(schedule) <= _LONGEST_TABULATED_SCHEDULE:
-            self._mode_windows = list(announcer.announce(0, len(schedule), Request()).modes[:, :, 0])
-        self._period, self._switches = len(self._mode_windows), len(problem.modes) > 1
+        period = len(schedule) if isinstance(schedule, tuple) else 0
+        self._period = period if period <= _LONGEST_TABULATED_SCHEDULE else 0
+        # At each phase of a periodic schedule, the modes of all stages and `Arguments.phase`.
+        self._by_phase: list[memoryview] = []
+        if self._period and len(problem.modes) > 1:
+            modes = announcer.announce(0, self._period, Request()).modes[:, :, 0]
+            self._by_phase = [np.append(row, phase + 1.0).data for phase, row in enumerate(modes)]
+
+    def write_plain(self, x: Numbers, k: int) -> None:
+        """`write` without any of the optional arguments."""
+        if not (self._flags_are_clear and self._period and type(k) is int and k >= 0):
+            return self.write(x, k, None, None)
+        try:
+            self._state[:] = x  # type: ignore[assignment]
+        except (TypeError, ValueError):
+            self._write_state(x)
+        if self._by_phase:
+            self._modes_and_phase[:] = self._by_phase[k % self._period]
+        return None
 
     def write(
         self,
@@ -60,16 +78,15 @@ class ArgumentWriter:
     ) -> None:
         """Check and write the arguments of one call. Laying out an Announcement takes longer than a solve,
         so the usual cases go without one."""
-        if type(x) is np.ndarray and x.shape == self._shape and x.dtype is _FLOAT:
-            self._state[...] = x
-        else:
-            self._state[...] = self._read_state(x)
+        try:
+            self._state[:] = x  # type: ignore[assignment]
+        except (TypeError, ValueError):
+            self._write_state(x)
         if type(k) is not int or k < 0:
             k = as_integer(k, "k", 0)
         if modes is None and self._period:
-            if self._switches:
-                phase = k % self._period
-                self._mode[...], self._numbers[self._phase] = self._mode_windows[phase], phase + 1.0
+            if self._by_phase:
+                self._modes_and_phase[:] = self._by_phase[k % self._period]
         elif not self._write_listed_modes(modes):
             return self._write_in_general(k, modes, x_ref, u_ref, y_ref, d, u_prev, guess)
         if not self._flags_are_clear:
@@ -105,12 +122,14 @@ class ArgumentWriter:
                 feeds |= {field: rows, flag: given}
         return feeds | {Arguments.is_trajectory: given} if announcement.is_trajectory else feeds
 
-    def _read_state(self, x: Numbers) -> Array:
+    def _write_state(self, x: Numbers) -> None:
+        """For all but a float vector of the right size."""
         system = self._problem.system
-        if not self._problem.observer:
-            return as_state(x, "x", system)
-        y = as_array(aligned(x, "y", PER_OUTPUT, system), "y", allow_missing=True, allow_infinite=True)
-        return flattened(y, "y", system.n_outputs)
+        if self._problem.observer:
+            y = as_array(aligned(x, "y", PER_OUTPUT, system), "y", allow_missing=True, allow_infinite=True)
+            self._state[:] = flattened(y, "y", system.n_outputs).data
+        else:
+            self._state[:] = as_state(x, "x", system).data
 
     def _write_set_point(self, x_ref: Numbers | Trajectory) -> bool:
         """Returns whether the program can take it from there."""
@@ -151,7 +170,7 @@ class ArgumentWriter:
                 return False
         except TypeError:
             return False
-        self._mode[:length], self._numbers[self._phase] = listed[:length], 0.0
+        self._mode[:length], self._phase[0] = listed[:length], 0.0
         return True
 
     def _write_u_prev(self, u_prev: Numbers) -> None:
@@ -187,3 +206,8 @@ class ArgumentWriter:
             if len(inputs) != problem.length:
                 raise ValueError(f"guess must have shape ({problem.length}, {problem.p}), got {inputs.shape}")
             memory[Arguments.guess][:-1], memory[Arguments.has_guess] = inputs, True
+
+
+def _view(memory: Memory, first: Field, last: Field | None = None) -> memoryview[float]:
+    """It is quicker to assign than an array, and takes nothing but floats in its own shape."""
+    return cast("memoryview[float]", memory.stretch(first, last or first).data)

@@ -52,7 +52,9 @@ def solve_function(
         return graph.function("flexmpc", results)
 
 
-def step_function(blueprint: Blueprint, inputs: Inputs, differentiable: bool) -> ca.Function:
+def step_function(
+    blueprint: Blueprint, inputs: Inputs, differentiable: bool, with_estimate: bool = False
+) -> ca.Function:
     """See ``to_step_function``."""
     with BUILD_LOCK:
         graph = Graph(blueprint)
@@ -76,7 +78,7 @@ def step_function(blueprint: Blueprint, inputs: Inputs, differentiable: bool) ->
         packed = graph.pack(kept)
         memory_next = ca.vertcat(k + 1, either(ca.fabs(packed) < ca.inf, packed, 0))
         results = {"u": _if_ok(graph, graph[Playback.last_input]), "memory_next": memory_next}
-        estimate = {"estimate": graph[Arguments.state]} if blueprint.problem.observer else {}
+        estimate = {"estimate": graph[Arguments.state]} if with_estimate else {}
         return graph.function("flexmpc_step", results | _verdicts(blueprint, graph) | estimate)
 
 

@@ -99,6 +99,8 @@ def as_input(value: object, name: str, system: Named) -> Array:
 
 def labels_of(value: object, depth: int = _DEEPEST_LIST) -> Labels:
     """Those of a Series or a DataFrame, or of lists of them. Empty if there is no text among them."""
+    if type(value) is np.ndarray:
+        return ()
     if isinstance(value, list | tuple):
         if not _holds_frame(value, depth):
             return ()

@@ -93,7 +93,10 @@ def as_switched(system: object) -> SwitchedSystem:
     if isinstance(system, SwitchedSystem):
         return system
     if isinstance(system, Mode):
-        return SwitchedSystem([system], [0])
+        # Without the constructor's checks, which would take as long as a short simulation.
+        switched, shared = object.__new__(SwitchedSystem), System.__annotations__
+        switched._set(modes=(system,), schedule=(0,), **{name: getattr(system, name) for name in shared})
+        return switched
     if not isinstance(system, TimeVaryingSystem):
         hint = "; convert it with LinearSystem.from_statespace" if hasattr(system, "A") else ""
         raise TypeError(

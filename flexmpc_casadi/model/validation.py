@@ -69,6 +69,8 @@ def as_array(value: object, name: str, *, allow_infinite: bool = False, allow_mi
         raise ValueError(f"{name} must be a rectangular array of numbers, got {brief(value)}") from None
     except OverflowError:
         raise ValueError(f"{name} holds a number too large for a float; the limit is about 1.8e308") from None
+    if np.isfinite(array).all():
+        return array
     if not allow_missing and np.isnan(array).any():
         raise ValueError(f"{name} contains NaN; every entry must be a number")
     if not allow_infinite and np.isinf(array).any():

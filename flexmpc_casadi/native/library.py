@@ -68,7 +68,8 @@ class Library:
                     memory.offset(field),
                     array.shape[2],
                     array.shape[1],
-                    *(stride // array.itemsize for stride in array.strides[:2]),
+                    array.strides[0] // array.itemsize,
+                    array.strides[1] // array.itemsize,
                 )
                 for field, array in arrays.items()
             ]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..control.loop import Log, Stretch
+from ..control.outcome import Outcome
 from ..model.switched import output_matrices
 from ..model.validation import Array
 from ..solvers.interface import Status
@@ -53,10 +54,10 @@ class Recording:
         if log.handed_over:
             solvers[np.isin(instants, log.handed_over)] = "ipopt"
         if problem.reach:
-            solvers[log.approaches[instants] > 0] = "riccati"
+            solvers[log.of_solves(Outcome.approaches)[instants] > 0] = "riccati"
         states = np.concatenate([self.x0[None], log.states[:done]])
         references = None if self._references is None else self._references[: done + 1]
-        if references is None and log.targets[:done].any():
+        if references is None and problem.has_targets and log.targets[:done].any():
             references = log.targets[np.minimum(np.arange(done + 1), done - 1)]
         bounds = self._bounds()
         (u_min, u_max), (x_min, x_max) = (
@@ -72,12 +73,14 @@ class Recording:
             inputs=log.inputs[:done].copy(),
             solve_instants=instants,
             plan_steps=np.append(instants[1:], done)[: len(instants)] - instants,
-            solve_times=log.solve_times[instants],
-            iterations=log.iterations[instants].astype(np.int64),
-            costs=log.costs[instants],
-            statuses=_STATUS_NAMES.take(log.statuses[instants].astype(np.int64)),
+            solve_times=log.of_solves(Outcome.solve_time)[instants],
+            iterations=log.of_solves(Outcome.iterations)[instants].astype(np.int64),
+            costs=log.of_solves(Outcome.cost)[instants],
+            statuses=_STATUS_NAMES.take(log.of_solves(Outcome.status)[instants].astype(np.int64)),
             solvers=solvers,
-            missed_promises=instants[log.missed[instants] > 0] if problem.decrease else None,
+            missed_promises=instants[log.of_solves(Outcome.missed)[instants] > 0]
+            if problem.decrease
+            else None,
             lyapunov=self._lyapunov(states if references is None else states - references),
             references=references,
             modes=self._modes[:done] if problem.switched is system else None,
@@ -95,7 +98,9 @@ class Recording:
             y_max=y_max,
             measurements=measurements,
             estimates=log.estimates[:done].copy() if problem.observer else None,
-            limited_targets=None if asked is None else instants[log.limited[instants] > 0],
+            limited_targets=None
+            if asked is None
+            else instants[log.of_solves(Outcome.is_limited)[instants] > 0],
         )
 
     def _bounds(self) -> Array:
@@ -113,7 +118,9 @@ class Recording:
                 rows.matrix is None or len(rows.matrix) == self.problem.system.n_outputs
             ):
                 own = bounds[: max(count, 1), :, self.problem.row_span(rows)]
-                lower, upper = (own[0] if (own == own[0]).all() else own.swapaxes(0, 1)).copy()
+                lower, upper = (
+                    own[0] if len(own) == 1 or (own == own[0]).all() else own.swapaxes(0, 1)
+                ).copy()
                 return lower, upper
         return None, None
 

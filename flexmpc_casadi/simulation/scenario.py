@@ -57,7 +57,9 @@ class Scenario:
         if given.modes is not None:
             count = as_array(given.modes, "modes").size
             self._modes = announcer.given_modes(given.modes, max(steps, min(count, steps + self._preview), 1))
-        self._plant = _as_plant(system if given.plant is None else given.plant, system)
+        self._plant = (
+            problem.varying or problem.switched if given.plant is None else _as_plant(given.plant, system)
+        )
         self._has_own_schedule = _has_own_schedule(self._plant, system, given.plant is None)
 
     def stretch(self, k: int, count: int) -> Stretch:

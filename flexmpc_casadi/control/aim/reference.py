@@ -100,6 +100,9 @@ def _complete(
     terms, balanced = (part + ca.fabs(push) for part in _terms(stage, x_ref, u_ref, next_x_ref))
     size = largest(ca.fmax(ca.fmax(ca.fabs(x_ref), ca.fabs(next_x_ref)), ca.fabs(push)) / data.state_unit)
     in_units = REFERENCE_TOLERANCE * ca.fmin(size, 1) + _COMPUTED * size + 10 * data.noise
+    if problem.loads:
+        # Loads hold the rounding of the estimate.
+        in_units += _COMPUTED * largest(ca.fabs(given.state) / data.state_unit)
     fits = every(ca.fabs(miss) <= REFERENCE_TOLERANCE * balanced + in_units * data.state_unit)
     given.drift = either(fits, 0, miss)
     given.state_rounding = ca.fmax(given.state_rounding, ROUNDING * terms + either(fits, ca.fabs(miss), 0))

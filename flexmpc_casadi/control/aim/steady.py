@@ -37,7 +37,7 @@ _SOFT, _HARD_ON_STATES, _HARD_ON_INPUTS = 1, 2, 3
 
 
 class Steady(State):
-    """Set from Python by `steady_values`."""
+    """Set from Python by `steady_values` and `target_values`."""
 
     effect = per_mode("of the forces on the next state", STATES, FORCES)
     correction = single(
@@ -85,18 +85,14 @@ def steady_rows(problem: Problem) -> list[tuple[LinearRows, int]]:
 
 
 def steady_values(problem: Problem, units: tuple[Array, Array], loads: Array) -> dict[Field, ArrayLike]:
-    """The contents of Steady, for the units of states and inputs and the loads' effect on the state."""
+    """`effect` and `correction`, for the units of states and inputs and the loads' effect on the state."""
     if not corrects_set_points(problem):
         return {}
     A, B = _stacks(problem)
     effect = np.concatenate(
         [disturbance_matrices(problem.switched), np.repeat(loads[None], len(A), 0)], axis=2
     )
-    values: dict[Field, ArrayLike] = {
-        Steady.effect: effect,
-        Steady.correction: _correction(A, B, effect, units),
-    }
-    return values | _target_values(problem, effect, units) if problem.has_targets else values
+    return {Steady.effect: effect, Steady.correction: _correction(A, B, effect, units)}
 
 
 def holds_any_forces(problem: Problem, effect: Array, units: tuple[Array, Array]) -> bool:
@@ -139,7 +135,8 @@ def _correction(A: Array, B: Array, effect: Array, units: tuple[Array, Array]) -
     return np.linalg.pinv(conditions[:, :n], 1e-15) @ conditions
 
 
-def _target_values(problem: Problem, effect: Array, units: tuple[Array, Array]) -> dict[Field, ArrayLike]:
+def target_values(problem: Problem, effect: Array, units: tuple[Array, Array]) -> dict[Field, ArrayLike]:
+    """The rest of Steady."""
     n, p, count, outputs = problem.n, problem.p, len(problem.modes), problem.system.n_outputs
     C = output_matrices(problem.system, "") if outputs else np.zeros((count, 0, n))
     root = _root_of_output_weight(problem)

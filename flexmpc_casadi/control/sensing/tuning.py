@@ -25,6 +25,7 @@ _MEASUREMENT_NOISE, _STEPS = 0.1, 10
 # The unit of a state that the inputs hardly reach shows in the outputs by this share of theirs.
 _UNREACHED = 0.1
 _ROUNDS_OF_SWITCHING = 300
+_TOO_QUIET = "process_noise leaves a filter that may not converge; give every state some noise"
 
 
 def filter_sizes(problem: Problem) -> dict[Size, int]:
@@ -175,15 +176,21 @@ def _steady_filter(
             warnings.simplefilter("ignore")
             spread = solve_discrete_are(F[0].T, H[0].T, Q, R) if len(F) == 1 else Q
     except (ValueError, np.linalg.LinAlgError) as error:
-        raise ValueError(
-            "process_noise leaves the filter without a steady gain; give every state some noise"
-        ) from error
+        raise ValueError(_TOO_QUIET) from error
     # With one mode these few rounds make it a fixed point to the last digits.
     for mode in period * (10 if len(F) == 1 else 1 + _ROUNDS_OF_SWITCHING // len(period)):
         gain = np.linalg.solve(H[mode] @ spread @ H[mode].T + R, H[mode] @ spread).T
         covariance = spread - gain @ H[mode] @ spread
         covariance = (covariance + covariance.T) / 2
         spread = F[mode] @ covariance @ F[mode].T + Q
+    if len(F) == 1:
+        converges = np.abs(np.linalg.eigvals(F[0] - gain @ H[0] @ F[0])).max() < 1
+    else:
+        converges = (
+            np.linalg.eigvalsh(Q / np.sqrt(np.outer(np.diag(Q), np.diag(Q))).clip(min=1e-300)).min() > 0
+        )
+    if not converges:
+        raise ValueError(_TOO_QUIET)
     return covariance * np.outer(unit, unit), gain * unit[:, None] / deviation
 
 
