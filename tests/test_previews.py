@@ -31,6 +31,21 @@ def test_plan_for_previewed_outputs_and_a_forecast_is_the_oracles(seed, limit, a
     assert plan.inputs == pytest.approx(inputs, abs=1e-4)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_preview_beyond_all_steady_states_has_the_cost_of_its_own_outputs(seed, any_solver):
+    system, rng = plant(seed), np.random.default_rng(seed)
+    y_ref, limits = (
+        np.vstack([np.zeros((2, 2)), 20 * rng.normal(size=(8, 2))]),
+        fm.Constraints(-1, 1, -30, 30),
+    )
+    plan = fm.StandardMPC(system, COST, 10, limits, any_solver).solve(np.ones(4), y_ref=y_ref)
+    cost, inputs = best_inputs(
+        [system] * 10, np.ones(4), tracking_cost(system, y_ref), lambda x, u: [cp.abs(u) <= 1]
+    )
+    assert (plan.target_limited, plan.cost) == (True, pytest.approx(cost, rel=1e-6))
+    assert plan.inputs == pytest.approx(inputs, abs=1e-3)
+
+
 @pytest.mark.parametrize("terms", [{"R": 0.3}, {"input_l1": 0.3}], ids=list)
 def test_without_a_reference_the_cost_is_on_states_and_inputs_themselves(terms, solver):
     system, x0, d = plant(3), np.ones(4), np.sin(np.arange(6.0))[:, None]

@@ -73,11 +73,20 @@ def test_target_out_of_reach_is_the_nearest_admissible(p, outputs):
 @pytest.mark.parametrize("seed", range(6))
 def test_loop_settles_on_the_nearest_admissible_outputs(seed):
     system, y_ref = plant(seed), [30, -50]
-    run = flexible(system, BOX).simulate(np.zeros(4), 400, y_ref=y_ref)
+    mpc = flexible(system, BOX) if seed % 2 else fm.StandardMPC(system, COST, 10, BOX)
+    run = mpc.simulate(np.zeros(4), 400, y_ref=y_ref)
     assert run.outputs[-1] == pytest.approx(nearest_outputs(system, np.array(y_ref), [0], 1, 3), abs=2e-3)
     assert run.limited_targets.tolist() == run.solve_instants.tolist()
     assert np.abs(run.inputs).max() <= 1
     assert np.abs(run.states).max() <= 3 + 1e-7
+
+
+@pytest.mark.parametrize("u_max", [3, lambda k: 3 if k > 4 else 6], ids=["constant", "falling"])
+def test_heater_that_cannot_reach_its_target_stays_on(u_max):
+    room = fm.LinearSystem([[0.75, 0.2], [0.02, 0.96]], [0.4, 0], C=[1, 0])
+    limits = fm.Constraints(0, u_max)
+    for mpc in (flexible(room, limits, compile=False), fm.StandardMPC(room, COST, 10, limits, compile=False)):
+        assert mpc.simulate([21, 16], 25, y_ref=21, u_prev=3).inputs.min() == pytest.approx(3, abs=1e-4)
 
 
 def test_soft_bound_gives_way_to_a_hard_one():

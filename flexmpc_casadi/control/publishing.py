@@ -52,6 +52,8 @@ def publish(stage: Stage, check: Check, verdict: Verdict, outcome: Writes[Outcom
     if stage.problem.bounds_states:
         outcome.residue = ca.fmax(stage.scaled.residue, scale * check.excess)
     outcome.cost = check.cost * stage.scaled.cost_scale * scale + check.cost_at_reference
+    if stage.problem.has_term("output"):
+        outcome.cost += given.cost_of_target
 
 
 def publish_aim(

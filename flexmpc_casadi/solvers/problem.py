@@ -184,7 +184,7 @@ class Problem:
     @property
     def structure(self) -> Hashable:
         """Equal for two problems that differ only in numbers, and so can share a program."""
-        terms = tuple(map(self.has_term, ("state_l1", "input_l1", "input_rate", "terminal")))
+        terms = tuple(map(self.has_term, ("state_l1", "input_l1", "input_rate", "terminal", "output")))
         rows = tuple((r.name, r.upper.size, r.soft) for r in self.rows)
         sizes = (self.n, self.p, self.horizon, self.length, len(self.modes), self.decrease is None)
         functions = None if self.is_convex else (self.order, self.q, self._function_texts())

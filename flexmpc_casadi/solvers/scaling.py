@@ -22,8 +22,10 @@ _REST, _REST_OF_OWN_FUNCTIONS = 1e-250, 1e-60
 _REST_IN_NOISE, _SCALE_IN_NOISE = 1e7, 1e11
 _NOISE_IN_ROUNDINGS = 100
 # A reference that the model cannot follow keeps the state at a distance. V need not fall below its value
-# at this multiple of the drift, summed over the horizon.
+# at this multiple of the drift, summed over the horizon. So does a y_ref that is out of reach.
 _DRIFT_ALLOWANCE = 10
+# The scale keeps a pull within this multiple of the quadratic terms, which would else be lost beside it.
+_MOST_PULL = 1e3
 
 
 class _Probe(State, private=True):
@@ -37,7 +39,7 @@ def scaling(problem: Problem) -> Body:
     scales = [
         Once(_measure_state),
         Forward(_measure_forced_motion),
-        *([If(Situation.drifts, [Forward(_measure_drift)])] if problem.can_drift else []),
+        *([If(Situation.is_affine, [Forward(_measure_drift)])] if problem.can_drift else []),
         Once(_choose_scale),
         Forward(_probe_own_cost),
         Once(_choose_cost_scale),
@@ -66,6 +68,9 @@ def _measure_state(stage: Stage, probe: Writes[_Probe]) -> None:
 def _measure_forced_motion(stage: Stage, probe: Writes[_Probe]) -> None:
     if stage.problem.has_rate:
         probe.size = ca.fmax(probe.size, largest(ca.fabs(stage.given.u_ref_drop) / stage.data.input_unit))
+    if stage.problem.has_term("output"):
+        pull = largest(ca.fabs(stage.given.pull) * stage.data.state_unit)
+        probe.size = ca.fmax(probe.size, pull / (_MOST_PULL * stage.data.quadratic_unit + 1e-300))
     for rows in stage.problem.rows:
         for room in stage.row_room(rows).values():
             shortfall = largest(-room / stage.row_unit(rows))
@@ -79,10 +84,16 @@ def _measure_forced_motion(stage: Stage, probe: Writes[_Probe]) -> None:
 def _measure_drift(stage: Stage, probe: Writes[_Probe]) -> None:
     problem, drift = stage.problem, stage.given.drift
     probe.size = ca.fmax(probe.size, largest(ca.fabs(drift) / stage.data.state_unit))
+    probe.drift += _root_of_V(stage, drift)
+    if problem.has_term("output"):
+        probe.drift += either(stage.index > 0, 0, _root_of_V(stage, stage.given.shortfall))
+
+
+def _root_of_V(stage: Stage, x: ca.MX) -> ca.MX:
+    problem = stage.problem
     if problem.V is None:
-        probe.drift += ca.sqrt(ca.fmax(quadratic(stage.data.P, drift), 0))
-    else:
-        probe.drift += ca.sqrt(stage.own_function(problem.V, drift, ca.MX.zeros(problem.p, problem.q)))
+        return ca.sqrt(ca.fmax(quadratic(stage.data.P, x), 0))
+    return ca.sqrt(stage.own_function(problem.V, x, ca.MX.zeros(problem.p, problem.q)))
 
 
 def _choose_scale(stage: Stage, probe: _Probe, scaled: Writes[Instance]) -> None:
@@ -110,7 +121,7 @@ def _choose_scale(stage: Stage, probe: _Probe, scaled: Writes[Instance]) -> None
         )
     if problem.can_drift:
         allowance = _DRIFT_ALLOWANCE * probe.drift * (scaled.inverse_scale if problem.V is None else 1)
-        now, share = ca.fmax(now, allowance**2), either(stage.given.drifts, 1, share)
+        now, share = ca.fmax(now, allowance**2), either(stage.given.is_affine, 1, share)
     scaled.level_gain = 1 / ca.fmax(ca.fmax(now, RESOLUTION * at_scale), 1e-300)
     scaled.level_share = share**2
 

@@ -131,6 +131,8 @@ class Stage(Bundle):
         if problem.has_term("terminal"):
             cost += _only_if(self.has_terminal_cost, lambda: quadratic(data.terminal, x))
         cost *= scaled.quadratic_gain
+        if problem.has_term("output"):
+            cost += ca.dot(self.given.pull, x) * scaled.linear_gain
         if problem.has_own_cost:
             own = self.own_cost(scaled.scale * x, scaled.scale * u) - self.own_cost_at_reference()
             cost += own * scaled.linear_gain * scaled.inverse_scale

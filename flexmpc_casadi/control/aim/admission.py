@@ -99,11 +99,13 @@ def _admit(
     has_preview = all_of(not_(aim.is_steady), any_of(has_target, aim.is_forced))
     is_uneven = problem.limits.has_uneven_limits or problem.has_moving_path
     is_hemmed_in = any_of(given.drifts, is_uneven, all_of(has_target, target.touches_bound))
-    has_no_level = any_of(
+    given.has_no_level = is_hemmed_in
+    given.is_affine = any_of(given.drifts, given.is_pulled) if problem.has_term("output") else given.drifts
+    is_unproven = any_of(
         has_preview,
         all_of(aim.passes_bound, not_(aim.is_steady)),
         problem.observer is not None,
         all_of(aim.is_forced, len(problem.modes) > 1),
     )
-    given.is_lenient = any_of(is_hemmed_in, all_of(bool(problem.hard_rows), has_no_level))
+    given.is_lenient = any_of(is_hemmed_in, all_of(bool(problem.hard_rows), is_unproven))
     admission.is_provisional = any_of(is_hemmed_in, has_preview, problem.has_timetable)

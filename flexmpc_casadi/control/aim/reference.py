@@ -11,7 +11,7 @@ from ...program.state import State, Writes, flag, single
 from ...program.statements import Backward, Body, Forward, If, Once, Switch
 from ...solvers.instance import INPUTS, STATES, Situation
 from ...solvers.problem import Problem
-from ...solvers.stage import Stage
+from ...solvers.stage import Stage, quadratic
 from ..arguments import Arguments, Source
 from .steady import FORCES, Steady, corrects_set_points
 from .target import Target, find_target
@@ -56,7 +56,8 @@ def reference(problem: Problem, layout: Layout) -> Body:
         given.append(If(Arguments.is_trajectory, [Forward(_hold_against_bounds)]))
     sources: dict[int, Body] = {Source.ORIGIN: [Forward(_aim_at_origin)]}
     if problem.has_targets:
-        sources[Source.TARGET] = [*find_target(layout), Forward(_take_target), *complete]
+        pull = [If(Target.is_limited, [Forward(_pull_to_outputs)])] if problem.has_term("output") else []
+        sources[Source.TARGET] = [*find_target(layout), Forward(_take_target), *complete, *pull]
     return [Once(_choose_source), Switch(Aim.source, sources, otherwise=given), Forward(_advance_reference)]
 
 
@@ -64,6 +65,8 @@ def _choose_source(problem: Problem, call: Arguments, aim: Writes[Aim], given: W
     aim.source, aim.is_forced, aim.correction = call.source(problem), call.is_forced(problem), 0
     aim.has_inputs, aim.passes_bound = any_of(call.has_u_ref, not_(call.has_x_ref)), False
     _begin_completion(aim, given)
+    if problem.has_term("output"):
+        given.is_pulled, given.shortfall, given.cost_of_target = False, 0, 0
 
 
 def _begin_completion(aim: Writes[Aim], given: Writes[Situation]) -> None:
@@ -72,7 +75,7 @@ def _begin_completion(aim: Writes[Aim], given: Writes[Situation]) -> None:
 
 
 def _aim_at_origin(given: Writes[Situation]) -> None:
-    given.x_ref, given.u_ref, given.u_ref_drop, given.drift = 0, 0, 0, 0
+    given.x_ref, given.u_ref, given.u_ref_drop, given.drift, given.pull = 0, 0, 0, 0, 0
 
 
 def _take_given(call: Arguments, given: Writes[Situation]) -> None:
@@ -104,7 +107,7 @@ def _complete(
         # Loads hold the rounding of the estimate.
         in_units += _COMPUTED * largest(ca.fabs(given.state) / data.state_unit)
     fits = every(ca.fabs(miss) <= REFERENCE_TOLERANCE * balanced + in_units * data.state_unit)
-    given.drift = either(fits, 0, miss)
+    given.drift, given.pull = either(fits, 0, miss), 0
     given.state_rounding = ca.fmax(given.state_rounding, ROUNDING * terms + either(fits, ca.fabs(miss), 0))
     given.input_rounding = ca.fmax(given.input_rounding, ROUNDING * ca.fabs(u_ref))
     aim.fits = all_of(aim.fits, fits)
@@ -116,6 +119,26 @@ def _complete(
         given.u_ref_drop = either(stage.within(0, problem.length - 2), u_ref - ahead.u_ref, 0)
     ahead.x_ref, ahead.forces = x_ref, forces
     given.u_ref = ahead.u_ref = u_ref
+
+
+def _pull_to_outputs(
+    stage: Stage, steady: Steady, call: Arguments, target: Target, aim: Aim, given: Writes[Situation]
+) -> None:
+    """The cost stays on y - y_ref, or a saturated heater would be turned off to cool down to its target.
+
+    A steady target adds its costate as a price on the last state, which makes it the optimum to rest there.
+    Where no row limits it, the two cancel.
+    """
+    given.is_pulled, weight = any_of(target.is_projected, not_(aim.is_steady)), steady.output_weight
+    miss, given.shortfall = steady.C @ given.x_ref - call.outputs_asked, target.shift
+    slope, cost = 2 * (steady.C.T @ (weight @ miss)), quadratic(weight, miss)
+    price = either(aim.is_steady, steady.costate @ ca.vertcat(slope, target.duals), 0)
+    runs, ends = (
+        all_of(given.is_pulled, stage.within(0, stage.problem.horizon - 1)),
+        equal(stage.index, stage.problem.horizon),
+    )
+    given.pull = either(runs, slope, either(all_of(given.is_pulled, ends), price, 0))
+    given.cost_of_target += either(stage.within(0, stage.problem.horizon - 1), cost, 0)
 
 
 def _hold_against_bounds(stage: Stage, aim: Writes[Aim]) -> None:

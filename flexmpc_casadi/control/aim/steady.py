@@ -19,7 +19,7 @@ from ...model.switched import disturbance_matrices, output_matrices
 from ...model.systems import LinearSystem
 from ...model.validation import Array, weight_matrix
 from ...program.state import Field, Size, State, per_mode, single
-from ...solvers.instance import OUTPUTS, STATES, TARGETED_STATES
+from ...solvers.instance import OUTPUTS, PULLED_STATES, STATES, TARGETED_STATES
 from ...solvers.problem import Problem
 
 FORCES = Size("measured disturbances and loads")
@@ -27,6 +27,8 @@ FREEDOM = Size("entries of phi")
 LIMITS = Size("one-sided rows that a steady state must meet, one mode after the other")
 TARGETED_INPUTS = Size("p if the program works out steady states, else 0")
 _ASKED = Size("outputs and forces")
+_WEIGHED = Size("the outputs if the cost weighs them, else 0")
+_SLOPES = Size("states and rows")
 _ROUNDED = Size("states and forces, if set-points can be corrected; else 0")
 
 _RANK_TOLERANCE = 1e-11
@@ -51,6 +53,11 @@ class Steady(State):
     state_basis = single("the rows of `basis` for x", TARGETED_STATES, FREEDOM)
     input_basis = per_mode("those for the mode's input", TARGETED_INPUTS, FREEDOM)
 
+    output_weight = per_mode("that of the cost", _WEIGHED, _WEIGHED)
+    costate = single(
+        "from the cost's slope and the rows' duals to the price of the state", PULLED_STATES, _SLOPES
+    )
+
     best_rows = single("the rows' values at phi = 0", LIMITS, _ASKED)
     normals = single("their change with phi, scaled to length 1", LIMITS, FREEDOM)
     row_scale = single("the factor for that", LIMITS)
@@ -70,6 +77,8 @@ def steady_sizes(problem: Problem) -> dict[Size, int]:
         TARGETED_INPUTS: p * problem.has_targets,
         FREEDOM: min(count * p, n + p) * problem.has_targets,
         LIMITS: count * one_sided,
+        _WEIGHED: system.n_outputs * problem.has_term("output"),
+        _SLOPES: n + count * one_sided,
     }
 
 
@@ -155,8 +164,16 @@ def target_values(problem: Problem, effect: Array, units: tuple[Array, Array]) -
         (states, asked(None, None, n)),
     ]
     best, free = _in_turn(goals)
-    basis = _scaled_basis(free, [matrix for matrix, _ in goals[1:]], steady_sizes(problem)[FREEDOM])
+    basis, size = _scaled_basis(free, [matrix for matrix, _ in goals[1:]], steady_sizes(problem)[FREEDOM])
     best, basis = unit[:, None] * best, unit[:, None] * basis
+    rows, normals = _row_values(problem, best, basis, unit)
+    if problem.has_term("output"):
+        weights = [weight_matrix(cost.output, "output", outputs) for cost in problem.costs]
+        rows[Steady.output_weight] = np.array(weights * (count // len(weights)))
+        # Stationarity of the target:  slope + normals' duals = balance' costate.  Modes have none.
+        slopes = np.hstack([states.T, 2 * size**2 * normals.T]) * unit[:, None]
+        costate = np.linalg.pinv(balance.T, _RANK_TOLERANCE)[:n] @ slopes / units[0][:, None]
+        rows[Steady.costate] = costate * (count == 1)
     return {
         Steady.C: C,
         Steady.tracked: np.linalg.pinv(root) @ root,
@@ -164,7 +181,7 @@ def target_values(problem: Problem, effect: Array, units: tuple[Array, Array]) -
         Steady.best_input: best[n:].reshape(count, p, -1),
         Steady.state_basis: basis[:n],
         Steady.input_basis: basis[n:].reshape(count, p, -1),
-        **_row_values(problem, best, basis, unit),
+        **rows,
     }
 
 
@@ -196,21 +213,26 @@ def _in_turn(goals: list[tuple[Array, Array]]) -> tuple[Array, Array]:
     return best, free[1]
 
 
-def _scaled_basis(free: Array, goals: list[Array], width: int) -> Array:
-    """Of `free`, with zero columns up to `width`."""
+def _scaled_basis(free: Array, goals: list[Array], width: int) -> tuple[Array, float]:
+    """Of `free`, with zero columns up to `width`; and by how much |phi| = 1 misses the first goal."""
     blocks: list[Array] = []
+    size = 0.0
     for matrix, share in zip(goals, (1.0, *_TIE_BREAKS), strict=True):
         sizes = np.linalg.svd(matrix @ free, compute_uv=False)
         if (sizes := sizes[sizes > _RANK_TOLERANCE * np.abs(matrix).max()]).size:
+            size = size if blocks else sizes.min()
             blocks.append(share * matrix @ free / (sizes.max() if blocks else sizes.min()))
     if not blocks:
-        return np.zeros((len(free), width))
+        return np.zeros((len(free), width)), size
     _, sizes, right = np.linalg.svd(np.vstack(blocks), full_matrices=False)
     basis = (free @ right.T / sizes)[:, :width]
-    return np.pad(basis, ((0, 0), (0, width - basis.shape[1])))
+    return np.pad(basis, ((0, 0), (0, width - basis.shape[1]))), size
 
 
-def _row_values(problem: Problem, best: Array, basis: Array, unit: Array) -> dict[Field, ArrayLike]:
+def _row_values(
+    problem: Problem, best: Array, basis: Array, unit: Array
+) -> tuple[dict[Field, ArrayLike], Array]:
+    """The fields of the rows, and their scaled normals on (x, u_1, ..., u_M)."""
     n, p, by_mode = problem.n, problem.p, problem.limits.bounds
     matrices, bounds, ranks = [np.zeros((0, len(unit)))], [np.zeros(0)], [np.zeros(0)]
     for mode in range(len(problem.modes)):
@@ -235,4 +257,4 @@ def _row_values(problem: Problem, best: Array, basis: Array, unit: Array) -> dic
         Steady.row_unit: row_unit,
         Steady.bounds: np.concatenate(bounds),
         Steady.ranks: np.concatenate(ranks) * (lengths > 0),
-    }
+    }, scale[:, None] * matrix

@@ -32,12 +32,14 @@ class Target(State):
     x = per_stage("the steady state", TARGETED_STATES)
     u = per_stage("the input that holds it in the stage's mode", TARGETED_INPUTS)
     outputs = single("those of the first stage", OUTPUTS)
+    duals = single("the multipliers of the rows at the first stage", LIMITS)
+    shift = single("by how much they have moved its state", TARGETED_STATES)
+    is_projected = flag("at some stage the best steady state violates a row")
     is_limited = flag("at some stage they are not y_ref, or no steady state is admissible")
     touches_bound = flag("at some stage it lies on a bound, or beyond")
 
 
 class _Projection(State, private=True):
-    is_needed = flag("phi = 0 violates a row at some stage")
     go_on = flag("another round follows")
     rounds = single("so far")
     room = per_stage("the rows' bounds on normals phi", LIMITS)
@@ -61,14 +63,15 @@ def find_target(layout: Layout) -> Body:
     return [
         Once(_begin_target),
         Backward(_take_best),
-        *([If(_Projection.is_needed, project)] if layout.sizes[LIMITS] else []),
+        *([If(Target.is_projected, project)] if layout.sizes[LIMITS] else []),
         Forward(_judge_outputs),
     ]
 
 
 def _begin_target(target: Writes[Target], search: Writes[_Projection]) -> None:
     target.is_limited, target.touches_bound = False, False
-    search.is_needed, search.go_on, search.rounds = False, True, 0
+    target.is_projected, target.duals, target.shift = False, 0, 0
+    search.go_on, search.rounds = True, 0
 
 
 def _take_best(
@@ -87,7 +90,7 @@ def _take_best(
     size = ca.fmin(ca.fabs(bounds), 1e300) + steady.row_unit * largest(ca.fabs(in_units))
     search.room, search.rounding = (bounds - values) * steady.row_scale, _ROUNDING * size * steady.row_scale
     is_violated = search.room + search.rounding < 0
-    search.is_needed = any_of(search.is_needed, total(all_of(is_violated, steady.ranks > 0)) > 0)
+    target.is_projected = any_of(target.is_projected, total(all_of(is_violated, steady.ranks > 0)) > 0)
     target.is_limited = any_of(target.is_limited, total(all_of(is_violated, equal(steady.ranks, 0))) > 0)
     is_clear = every(bounds - values > _ON_BOUND * ca.fmin(ca.fabs(bounds), 1e300) + _ROUNDING * size)
     target.touches_bound = any_of(target.touches_bound, not_(is_clear))
@@ -170,12 +173,13 @@ def _violations(steady: Steady, search: _Projection, values: ca.MX) -> ca.MX:
 def _move_target(steady: Steady, search: _Projection, target: Writes[Target]) -> None:
     """One more step onto the held rows mends the search's rounding, and carries the derivatives."""
     rows, room = _numbered(steady.ranks), search.room + search.widening
-    held_room = ca.vertcat(
-        *(total(either(equal(rows, number), room, 0)) for number in ca.vertsplit(search.numbers))
-    )
+    is_row = [equal(rows, number) for number in ca.vertsplit(search.numbers)]
+    held_room = ca.vertcat(*(total(either(each, room, 0)) for each in is_row))
     inverse = _inverse_gram(search.held, equal(search.numbers, 0))
     phi = search.phi + search.held @ (inverse @ (held_room - search.held.T @ search.phi))
-    target.x += steady.state_basis @ phi
+    target.duals = -ca.horzcat(*is_row) @ (inverse @ (search.held.T @ phi))
+    target.shift = steady.state_basis @ phi
+    target.x += target.shift
     target.u += steady.input_basis @ phi
     target.is_limited = any_of(target.is_limited, largest(search.widening) > 0)
     _note_outputs(steady, target)

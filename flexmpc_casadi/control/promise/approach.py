@@ -99,7 +99,14 @@ class Approacher:
     ) -> None:
         horizons = _horizons(problem)
         layout.sizes[_SCHEDULED] = 1 + problem.far_period + horizons[-1]
-        held = (Situation.mode, Situation.x_ref, Situation.u_ref, Situation.u_ref_drop, Situation.drift)
+        held = (
+            Situation.mode,
+            Situation.x_ref,
+            Situation.u_ref,
+            Situation.u_ref_drop,
+            Situation.drift,
+            Situation.pull,
+        )
         longer = [
             *([If(Arguments.phase, follow_schedule)] if problem.far_period else []),
             Forward(_weigh_deadline),

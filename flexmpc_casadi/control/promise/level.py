@@ -85,7 +85,8 @@ def find_level(stage: Stage, aim: Aim, options: Options, proof: Proof, level: Wr
                 rates_allow.append(every(first_change <= room))
     has_one_input = either(aim.is_forced, len(problem.modes) == 1, proof.has_one_steady_input)
     is_proven = all_of(given.is_set_point, any_of(equal(aim.source, Source.ORIGIN), has_one_input))
-    level.root = either(any_of(is_proven, all_of(not_(proof.has_limits), not_(given.drifts))), 1 / usage, 0)
+    is_proven = all_of(any_of(is_proven, not_(proof.has_limits)), not_(given.has_no_level))
+    level.root = either(is_proven, 1 / usage, 0)
     level.is_inside = all_of(level.root > 0, root_of_start <= level.root, *rates_allow)
     level.is_ruled_out = all_of(
         given.is_set_point, not_(any_of(options.relax, given.is_lenient)), any_of(*ruled_out)

@@ -82,7 +82,7 @@ def _review_in_loop(
         all_of(is_approach, level.is_inside),
         not_(scaled.moving),
         scaled.is_in_noise,
-        all_of(stage.given.drifts, not_(is_resolved(scaled))),
+        all_of(stage.given.is_affine, not_(is_resolved(scaled))),
     )
     is_due = not_(any_of(has_come_true, is_new_task))
     binds = all_of(is_due, any_of(not_(is_surprise), is_rounding))

@@ -39,7 +39,7 @@ class _Rounds(State, private=True):
     go_on = flag("another round follows")
     count = single("rounds so far")
     refactor = flag("the multiplier or the guess has changed since the last factorisation")
-    has_start = flag("a round takes a step from v: there is a guess, or a drift")
+    has_start = flag("a round takes a step from v: there is a guess, or the problem is affine")
     to_go = single("p of a backward solve", Z)
     feedforward = per_stage("its result", INPUTS)
 
@@ -95,7 +95,7 @@ def active_set(shape: Shape) -> Body:
     return [
         Once(_begin_rounds),
         Forward(_release_rows),
-        *([If(Situation.drifts, start)] if shape.can_drift else []),
+        *([If(Situation.is_affine, start)] if shape.can_drift else []),
         While(_Rounds.go_on, _MOST_ROUNDS, one_round),
         If(Solution.converged, [], otherwise=[Once(_give_up)]),
     ]
@@ -144,7 +144,7 @@ def _begin_round(
 
 def _solve_for_step(form: Form, factors: Factors, point: Iterate, rounds: Writes[_Rounds]) -> None:
     """Newton's step from v. Stiff rows make it inexact, which the next step mends."""
-    gradient = form.data.H @ point.v
+    gradient = form.data.H @ point.v + (form.data.c if form.shape.has_linear_term else 0)
     if form.shape.rows:
         gradient += form.apply_transposed(rounds.dual + point.barrier * form.excess(point.v))
     if form.shape.has_adc:

@@ -27,7 +27,7 @@ PAIRS = Size("pairs of a slack and a dual at a stage: one per hard row, two per 
 _SOFT_ROWS = Size("soft rows at a stage")
 _GENERAL_ROWS = Size("rows that bound more than one entry of v")
 _Z_IF_DRIFT = Size("entries of z if there can be a drift, else 0")
-_V_IF_L1 = Size("entries of v if there is an l1 term, else 0")
+_V_IF_LINEAR = Size("entries of v if the cost can have a linear term, else 0")
 
 
 class Lowered(State, owner="solvers.riccati.lowering"):
@@ -38,7 +38,7 @@ class Lowered(State, owner="solvers.riccati.lowering"):
     G_transposed = per_stage("stored too, since products by columns are faster", V, Z)
     drift = per_stage("added to the next z", _Z_IF_DRIFT)
     H = per_stage("the cost's Hessian", V, V)
-    c = per_stage("the cost's linear term", _V_IF_L1)
+    c = per_stage("the cost's linear term", _V_IF_LINEAR)
     constrained = flag("the ADC is a constraint; if not, it is absent or the objective")
     W = single("the Hessian of V", Z, Z)
     weight = per_stage("the stage's weight in the ADC")
@@ -47,6 +47,7 @@ class Lowered(State, owner="solvers.riccati.lowering"):
     mask = per_stage("1 for the rows that the stage has", ROWS)
     limit = per_stage("the rows' bounds", ROWS)
     fineness = single("1, or less where weights lie so far below the largest that they would pass for zero")
+    zero_objective = single("an objective below this counts as zero")
     soft_price = single("the price of violating a soft constraint")
     is_price_capped = flag("it is less than the user's")
     penalty = per_stage("the prices of the soft rows", _SOFT_ROWS)
@@ -97,6 +98,7 @@ class Shape:
         blocks += [Block(signal, slice(0, self.source_sizes[signal]), 1, None) for signal in terms]
         self.blocks = sorted(blocks, key=lambda block: block.is_soft)
         self.has_l1 = bool(terms)
+        self.has_linear_term = self.has_l1 or problem.has_term("output")
         self.rows = sum(block.size for block in blocks)
         self.soft = sum(block.size for block in blocks if block.is_soft)
         self.hard = self.rows - self.soft
@@ -110,7 +112,7 @@ class Shape:
             _SOFT_ROWS: self.soft,
             _GENERAL_ROWS: self.source_sizes["general"],
             _Z_IF_DRIFT: self.nz * self.can_drift,
-            _V_IF_L1: self.nv * self.has_l1,
+            _V_IF_LINEAR: self.nv * self.has_linear_term,
         }
 
 

@@ -24,8 +24,6 @@ from .recursion import FACTOR, Factors, Iterate, back_solve, roll_forward, roll_
 _MOST_ITERATIONS = 64
 # The duality gap at which to stop, relative to the objective.
 _GAP = 1e-9
-# An objective below this share of the cost's scale counts as zero.
-_ZERO_OBJECTIVE = 1e-9
 # The rest only affects the number of iterations, and is tuned on random problems and the paper's.
 # The start: weights of the rows' stand-ins, the ADC's part in the first gap, and the first slacks.
 _HARD_PULL, _SOFT_PULL, _ADC_IN_GAP = 0.3, 4, 10
@@ -118,7 +116,7 @@ def _roll_out_start(form: Form, factors: Factors, iterate: Writes[Iterate], poin
 def _centre_adc(
     form: Form, goal: Goal, iterate: Writes[Iterate], point: Writes[_Point], step: Writes[_Direction]
 ) -> None:
-    gap = ca.fmax(point.objective + _ADC_IN_GAP * iterate.multiplier * point.average, 1e-6)
+    gap = ca.fmax(ca.fabs(point.objective) + _ADC_IN_GAP * iterate.multiplier * point.average, 1e-6)
     # Far out some rows bind for long, with large duals. From small ones it takes many steps to get there.
     gap *= either(form.data.is_long, form.data.pair_count, 1)
     step.mean_centre, step.length = gap / form.data.pair_count, 0
@@ -176,7 +174,7 @@ def _judge_point(
     solution: Writes[Solution],
 ) -> None:
     constrained = form.data.constrained
-    cost = ca.fmax(ca.fabs(point.objective), _ZERO_OBJECTIVE * form.data.fineness)
+    cost = ca.fmax(ca.fabs(point.objective), form.data.zero_objective)
     allowed_gap = _GAP * either(goal.wants_cost, cost, ca.fmax(point.average, goal.target))
     point.gap += either(constrained, point.room * iterate.multiplier, 0)
     adc_gap = either(constrained, iterate.multiplier * ca.fabs(point.average + point.room - goal.target), 0)
@@ -294,7 +292,7 @@ def _add_objective(form: Form, iterate: Writes[Iterate], point: Writes[_Point], 
     point.objective += ca.dot(iterate.v, gradient) / 2
     if form.shape.soft:
         point.objective += total(form.of_soft(data.mask) * data.penalty * violation)
-    if form.shape.has_l1:
+    if form.shape.has_linear_term:
         point.objective += ca.dot(data.c, iterate.v)
         gradient += data.c
     if form.shape.has_adc:

@@ -17,6 +17,8 @@ _FAR = 1e30
 _LARGEST_PENALTY = 1e9
 # The solver's floors suit weights down to this share of the largest.
 _ORDINARY_SPREAD = 1e-6
+# An objective below this share of the cost's scale counts as zero. Under a pull it is a sum that cancels.
+_ZERO_OBJECTIVE, _ZERO_UNDER_PULL = 1e-9, 1e-1
 
 
 def lowering() -> Body:
@@ -47,6 +49,8 @@ def _lower_shared(stage: Stage, goal: Goal, shape: Shape, form: Writes[Lowered])
         price = stage.data.soft * scaled.linear_gain
         form.soft_price, form.is_price_capped = ca.fmin(price, cap), price > cap
     form.fineness = either(goal.wants_cost, ca.fmin(stage.least_weight / _ORDINARY_SPREAD, 1), 1)
+    is_pulled = stage.given.is_pulled if stage.problem.has_term("output") else False
+    form.zero_objective = either(is_pulled, _ZERO_UNDER_PULL, _ZERO_OBJECTIVE * form.fineness)
     form.row_unit = stack([_unit(stage, block) for block in shape.blocks])
     further = stage.demand.further_steps if stage.problem.reach else 0
     form.pair_count = (shape.rows + shape.soft) * (stage.problem.length + 1 + further) + 1
@@ -95,8 +99,10 @@ def _lower_rows(stage: Stage, goal: Goal, shape: Shape, form: Writes[Lowered]) -
         if block.is_soft:
             penalties.append(either(mask, penalty, 1 / unit))
     form.mask, form.limit, form.penalty = stack(masks), stack(limits), stack(penalties)
-    if shape.has_l1:
+    if shape.has_linear_term:
         x, u = (-l1.get(signal, ca.MX.zeros(shape.source_sizes[signal])) for signal in "xu")
+        if stage.problem.has_term("output"):
+            x += either(goal.wants_cost, stage.scaled.linear_gain, 0) * stage.given.pull
         form.c = ca.vertcat(x, ca.DM.zeros(shape.nz - shape.n), u)
 
 
