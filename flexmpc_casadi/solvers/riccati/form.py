@@ -48,6 +48,7 @@ class Lowered(State, owner="solvers.riccati.lowering"):
     limit = per_stage("the rows' bounds", ROWS)
     fineness = single("1, or less where weights lie so far below the largest that they would pass for zero")
     zero_objective = single("an objective below this counts as zero")
+    total_pull = single("the cost of one unit of each state under the pull, over all stages")
     soft_price = single("the price of violating a soft constraint")
     is_price_capped = flag("it is less than the user's")
     penalty = per_stage("the prices of the soft rows", _SOFT_ROWS)

@@ -117,6 +117,8 @@ def _centre_adc(
     form: Form, goal: Goal, iterate: Writes[Iterate], point: Writes[_Point], step: Writes[_Direction]
 ) -> None:
     gap = ca.fmax(ca.fabs(point.objective) + _ADC_IN_GAP * iterate.multiplier * point.average, 1e-6)
+    # The duals that hold a pull are as large as it, however small the objective is.
+    gap += form.data.total_pull
     # Far out some rows bind for long, with large duals. From small ones it takes many steps to get there.
     gap *= either(form.data.is_long, form.data.pair_count, 1)
     step.mean_centre, step.length = gap / form.data.pair_count, 0

@@ -51,6 +51,7 @@ def _lower_shared(stage: Stage, goal: Goal, shape: Shape, form: Writes[Lowered])
     form.fineness = either(goal.wants_cost, ca.fmin(stage.least_weight / _ORDINARY_SPREAD, 1), 1)
     is_pulled = stage.given.is_pulled if stage.problem.has_term("output") else False
     form.zero_objective = either(is_pulled, _ZERO_UNDER_PULL, _ZERO_OBJECTIVE * form.fineness)
+    form.total_pull = 0
     form.row_unit = stack([_unit(stage, block) for block in shape.blocks])
     further = stage.demand.further_steps if stage.problem.reach else 0
     form.pair_count = (shape.rows + shape.soft) * (stage.problem.length + 1 + further) + 1
@@ -102,7 +103,8 @@ def _lower_rows(stage: Stage, goal: Goal, shape: Shape, form: Writes[Lowered]) -
     if shape.has_linear_term:
         x, u = (-l1.get(signal, ca.MX.zeros(shape.source_sizes[signal])) for signal in "xu")
         if stage.problem.has_term("output"):
-            x += either(goal.wants_cost, stage.scaled.linear_gain, 0) * stage.given.pull
+            pull = either(goal.wants_cost, stage.scaled.linear_gain, 0) * stage.given.pull
+            x, form.total_pull = x + pull, form.total_pull + ca.dot(ca.fabs(pull), stage.data.state_unit)
         form.c = ca.vertcat(x, ca.DM.zeros(shape.nz - shape.n), u)
 
 
