@@ -235,3 +235,75 @@ def test_standard_mpc_loses_the_switched_system_that_flexible_steps_hold(run_exa
     for (name, _), run in run_example("standard_mpc_diverges").results.items():
         first, last = np.linalg.norm(run.states[[0, -1]], axis=1)
         assert last > 5 * first if name == "standard MPC" else last < 1e-3 * first
+
+
+def test_building_gains_from_the_schedule_ahead_and_from_the_forecast(run_example):
+    example = run_example("heated_building")
+    steps, dt = example.STEPS, example.DT
+
+    def rate(temperatures, drives):
+        (air, walls, floor), (heater, outdoors, sun, people) = temperatures, drives
+        from_floor, to_walls = example.AIR_TO_FLOOR * (floor - air), example.AIR_TO_WALLS * (air - walls)
+        air_loss = example.TRUE_LEAKINESS * example.AIR_TO_OUTSIDE * (air - outdoors)
+        wall_loss = example.TRUE_LEAKINESS * example.WALLS_TO_OUTSIDE * (walls - outdoors)
+        flows = [from_floor - to_walls - air_loss + people, to_walls - wall_loss, heater - from_floor]
+        return (flows + sun * example.SUN_SHARES) / example.CAPACITIES
+
+    clock = dt * np.arange(steps) % 24
+    lowest = np.where((clock >= 7) & (clock < 22), 20.5, 17.5)
+    for run in example.results.values():
+        air, heat = run["states"][:-1, 0], run["heat"]
+        drives = np.c_[heat, example.WEATHER[:steps], example.PEOPLE[:steps]]
+        assert_follows(rate, run["states"], drives, dt, 1e-8)
+        assert [heat.min(), heat.max()] == pytest.approx([0, example.MAX_HEAT], abs=1e-6)
+        assert np.isnan(run["readings"]).mean() == pytest.approx(example.MISSING_SHARE, rel=0.5)
+        assert np.nanstd(run["readings"] - air) == pytest.approx(example.THERMOMETER_NOISE, rel=0.2)
+        assert run["too_cold"] == pytest.approx(dt * np.sum((lowest - air)[air < lowest]))
+        assert run["too_warm"] == pytest.approx(dt * np.sum(air[air > 21.5] - 21.5))
+        assert run["energy"] == pytest.approx(dt * heat.sum())
+        cold_dull_afternoon = air[int(60 / dt) : int(66 / dt)]
+        assert cold_dull_afternoon.mean() == pytest.approx(21, abs=0.1), (
+            "no offset, though the model is wrong"
+        )
+
+    present, schedule, forecast = example.results.values()
+    assert present["states"][:-1][clock == 7, 0].max() < 18.5
+    assert forecast["states"][:-1][clock == 7, 0].min() > 20.3, "warm by the morning"
+    assert max(schedule["too_cold"], forecast["too_cold"]) < 0.1 * present["too_cold"]
+    assert forecast["too_warm"] < 0.25 * min(schedule["too_warm"], present["too_warm"])
+    assert forecast["energy"] < present["energy"]
+
+
+def test_converter_returns_to_its_voltage_under_every_load(run_example):
+    example = run_example("power_converter")
+    run, loop, unbounded_loop = map(example.results.get, ("run", "loop", "unbounded_loop"))
+    (current, voltage), duty = run.states.T, run.inputs[:, 0]
+    source = np.take(example.SOURCE_VOLTAGES, np.resize(example.SCHEDULE, run.steps))
+
+    def rate(x, drives):
+        bridge_voltage, load = drives
+        across_inductor = bridge_voltage - example.RESISTANCE * x[0] - x[1]
+        return [across_inductor / example.INDUCTANCE, (x[0] - load) / example.CAPACITANCE]
+
+    assert_follows(rate, run.states, np.c_[duty * source, example.LOAD], example.DT, 1e-8)
+    assert_allclose(run.measurements, voltage[:-1, None], rtol=0, atol=1e-12)
+    assert duty.min() >= 0
+    assert duty.max() == pytest.approx(example.MAX_DUTY, abs=1e-6)
+    assert current.max() == pytest.approx(example.MAX_CURRENT, rel=0.02)
+
+    load_steps = np.flatnonzero(np.diff(example.LOAD)) + 1
+    for start in load_steps:
+        error = np.abs(voltage[start : start + 100] - example.SET_POINT)
+        assert 0.1 < error.max() < 0.05 * example.SET_POINT
+        assert error[10:].max() < 0.01
+    for end in (*load_steps, run.steps):
+        last_round = slice(end - len(example.SCHEDULE), end)  # it has both sources
+        load = example.LOAD[last_round]
+        assert_allclose(voltage[last_round], example.SET_POINT, rtol=0, atol=1e-4)
+        assert_allclose(run.estimates[last_round, 0], load, rtol=0, atol=0.01)
+        steady_duty = (example.SET_POINT + example.RESISTANCE * load) / source[last_round]
+        assert_allclose(duty[last_round], steady_duty, rtol=0, atol=1e-4)
+
+    assert not loop.certified
+    assert "Hard constraints" in loop.why_uncertified
+    assert unbounded_loop.certified
