@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 from plants import cart, pendulum
+from tracking import COST, plant
 
 import flexmpc_casadi as fm
 from flexmpc_casadi import paper
@@ -42,7 +43,21 @@ def mid_plan(name):
     return mpc, run
 
 
+def observed():
+    """A loop just after a missing sample, and the run that it is part of."""
+    own = fm.AverageDecrease(weights=np.full(5, 0.2), epsilon=0.1)
+    loop = fm.OutputFeedback(fm.FlexMPC(plant(0), COST, own, 10), load_noise=2)
+    noise = np.zeros((20, 2))
+    noise[SAMPLES_BEFORE_SAVING - 1] = np.nan
+    run = loop.simulate(np.ones(4), 20, y_ref=[3, 5], d=0.1, noise=noise)
+    for y in run.measurements[:SAMPLES_BEFORE_SAVING]:
+        loop.step(y, [3, 5], d=0.1)
+    return loop, run
+
+
 if __name__ == "__main__":
+    loop = observed()[0]
+    (SAMPLES / f"observed_v{loop.mpc.__getstate__()['version']}.pickle").write_bytes(pickle.dumps(loop))
     for name in CONTROLLERS:
         mpc = mid_plan(name)[0]
         (SAMPLES / f"{name}_v{mpc.__getstate__()['version']}.pickle").write_bytes(pickle.dumps(mpc))

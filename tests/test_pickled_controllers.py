@@ -6,7 +6,7 @@ import pickletools
 import numpy as np
 import pytest
 from plants import assert_same_plan, cart
-from saved_controllers import CONTROLLERS, SAMPLES, SAMPLES_BEFORE_SAVING, mid_plan
+from saved_controllers import CONTROLLERS, SAMPLES, SAMPLES_BEFORE_SAVING, mid_plan, observed
 
 import flexmpc_casadi as fm
 
@@ -35,6 +35,12 @@ def test_sample_goes_on_in_the_middle_of_its_plan(name, version):
     assert mpc.step(first) == plan.inputs[SAMPLES_BEFORE_SAVING]
     assert mpc.plan is plan
     np.testing.assert_allclose([mpc.step(x) for x in later], run.inputs[-len(later) :], atol=1e-5)
+
+
+def test_sample_with_an_observer_goes_on():
+    loop, run = pickle.loads((SAMPLES / "observed_v2.pickle").read_bytes()), observed()[1]
+    inputs = [loop.step(y, [3, 5], d=0.1) for y in run.measurements[SAMPLES_BEFORE_SAVING:]]
+    np.testing.assert_allclose(inputs, run.inputs[SAMPLES_BEFORE_SAVING:], atol=1e-6)
 
 
 @pytest.mark.parametrize("name", CONTROLLERS)

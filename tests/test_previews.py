@@ -212,6 +212,7 @@ def test_obstacle_that_comes_by_is_dodged(is_flexible):
         (lambda: fm.Constraints(u_max=lambda k: [1, 2]), r"u_max\(0\) must be a scalar or have 1"),
         (lambda: fm.Constraints(u_max=lambda k: np.nan if k == 2 else 1), r"u_max\(2\) contains NaN"),
         (lambda: fm.Constraints(0, lambda k: 1 - k), "u_min exceeds u_max at k = 2"),
+        (lambda: fm.Constraints(u_max=RAMP), "for one value per step, pass a column"),
         (lambda: fm.Constraints(y_max=1), "needs a linear system with outputs"),
         (lambda: [None, None], "one Constraints for each of the 1 modes"),
     ],

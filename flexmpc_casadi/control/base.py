@@ -21,6 +21,7 @@ from .playback import Playback
 from .runner import Runner
 from .saving import Saved, restored, saved
 from .settings import Settings, SolverName
+from .succession import successor
 from .updates import Changes, updated
 
 
@@ -205,9 +206,7 @@ class ControllerBase(PickledByName):
         self._k, self._plan = state["k"], state["plan"]
 
     def _change_to(self, problem: Problem) -> None:
-        new = Runner(problem, self._runner.settings, self._runner)
-        new.succeed(self._runner)
-        self._adopt(new)
+        self._adopt(successor(self._runner, problem))
 
     def _adopt(self, runner: Runner) -> None:
         """Bind what `solve` and `step` touch, so that they look nothing up."""

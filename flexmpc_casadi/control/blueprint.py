@@ -7,7 +7,8 @@ from dataclasses import replace
 from ..model.validation import as_integer
 from ..program.memory import Memory
 from .engine import Engine
-from .runner import Runner, field_values
+from .loading import Loading
+from .runner import Runner
 
 
 class Blueprint:
@@ -31,4 +32,4 @@ class Blueprint:
         engine = Engine(self.problem, self.solver, settings, compile=False)
         self.assembly = engine.assembly
         self.memory: Memory = engine.memory
-        self.memory.load(field_values(self.problem, self.settings, runner.certificate)[0])
+        self.memory.load(Loading(self.problem, self.settings, runner.loading).values)

@@ -6,10 +6,10 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from ..files import PathLike
+from ..model.constraint_set import ConstraintsLike
 from ..model.cost import Cost
 from ..model.decrease import AverageDecrease
 from ..model.reference import Trajectory
-from ..model.rows import ConstraintsLike
 from ..model.systems import System
 from ..model.types import Numbers, PlantFunction, Signal
 from ..solvers.problem import Problem
@@ -211,7 +211,7 @@ class FlexMPC(Controller):
     @property
     def why_uncertified(self) -> str | None:
         """The reason that `certified` is False, or None."""
-        return self._runner.objection
+        return self._runner.loading.objection
 
     def coverage(
         self, x_min: Numbers, x_max: Numbers, x_ref: Numbers | None = None, *, u_prev: Numbers | None = None

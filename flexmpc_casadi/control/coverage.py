@@ -73,7 +73,7 @@ def coverage(
     )
     problem = runner.problem
     if runner.context.certificate is None:
-        raise ValueError(f"coverage needs a certificate that fits the controller. {runner.objection}")
+        raise ValueError(f"coverage needs a certificate that fits the controller. {runner.loading.objection}")
     if not isinstance(problem.switched.schedule, tuple):
         raise ValueError("coverage needs a system with one mode, or with a schedule that is a list of modes")
     corners = _corners(runner, x_min, x_max, x_ref, u_prev)

@@ -112,7 +112,7 @@ class OutputFeedback(PickledByName):
     def load(self) -> Array:
         """What is estimated to be added to each next state, beside the model; shape (n,)."""
         runner = self._current()._runner
-        return runner.load_directions @ runner.memory[Estimate.z][self.system.n_states :]
+        return runner.loading.load_directions @ runner.memory[Estimate.z][self.system.n_states :]
 
     @property
     def certified(self) -> bool:
@@ -122,7 +122,7 @@ class OutputFeedback(PickledByName):
     @property
     def why_uncertified(self) -> str | None:
         """The reason that `certified` is False, or None."""
-        return self._current()._runner.objection
+        return self._current()._runner.loading.objection
 
     def step(
         self,

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypedDict, cast
 
+from ..model.constraint_set import ConstraintsLike
 from ..model.constraints import Constraints, PolytopeLike
 from ..model.cost import Cost
 from ..model.decrease import AverageDecrease
 from ..model.labels import DISTURBANCE_MATRIX, INPUT_MATRIX, STATE_MATRIX, aligned, rebuilt
 from ..model.nonlinear import NonlinearSystem
-from ..model.rows import ConstraintsLike
 from ..model.switched import Mode, SwitchedSystem
 from ..model.systems import LinearSystem, System, TimeVaryingSystem
 from ..model.types import (

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from ..model.constraint_set import ConstraintSet, ConstraintsLike
 from ..model.decrease import AverageDecrease, lyapunov_matrix
 from ..model.labels import aligned_with
-from ..model.rows import ConstraintSet, ConstraintsLike
 from ..model.systems import System
 from ..model.types import Numbers
 from .certificate import Certificate

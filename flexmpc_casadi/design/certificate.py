@@ -9,8 +9,8 @@ from typing import cast
 import numpy as np
 
 from ..files import PathLike
+from ..model.constraint_set import ConstraintSet, ConstraintsLike
 from ..model.decrease import AverageDecrease, lyapunov_matrix
-from ..model.rows import ConstraintSet, ConstraintsLike
 from ..model.switched import as_switched
 from ..model.systems import LinearSystem, System, TimeVaryingSystem
 from ..model.types import Numbers

@@ -10,10 +10,10 @@ from itertools import tee
 import numpy as np
 
 from ..errors import DesignError
+from ..model.constraint_set import ConstraintSet, ConstraintsLike
 from ..model.cost import Cost, cost_of, in_states
 from ..model.decrease import AverageDecrease, lyapunov_matrix
 from ..model.labels import aligned_with
-from ..model.rows import ConstraintSet, ConstraintsLike
 from ..model.systems import System
 from ..model.types import Numbers
 from ..model.validation import MAX_HORIZON, Array, as_choice, as_integer, as_positive

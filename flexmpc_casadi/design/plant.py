@@ -7,9 +7,10 @@ from itertools import islice
 
 import numpy as np
 
+from ..model.constraint_set import ConstraintSet
 from ..model.labels import GAIN, aligned
 from ..model.nonlinear import NonlinearSystem
-from ..model.rows import ConstraintSet, LinearRows
+from ..model.rows import LinearRows
 from ..model.switched import as_switched
 from ..model.systems import System, TimeVaryingSystem
 from ..model.types import Numbers

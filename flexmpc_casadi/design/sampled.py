@@ -8,10 +8,10 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
+from ..model.constraint_set import ConstraintSet, path_parameters
 from ..model.constraints import Constraints
 from ..model.decrease import AverageDecrease, lyapunov_matrix, traced_decrease
 from ..model.labels import PER_INPUT, PER_STATE, aligned, aligned_with
-from ..model.rows import ConstraintSet, path_parameters
 from ..model.switched import SwitchedSystem, as_switched
 from ..model.systems import LinearSystem, System
 from ..model.types import Numbers

@@ -35,6 +35,13 @@ class ScheduledPart(LabelledPart):
 
     def _with_sizes(self, sizes: Mapping[str, int]) -> Self:
         """Each column that is not as long as its vector becomes a table."""
+        for name, size in sizes.items():
+            value = getattr(self, name)
+            if size == 1 and name not in self._columns and getattr(value, "ndim", 0) == 1 and value.size > 1:
+                raise ValueError(
+                    f"{name} must be a scalar or have 1 entries, got {value.size}; "
+                    "for one value per step, pass a column: values[:, None]"
+                )
         flat = (name for name in self._columns if getattr(self, name).size != sizes[name])
         tables = {name: getattr(self, name).reshape(-1, 1) for name in flat}
         return self._replaced(**tables) if tables else self

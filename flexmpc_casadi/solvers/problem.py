@@ -10,13 +10,14 @@ from typing import TypedDict
 import casadi as ca
 import numpy as np
 
+from ..model.constraint_set import ConstraintSet, ConstraintsLike, path_parameters
 from ..model.constraints import Constraints
 from ..model.cost import Cost, cost_of, cost_weights, in_states, price_timetables, traced_cost
 from ..model.decrease import AverageDecrease, lyapunov_matrix, traced_decrease
 from ..model.labels import aligned_with
 from ..model.nonlinear import NonlinearSystem
 from ..model.observer import Observer
-from ..model.rows import ConstraintSet, ConstraintsLike, LinearRows, path_parameters
+from ..model.rows import LinearRows
 from ..model.switched import SwitchedSystem, as_switched
 from ..model.systems import LinearSystem, System, TimeVaryingSystem
 from ..model.timetables import changes_with_step
