@@ -305,5 +305,5 @@ def test_converter_returns_to_its_voltage_under_every_load(run_example):
         assert_allclose(duty[last_round], steady_duty, rtol=0, atol=1e-4)
 
     assert not loop.certified
-    assert "Hard constraints" in loop.why_uncertified
+    assert "no hard constraints" in loop.why_uncertified
     assert unbounded_loop.certified

@@ -89,6 +89,23 @@ def test_parameters_move_the_equilibrium():
     assert np.concatenate(room().operating_point) == pytest.approx([0, -1 / 11])
 
 
+def test_far_equilibria_are_found_and_parameters_can_come_back(capfd):
+    def levels(h, inflow, outlets):
+        return [inflow - outlets[0] * ca.sqrt(h[0]), outlets[0] * ca.sqrt(h[0]) - outlets[1] * ca.sqrt(h[1])]
+
+    tanks = fm.NonlinearSystem.from_ode(
+        levels, 2, 1, 0.2, parameters=[0.4, 0.3], operating_point=([2.25, 4], 0.6)
+    )
+    mpc = fm.StandardMPC(tanks, fm.Cost(Q=1, R=1), 3)
+    for level in (0.8, 0.05):
+        reference = mpc.simulate([2.25, 4], 1, x_ref=[None, level]).references[0]
+        assert reference == pytest.approx([level * (0.3 / 0.4) ** 2, level])
+    mpc.update(parameters=[0.5, 0.3])
+    mpc.update(parameters=[0.4, 0.3])
+    assert mpc.system.operating_point[0] == pytest.approx([2.25, 4])
+    assert capfd.readouterr() == ("", "")
+
+
 def test_gross_miss_names_the_nearest_equilibrium():
     with pytest.raises(ValueError, match=r"no equilibrium.*nearest equilibrium is \[.* 3[45]\d\."):
         fm.StandardMPC(reactor(), COST, 5).solve([0.9, 324], x_ref=[0.52, 350])

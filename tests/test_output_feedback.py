@@ -100,6 +100,16 @@ def test_plant_at_rest_is_taken_over_without_a_bump():
     assert (loop.estimate, loop.load) == (pytest.approx(x), pytest.approx(system.B @ [0.1, 0.1]))
 
 
+@pytest.mark.parametrize("missing", [[0], [0, 1]])
+def test_first_measurement_may_be_missing(missing):
+    system, u = plant(0), np.array([0.4, -0.7])
+    y_ref = system.C @ np.linalg.solve(np.eye(4) - system.A, system.B @ u)
+    loop, y = fm.OutputFeedback(flexible(system)), y_ref.copy()
+    loop.reset(u_prev=u)
+    y[missing] = np.nan
+    assert loop.step(y, y_ref) == pytest.approx(u)
+
+
 def test_filter_does_not_depend_on_the_units():
     system, states, inputs, outputs = (
         plant(0),

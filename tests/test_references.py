@@ -67,6 +67,16 @@ def test_large_coordinate_excuses_no_other(system, place):
     assert mpc.solve([place + 1, 0.04], x_ref=[place, 1e-12]).status == "optimal"
 
 
+def test_compiler_drops_no_step_of_a_solve():
+    """At these sizes GCC 12, tuned for AVX-512, would leave out the call that finds the first reference."""
+    parts = fm.LinearSystem(0.5 * np.eye(8), np.ones((8, 2))), fm.Cost(Q=1, R=1), 5
+    compiled, interpreted = (
+        fm.StandardMPC(*parts, compile=compile).solve(np.zeros(8), x_ref=np.ones(8))
+        for compile in (True, False)
+    )
+    assert (compiled.cost, interpreted.cost) == pytest.approx((8.117747, 8.117747))
+
+
 def test_equilibrium_typed_to_nine_digits_is_accepted():
     system = fm.LinearSystem([[0.9, 0.07], [0.02, 0.95]], [0.3, 0])
     exact = np.linalg.solve(np.eye(2) - system.A, system.B[:, 0] * 1234.5)

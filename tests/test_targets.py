@@ -90,6 +90,41 @@ def test_heater_that_cannot_reach_its_target_stays_on(u_max):
         assert mpc.simulate([21, 16], 25, y_ref=21, u_prev=3).inputs.min() == pytest.approx(3, abs=1e-4)
 
 
+@pytest.mark.parametrize("y_ref", [5, 6, -100])
+def test_limited_target_of_an_unstable_plant_leaves_input_to_spare(y_ref):
+    system = fm.LinearSystem.from_continuous([[0, 1], [2, -1]], [0, 1], 0.1, C=[1, 0])
+    limits = fm.Constraints(-10, 10)
+    mpc = fm.FlexMPC(system, COST, fm.design_weights(system, cost=COST, constraints=limits), 20, limits)
+    assert mpc.solve([0, 0], y_ref=y_ref).certified
+    for controller in (mpc, fm.OutputFeedback(mpc)):
+        run = controller.simulate([0, 0], 300, y_ref=y_ref)
+        assert (run.outputs[-1, 0], run.limited_targets[0]) == (pytest.approx(np.sign(y_ref) * 4.5), 0)
+
+
+@pytest.mark.parametrize(
+    "other", [{"A": 0.99 * LAGS.A, "B": LAGS.B}, {"A": LAGS.A, "B": None}], ids=["poles", "dropout"]
+)
+def test_modes_without_a_common_steady_state_track_on_average(other):
+    system = fm.SwitchedSystem([LAGS, fm.LinearSystem(**other)], [0, 0, 1])
+    cost = fm.Cost(output=1, input_rate=0.01)
+    mpc = fm.FlexMPC(system, cost, fm.design_weights(system, cost=cost, switching="schedule"), 15)
+    assert mpc.simulate([0, 0], 200, y_ref=3).outputs[100:] == pytest.approx(3, abs=0.1)
+    assert not (mpc.solve([0, 0], y_ref=3).certified or mpc.solve([0, 0], y_ref=3).target_limited)
+
+
+def test_disturbance_excuses_only_the_miss_that_it_causes():
+    system = fm.LinearSystem(LAGS.A, LAGS.B, E=[1, 0])
+    mpc = fm.StandardMPC(system, fm.Cost(Q=1, R=1), 4, compile=False)
+    assert (
+        mpc.solve([0, 0], x_ref=[0.7, 1], d=0.5).status
+        == mpc.solve([0, 0], x_ref=[1, 0], d=0.1).status
+        == "optimal"
+    )
+    for d in (0, 0.5):
+        with pytest.raises(ValueError, match=r"no equilibrium.*without d"):
+            mpc.solve([0, 0], x_ref=[1, 0], d=d)
+
+
 def test_soft_bound_gives_way_to_a_hard_one():
     room = fm.LinearSystem(0.9, 0.1, C=1, E=0.1)
     mpc = fm.StandardMPC(room, COST, 5, fm.Constraints(0, 10, y_min=20, soft=1), compile=False)

@@ -93,6 +93,9 @@ class Failure:
         )
         miss, nearest = references.nearest_equilibrium(x_ref[0].copy())
         near = "" if nearest is None else f" The nearest equilibrium is {brief(nearest, 8)}."
+        near += (
+            " Both are without d, under which it is none either." if memory.scalar(Arguments.has_d) else ""
+        )
         if memory.scalar(Arguments.has_u_ref) and miss <= 1e-9 * np.abs(x_ref).max():
             return (
                 f"x_ref = {x_ref[0]} is no equilibrium with u_ref = {memory[Situation.u_ref][0]} (at k = "

@@ -11,7 +11,8 @@ from ..design.certificate import Certificate, covers_any_modes, mismatch, object
 from ..program.state import Field
 from ..solvers.parameters import ProblemData, problem_values
 from ..solvers.problem import Problem
-from .aim.steady import Steady, holds_any_forces, steady_values, target_values
+from .aim.steady import Steady, holds_any_forces, steady_values
+from .aim.targeting import target_values
 from .promise.approach import schedule_values
 from .promise.level import proof_values
 from .sensing.observer import Filter
@@ -90,8 +91,10 @@ class Loading:
             )
         if len(problem.modes) > 1 and not self._has_schedule:
             return "The filter is proven to converge only under a repeating schedule."
-        if not holds_any_forces(problem, np.asarray(self.values[Steady.effect]), self._units):
-            return "Under some loads or disturbances the modes have no steady state in common."
+        if self.values[Steady.is_average] or not holds_any_forces(
+            problem, np.asarray(self.values[Steady.effect]), self._units
+        ):
+            return "For some outputs, loads or disturbances the modes have no steady state in common."
         if self.certificate and np.isinf(self.certificate.disturbance_gain):
             return "A weight before the last is 0, which lets errors of the estimate grow without bound."
         return None

@@ -92,12 +92,12 @@ class References:
     def _complete(self, known: bytes, is_given: tuple[bool, ...]) -> Array:
         problem, (x, u) = self._problem, self._problem.system._default_point()
         if problem.system.n_disturbances or problem.loads or problem.varying:
-            raise ValueError("x_ref cannot leave entries open where the equilibria move; use y_ref")
-        start = np.where(is_given, np.frombuffer(known), x), np.tile(u, len(problem.modes))
-        if (found := self._equilibria.nearest(start, keeps_state=np.array(is_given))) is None:
-            entries = [
-                float(value) if given else None for value, given in zip(start[0], is_given, strict=True)
-            ]
+            raise ValueError(
+                "x_ref cannot leave entries open under disturbances or changing matrices; use y_ref"
+            )
+        rest, values = (x, np.tile(u, len(problem.modes))), np.frombuffer(known)
+        if (found := self._equilibria.with_entries(rest, values, np.array(is_given))) is None:
+            entries = [float(value) if given else None for value, given in zip(values, is_given, strict=True)]
             raise ValueError(
                 f"x_ref = {brief(entries)} is part of no equilibrium that was found; give more of it"
             )

@@ -110,7 +110,10 @@ class Constraints(ScheduledPart):
         for letter, (lower, upper) in boxes.items():
             self._take_box(letter, lower, upper)
         if C is not None and y_min is y_max is output_polytope is None:
-            raise ValueError("C (and D) go together with y_min, y_max or output_polytope; give those too")
+            raise ValueError(
+                "C (and D) go together with y_min, y_max or output_polytope; give those too. "
+                "A system's own C changes with update(system=...)"
+            )
         if D is not None and C is None:
             raise ValueError("C (and D) go together: D needs C")
         if path is None and path_parameters is not None:

@@ -17,6 +17,7 @@ Point: TypeAlias = tuple[Array, Array]
 
 # A step from an equilibrium may move a state by this share of the terms that make up the step.
 _EXACT = 1e-12
+_STEPS = 100
 
 
 def mode_function(mode: System) -> tuple[ca.Function, Array]:
@@ -50,6 +51,18 @@ class Equilibria:
         terms = np.abs(self._slope.call([w])[0].full()) @ np.abs(w) + np.resize(np.abs(point[0]), len(miss))
         return bool((np.abs(miss) <= _EXACT * terms + 1e-15 * max(terms.max(), 1)).all())
 
+    def with_entries(self, rest: Point, x: Array, is_given: NDArray[np.bool_]) -> Point | None:
+        """One with these entries of x, or None. If a leap from `rest` fails, it goes there in steps."""
+        for count in (1, _STEPS):
+            point: Point | None = rest
+            for share in np.linspace(0, 1, count + 1)[1:]:
+                if point is not None:
+                    between = np.where(is_given, (1 - share) * rest[0] + share * x, point[0])
+                    point = self.nearest((between, point[1]), keeps_state=is_given)
+            if point is not None:
+                break
+        return point
+
     def nearest(
         self,
         start: Point,
@@ -74,6 +87,8 @@ class Equilibria:
 
         def slope(change: Array) -> Array:
             whole = self._slope.call([np.concatenate(moved(change))])[0].full()
+            if not np.isfinite(whole).all():
+                raise ValueError("LAPACK would print a complaint")
             return weight[:, None] * whole[:, free] * unit[free]
 
         try:

@@ -44,6 +44,8 @@ class NonlinearSystem(System):
 
     f: ca.Function
     parameters: Array
+    # The operating point before any change of the parameters.
+    _first_point: Point | None = None
 
     def __init__(
         self,
@@ -114,15 +116,18 @@ class NonlinearSystem(System):
 
     def _with_parameters(self, parameters: Numbers) -> NonlinearSystem:
         """The operating point keeps its state if an input can hold that, and else moves little."""
-        changed = self._replaced(parameters=as_vector(parameters, "parameters", self.parameters.size))
-        point, equilibria = self.operating_point, changed._equilibria()
-        if not equilibria.holds(point):
-            moved = equilibria.nearest(point, keeps_state=True) or equilibria.nearest(point)
-            if moved is None:
-                raise ValueError(
-                    "parameters leave no equilibrium near the operating point; pass system= with a new one"
-                )
-            changed._settle(moved)
+        point, values = (
+            self._first_point or self.operating_point,
+            as_vector(parameters, "parameters", self.parameters.size),
+        )
+        changed = self._replaced(parameters=values, _first_point=point)
+        equilibria = changed._equilibria()
+        moved = equilibria.nearest(point, keeps_state=True) or equilibria.nearest(point)
+        if moved is None:
+            raise ValueError(
+                "parameters leave no equilibrium near the operating point; pass system= with a new one"
+            )
+        changed._settle(moved)
         return changed
 
     def _equilibria(self) -> Equilibria:

@@ -32,7 +32,16 @@ class Target:
 
     @property
     def options(self) -> Command:
-        return ("-shared", "-g0", "-fno-math-errno", "-fno-trapping-math", *self.system_options)
+        # GCC 12 rewrites some loops to count from address 0, then takes that for a null pointer and drops
+        # the whole call. The last of these options keeps it from that conclusion.
+        shared = (
+            "-shared",
+            "-g0",
+            "-fno-math-errno",
+            "-fno-trapping-math",
+            "-fno-delete-null-pointer-checks",
+        )
+        return (*shared, *self.system_options)
 
 
 def target_of(system: str) -> Target:

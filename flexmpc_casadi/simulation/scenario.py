@@ -131,7 +131,7 @@ def _as_plant(
     plant: System | PlantFunction, model: System
 ) -> SwitchedSystem | TimeVaryingSystem | PlantFunction:
     if not isinstance(plant, System):
-        if not callable(plant) or hasattr(plant, "A"):
+        if not callable(plant) or hasattr(plant, "A") or hasattr(plant, "isdtime"):
             raise TypeError(f"plant must be a system or a function of (x, u), got {type(plant).__name__}")
         return plant
     if (plant.n_states, plant.n_inputs) != (model.n_states, model.n_inputs):

@@ -87,7 +87,9 @@ def _admit(
     history = [given.u_prev] if problem.has_rate else []
     is_sound = is_finite(ca.vertcat(given.state, *history, ca.vec(given.carried)))
     has_target = equal(aim.source, Source.TARGET) if problem.has_targets else False
-    may_drift = all_of(problem.can_drift, any_of(call.is_trajectory, aim.is_forced, has_target))
+    # A set-point that is an equilibrium neither under constant disturbances nor without them is a mistake.
+    is_pushed_off = all_of(aim.is_forced, any_of(aim.rests_unforced, not_(aim.is_steady), problem.loads > 0))
+    may_drift = all_of(problem.can_drift, any_of(call.is_trajectory, has_target, is_pushed_off))
     admission.passed = all_of(is_sound, scan.modes_known, aim.is_finite, any_of(aim.fits, may_drift))
     admission.refusal = cases(
         (not_(is_sound), Status.BAD_STATE),

@@ -34,6 +34,7 @@ class Aim(State):
     passes_bound = flag("it is a Trajectory that violates a hard constraint")
     is_steady = flag("it and the forces are the same at all stages")
     correction = single("the given set-point minus the one in use", STATES)
+    rests_unforced = flag("if it does not fit, whether it would without the forces")
     is_corrected = flag("the given one was near enough for that")
 
 
@@ -127,10 +128,11 @@ def _pull_to_outputs(
     """The cost stays on y - y_ref, or a saturated heater would be turned off to cool down to its target.
 
     A steady target adds its costate as a price on the last state, which makes it the optimum to rest there.
-    Where no row limits it, the two cancel.
+    Where no row limits it, the two cancel. One that keeps a margin has no pull, which would use that up.
     """
-    given.is_pulled, weight = any_of(target.is_projected, not_(aim.is_steady)), steady.output_weight
-    miss, given.shortfall = steady.C @ given.x_ref - call.outputs_asked, target.shift
+    keeps_margin, weight = all_of(target.is_projected, largest(steady.keeps_margin) > 0), steady.output_weight
+    given.is_pulled = all_of(any_of(target.is_projected, not_(aim.is_steady)), not_(keeps_margin))
+    miss, given.shortfall = steady.C @ given.x_ref - call.outputs_asked, given.is_pulled * target.shift
     slope, cost = 2 * (steady.C.T @ (weight @ miss)), quadratic(weight, miss)
     price = either(aim.is_steady, steady.costate @ ca.vertcat(slope, target.duals), 0)
     runs, ends = (
@@ -177,9 +179,13 @@ def _typing_error(vector: ca.MX) -> ca.MX:
 
 def _find_correction(steady: Steady, call: Arguments, ahead: _Ahead, aim: Writes[Aim]) -> None:
     x_ref = ahead.x_ref
+    of_state = steady.correction[:, : x_ref.numel()]
     correction = steady.correction @ ca.vertcat(x_ref, ahead.forces)
-    allowed = ca.fabs(steady.correction[:, : x_ref.numel()]) @ _typing_error(x_ref)
-    is_near = every(ca.fabs(correction) <= allowed + _COMPUTED * largest(ca.fabs(x_ref)))
+    allowed = ca.fabs(of_state) @ _typing_error(x_ref) + _COMPUTED * largest(ca.fabs(x_ref))
+    is_near, aim.rests_unforced = (
+        every(ca.fabs(correction) <= allowed),
+        every(ca.fabs(of_state @ x_ref) <= allowed),
+    )
     aim.is_corrected = all_of(call.has_x_ref, not_(call.is_trajectory), aim.is_steady, is_near)
     aim.correction = either(aim.is_corrected, correction, 0)
 

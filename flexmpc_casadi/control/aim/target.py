@@ -26,6 +26,9 @@ _ON_TARGET = 1e-6
 # A normal this near to the span of those held, squared, lies in it.
 _DEPENDENT = 1e-15
 _MOST_ROUNDS = 256
+# An unstable plant is lost at a target that leaves no input to spare. So a limited one stays inside the
+# inputs' bounds, by this share of half their range.
+_MARGIN = 0.1
 
 
 class Target(State):
@@ -88,12 +91,18 @@ def _take_best(
         bounds = ca.vertcat(*own * len(stage.problem.modes))
     in_units = ca.vertcat(target.x / stage.data.state_unit, target.u / stage.data.input_unit)
     size = ca.fmin(ca.fabs(bounds), 1e300) + steady.row_unit * largest(ca.fabs(in_units))
-    search.room, search.rounding = (bounds - values) * steady.row_scale, _ROUNDING * size * steady.row_scale
-    is_violated = search.room + search.rounding < 0
-    target.is_projected = any_of(target.is_projected, total(all_of(is_violated, steady.ranks > 0)) > 0)
+    room, rounding = bounds - values, _ROUNDING * size
+    is_near = not_(room > _ON_BOUND * ca.fmin(ca.fabs(bounds), 1e300) + rounding)
+    is_violated = either(steady.keeps_margin, is_near, room + rounding < 0)
+    is_moved = total(all_of(is_violated, steady.ranks > 0)) > 0
+    half_range = either(steady.half_range > 0, steady.half_range, ca.fmin(ca.fabs(bounds), 1e300))
+    room -= either(all_of(is_moved, steady.keeps_margin), _MARGIN * half_range, 0)
+    search.room, search.rounding = room * steady.row_scale, rounding * steady.row_scale
+    target.is_projected = any_of(target.is_projected, is_moved)
     target.is_limited = any_of(target.is_limited, total(all_of(is_violated, equal(steady.ranks, 0))) > 0)
-    is_clear = every(bounds - values > _ON_BOUND * ca.fmin(ca.fabs(bounds), 1e300) + _ROUNDING * size)
-    target.touches_bound = any_of(target.touches_bound, not_(is_clear))
+    # Where it moves, the rows that it then holds tell.
+    counts = any_of(not_(is_moved), equal(steady.ranks, 0))
+    target.touches_bound = any_of(target.touches_bound, total(all_of(is_near, counts)) > 0)
 
 
 def _begin_projection(search: Writes[_Projection]) -> None:
@@ -181,7 +190,12 @@ def _move_target(steady: Steady, search: _Projection, target: Writes[Target]) ->
     target.shift = steady.state_basis @ phi
     target.x += target.shift
     target.u += steady.input_basis @ phi
-    target.is_limited = any_of(target.is_limited, largest(search.widening) > 0)
+    is_held, is_widened = sum(is_row, ca.MX(0)), largest(search.widening) > 0
+    is_on_bound = all_of(
+        is_held, not_(all_of(steady.keeps_margin, steady.half_range + ca.fabs(steady.bounds) > 0))
+    )
+    target.is_limited = any_of(target.is_limited, is_widened)
+    target.touches_bound = any_of(target.touches_bound, is_widened, total(is_on_bound) > 0)
     _note_outputs(steady, target)
 
 

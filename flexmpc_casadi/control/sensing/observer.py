@@ -36,6 +36,7 @@ class Filter(State):
     covariance = single("the steady one of the error, after a measurement", ESTIMATED, ESTIMATED)
     gain = single("the steady gain", ESTIMATED, OUTPUTS)
     at_rest = single("from (y, u, d) to the z that would stay as it is", ESTIMATED, KNOWN)
+    expected = single("from (u, d) to the outputs at rest without loads", OUTPUTS, DRIVING)
 
 
 class Estimate(State):
@@ -109,7 +110,7 @@ def _filter_steadily(model: Filter, call: Arguments, reading: _Reading, estimate
 def _filter_in_full(model: Filter, call: Arguments, reading: _Reading, estimate: Writes[Estimate]) -> None:
     is_measured = ca.fabs(call.measurement) < ca.inf
     y = either(is_measured, call.measurement, 0)
-    first = either(reading.is_complete, model.at_rest @ ca.vertcat(y, reading.u), 0)
+    first = model.at_rest @ ca.vertcat(either(is_measured, y, model.expected @ reading.u), reading.u)
     prior = either(
         estimate.has_begun,
         reading.F @ estimate.z + reading.G @ reading.u,

@@ -61,6 +61,9 @@ def filter_values(problem: Problem, observer: Observer) -> tuple[dict[Field, Arr
     Q = block_diag(Q, observer.load_noise * _LOAD_NOISE**2 * size * np.eye(count))
     unit = np.concatenate([units[0], np.ones(count)])
     covariance, gain = _steady_filter(F, H, Q, R, unit, period)
+    mean_F, mean_G, mean_H = (stack[list(period)].mean(axis=0) for stack in (F, G, H))
+    balance = (np.eye(n) - mean_F[:n, :n]) * units[0] / units[0][:, None]
+    resting = units[0][:, None] * np.linalg.pinv(balance, 1e-12) @ (mean_G[:n] / units[0][:, None])
     values: dict[Field, ArrayLike] = {
         Filter.F: F,
         Filter.G: G,
@@ -69,7 +72,8 @@ def filter_values(problem: Problem, observer: Observer) -> tuple[dict[Field, Arr
         Filter.R: R,
         Filter.covariance: covariance,
         Filter.gain: gain,
-        Filter.at_rest: _at_rest(unit, *(stack[list(period)].mean(axis=0) for stack in (F, G, H))),
+        Filter.at_rest: _at_rest(unit, mean_F, mean_G, mean_H),
+        Filter.expected: mean_H[:, :n] @ resting,
     }
     return values, loads
 

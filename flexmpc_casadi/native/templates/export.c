@@ -2,6 +2,11 @@
 
 #include <math.h>
 
+/* GCC 12 rewrites some loops to count from address 0, then takes that for a null pointer and drops the call. */
+#if defined(__GNUC__) && !defined(__clang__)
+#pragma GCC optimize("no-delete-null-pointer-checks")
+#endif
+
 #define READ_CLOCK() 0.
 
 $program
