@@ -3,7 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST := $(VENV)-lowest
-TEST_ARGS ?= -n auto
+# A file stays with one worker, so that two do not compile the same structure.
+TEST_ARGS ?= -n auto --dist loadfile
 
 .PHONY: demo test test-lowest bench lint
 

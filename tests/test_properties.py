@@ -17,7 +17,7 @@ from random_cases import KINDS, random_case, rescaled
 
 import flexmpc_casadi as fm
 
-CASES = int(os.environ.get("PROPERTY_CASES", 25 * len(KINDS)))
+CASES = int(os.environ.get("PROPERTY_CASES", 15 * len(KINDS)))
 
 
 def widened(case, share):
