@@ -5,6 +5,8 @@ BIN := $(VENV)/bin
 LOWEST := $(VENV)-lowest
 # A file stays with one worker, so that two do not compile the same structure.
 TEST_ARGS ?= -n auto --dist loadfile
+# Idle BLAS threads take cores from the workers, and disturb timings.
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
 .PHONY: demo test test-lowest bench lint
 
@@ -12,15 +14,15 @@ demo: $(VENV)/.installed
 	$(BIN)/python -m flexmpc_casadi paper
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest $(TEST_ARGS)
+	$(ONE_THREAD) $(BIN)/python -m pytest $(TEST_ARGS)
 
 # The tests on the lowest version of each dependency that pyproject.toml allows. Those need Python 3.11.
 test-lowest: $(LOWEST)/.installed
-	$(LOWEST)/bin/python -m pytest $(TEST_ARGS)
+	$(ONE_THREAD) $(LOWEST)/bin/python -m pytest $(TEST_ARGS)
 
-# Choose a part with `make bench BENCH_ARGS='-k problem2'`. Idle BLAS threads would disturb the timings.
+# Choose a part with `make bench BENCH_ARGS='-k problem2'`.
 bench: $(VENV)/.installed-bench
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest benchmarks \
+	$(ONE_THREAD) $(BIN)/python -m pytest benchmarks \
 		--benchmark-columns=median,max,rounds $(BENCH_ARGS)
 
 lint: $(VENV)/.installed-dev
@@ -33,7 +35,7 @@ lint: $(VENV)/.installed-dev
 $(VENV)/.installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed; set PYTHON=...")'
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --editable .
 	@touch $@
 
 # Newer versions of pyparsing warn about how the oldest matplotlib calls them.
@@ -45,5 +47,5 @@ $(LOWEST)/.installed: pyproject.toml
 
 # .installed-NAME adds the extra NAME of pyproject.toml.
 $(VENV)/.installed-%: $(VENV)/.installed
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --editable ".[$*]"
 	@touch $@

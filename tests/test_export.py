@@ -14,7 +14,7 @@ CASES = {
     "bounded": cart(),
     "wide": random_case("tracking", 0),
 }
-FLAGS = "-std=c99 -pedantic -Wall -Wextra -Werror -fsanitize=address,undefined -fno-sanitize-recover=all"
+FLAGS = "-Og -std=c99 -pedantic -Wall -Wextra -Werror -fsanitize=address,undefined -fno-sanitize-recover=all"
 
 TWO_CONTROLLERS = r"""
 #include <math.h>

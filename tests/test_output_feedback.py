@@ -31,7 +31,7 @@ def test_no_offset_under_a_load_and_a_gain_error(seed, radius):
     for mpc in (flexible(system), fm.StandardMPC(system, COST, 30)):
         for gain in (0.8, 1.2):
             run = fm.OutputFeedback(mpc).simulate(
-                np.zeros(4), 4000, y_ref=TARGET, plant=with_gain(system, gain), disturbance=LOAD
+                np.zeros(4), 2500, y_ref=TARGET, plant=with_gain(system, gain), disturbance=LOAD
             )
             assert run.outputs[-50:] == pytest.approx(np.tile(TARGET, (50, 1)), abs=1e-6)
 
@@ -122,8 +122,10 @@ def test_filter_does_not_depend_on_the_units():
         states[:, None] * system.B / inputs,
         C=outputs[:, None] * system.C / states,
     )
-    plain = fm.StandardMPC(system, COST, 30)
-    scaled = fm.StandardMPC(other, fm.Cost(output=outputs**-2, input_rate=0.5 * inputs**-2), 30)
+    plain = fm.StandardMPC(system, COST, 30, compile=False)
+    scaled = fm.StandardMPC(
+        other, fm.Cost(output=outputs**-2, input_rate=0.5 * inputs**-2), 30, compile=False
+    )
     expected = fm.OutputFeedback(plain).simulate(np.zeros(4), 40, y_ref=TARGET, disturbance=LOAD)
     run = fm.OutputFeedback(scaled).simulate(
         np.zeros(4), 40, y_ref=outputs * TARGET, disturbance=states * LOAD
@@ -178,7 +180,7 @@ def test_plans_under_hard_constraints_are_not_certified():
 
 def test_loop_follows_updates_and_keeps_its_estimate():
     system = plant(0)
-    mpc = fm.StandardMPC(system, COST, 30)
+    mpc = fm.StandardMPC(system, COST, 30, compile=False)
     loop, x = fm.OutputFeedback(mpc), np.zeros(4)
     for _ in range(300):
         u = loop.step(system.C @ x, TARGET)

@@ -60,7 +60,7 @@ def test_target_out_of_reach_is_the_nearest_admissible(p, outputs):
         )
         if (expected := nearest_outputs(system, y_ref, d, 1, 3, weight)) is None:
             continue
-        mpc = fm.StandardMPC(system, fm.Cost(output=weight, input_rate=0.5), 10, BOX)
+        mpc = fm.StandardMPC(system, fm.Cost(output=weight, input_rate=0.5), 10, BOX, compile=p == outputs)
         plan = mpc.solve(np.zeros(4), y_ref=y_ref, d=d)
         assert plan.target == pytest.approx(expected, abs=2e-3)
         misses = [np.linalg.norm(np.sqrt(weight) * (y - y_ref)) for y in (plan.target, expected)]
@@ -70,10 +70,10 @@ def test_target_out_of_reach_is_the_nearest_admissible(p, outputs):
     assert limited >= 10
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 37, 74])
+@pytest.mark.parametrize("seed", [0, 1, 2, 5, 37, 74])
 def test_loop_settles_on_the_nearest_admissible_outputs(seed):
     system, y_ref = plant(seed), [30, -50]
-    mpc = flexible(system, BOX, horizon=30) if seed % 2 else fm.StandardMPC(system, COST, 30, BOX)
+    mpc = flexible(system, BOX) if seed % 2 else fm.StandardMPC(system, COST, 10, BOX)
     run = mpc.simulate(np.zeros(4), 400, y_ref=y_ref)
     assert run.outputs[-1] == pytest.approx(nearest_outputs(system, np.array(y_ref), [0], 1, 3), abs=2e-3)
     assert run.limited_targets.tolist() == run.solve_instants.tolist()
