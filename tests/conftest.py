@@ -8,6 +8,9 @@ from flexmpc_casadi.native.compiler import ZIG_FOLDER, zig_command
 
 os.environ["MPLBACKEND"] = "Agg"
 
+# These build many structures for a few solves each. All others test the code as users get it.
+HASTILY_COMPILED = {"docs", "examples", "previews", "structures", "targets"}
+
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_call():
@@ -31,6 +34,23 @@ def private_cache(tmp_path_factory):
         patch.setenv(
             "FLEXMPC_CACHE", str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache")
         )
+        yield
+
+
+@pytest.fixture(scope="session")
+def hasty_compiler(tmp_path_factory):
+    """The usual compiler with little optimisation, which takes half the time."""
+    script = tmp_path_factory.mktemp("compiler") / "cc"
+    script.write_text(f'#!/bin/sh\nexec {os.environ.get("CC", "cc")} "$@" -Og\n')
+    script.chmod(0o700)
+    return str(script)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def compiler_of_module(request, hasty_compiler):
+    with pytest.MonkeyPatch.context() as patch:
+        if request.path.stem.removeprefix("test_") in HASTILY_COMPILED:
+            patch.setenv("CC", hasty_compiler)
         yield
 
 

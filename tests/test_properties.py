@@ -18,6 +18,7 @@ from random_cases import KINDS, random_case, rescaled
 import flexmpc_casadi as fm
 
 CASES = int(os.environ.get("PROPERTY_CASES", 15 * len(KINDS)))
+WORTH_COMPILING = 1000
 
 
 def widened(case, share):
@@ -66,7 +67,7 @@ def check(kind, seed, is_extreme, squeeze, size, unit_spread, offset):
     exponents = np.random.default_rng(seed).uniform(-1, 1, len(case.x0)) * ("soft" not in case.limits)
     stated = rescaled(moved, size, unit_spread**exponents)
     try:
-        plan = stated.plan(stated.controller())
+        plan = stated.plan(stated.controller(compile=CASES > WORTH_COMPILING))
     except fm.InfeasibleError:
         assert not is_feasible(widened(case, -1e-5))
         return "infeasible"
