@@ -168,9 +168,9 @@ class _ProgramWriter:
         return self.names[key]
 
     def _once(self, kernel: Kernel) -> list[str]:
-        return self._arithmetic(
-            kernel.function, [*map(_member, kernel.reads)], [*map(_member, kernel.writes)]
-        )
+        """Of the tables, it may read only those that have one entry."""
+        inputs = [self._address(f) if self.layout.count(f) == 1 else _member(f) for f in kernel.reads]
+        return self._arithmetic(kernel.function, inputs, [*map(_member, kernel.writes)])
 
     def _sweep(self, sweep: Sweep) -> list[str]:
         kernel, size = self.layout.kernel(sweep), self.layout.size

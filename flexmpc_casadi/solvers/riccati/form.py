@@ -26,6 +26,7 @@ ROWS = Size("rows at a stage, the hard ones first")
 PAIRS = Size("pairs of a slack and a dual at a stage: one per hard row, two per soft one")
 _SOFT_ROWS = Size("soft rows at a stage")
 _GENERAL_ROWS = Size("rows that bound more than one entry of v")
+_Z_IF_STAGED, _Z_IF_SHARED = Size("entries of z, or 0 if G is shared"), Size("0, or those if it is")
 _Z_IF_DRIFT = Size("entries of z if there can be a drift, else 0")
 _V_IF_LINEAR = Size("entries of v if the cost can have a linear term, else 0")
 
@@ -34,8 +35,10 @@ class Lowered(State, owner="solvers.riccati.lowering"):
     """The numbers of the form, for one instance and one goal."""
 
     first_z = single("z_0", Z)
-    G = per_stage("the dynamics", Z, V)
-    G_transposed = per_stage("stored too, since products by columns are faster", V, Z)
+    G = per_stage("the dynamics, if they differ between stages", _Z_IF_STAGED, V)
+    G_transposed = per_stage("stored too, since products by columns are faster", V, _Z_IF_STAGED)
+    shared_G = single("the dynamics, if they do not", _Z_IF_SHARED, V)
+    shared_G_transposed = single("stored too", V, _Z_IF_SHARED)
     drift = per_stage("added to the next z", _Z_IF_DRIFT)
     H = per_stage("the cost's Hessian", V, V)
     c = per_stage("the cost's linear term", _V_IF_LINEAR)
@@ -85,6 +88,7 @@ class Shape:
         self.nz = n + (p + 1) * problem.has_rate
         self.nv = self.nz + p
         self.has_adc, self.can_drift = problem.decrease is not None, problem.can_drift
+        self.shares_G = len(problem.modes) == 1 and not problem.has_rate and not is_scalar_code
         self.general = [r for r in problem.rows if r.matrix is not None or r.signal == "du"]
         self.source_sizes = {"x": n, "u": p, "general": sum(r.upper.size for r in self.general)}
 
@@ -112,6 +116,8 @@ class Shape:
             PAIRS: self.rows + self.soft,
             _SOFT_ROWS: self.soft,
             _GENERAL_ROWS: self.source_sizes["general"],
+            _Z_IF_STAGED: self.nz * (not self.shares_G),
+            _Z_IF_SHARED: self.nz * self.shares_G,
             _Z_IF_DRIFT: self.nz * self.can_drift,
             _V_IF_LINEAR: self.nv * self.has_linear_term,
         }
@@ -123,6 +129,14 @@ class Form(Bundle):
 
     shape: Shape
     data: Lowered
+
+    @property
+    def G(self) -> ca.MX:
+        return self.data.shared_G if self.shape.shares_G else self.data.G
+
+    @property
+    def G_transposed(self) -> ca.MX:
+        return self.data.shared_G_transposed if self.shape.shares_G else self.data.G_transposed
 
     def apply(self, v: ca.MX) -> ca.MX:
         """C v."""

@@ -8,6 +8,7 @@ from ...program.logic import all_of, either, largest
 from ...program.state import Expression, Writes
 from ...program.statements import Body, Forward, Once
 from ..interface import Goal
+from ..parameters import ProblemData
 from ..stage import Stage
 from .form import Block, Lowered, Shape, stack
 
@@ -23,7 +24,7 @@ _ZERO_OBJECTIVE, _ZERO_UNDER_PULL = 1e-9, 1e-1
 
 def lowering() -> Body:
     """Statements that fill Lowered."""
-    return [Once(_lower_shared), Forward(_lower_stage)]
+    return [Once(_lower_shared), Once(_lower_shared_dynamics), Forward(_lower_stage)]
 
 
 def _lower_shared(stage: Stage, goal: Goal, shape: Shape, form: Writes[Lowered]) -> None:
@@ -58,6 +59,12 @@ def _lower_shared(stage: Stage, goal: Goal, shape: Shape, form: Writes[Lowered])
     form.is_long, form.input_unit = further > 0, stage.data.input_unit
 
 
+def _lower_shared_dynamics(data: ProblemData, shape: Shape, form: Writes[Lowered]) -> None:
+    if shape.shares_G:
+        form.shared_G = _over_v(shape, shape.n, x=data.A, u=data.B)
+        form.shared_G_transposed = form.shared_G.T
+
+
 def _lower_stage(stage: Stage, goal: Goal, shape: Shape, form: Writes[Lowered]) -> None:
     data, n, p = stage.data, shape.n, shape.p
     gain = either(goal.wants_cost, 2 * stage.scaled.quadratic_gain, 0)
@@ -75,8 +82,10 @@ def _lower_stage(stage: Stage, goal: Goal, shape: Shape, form: Writes[Lowered]) 
             _over_v(shape, p, previous=-rate, u=R + rate),
         ]
     # Both are built by columns, which is how they are stored.
-    form.G = G[0] if len(G) == 1 else ca.vertcat(*G)
-    form.G_transposed, form.H = form.G.T, ca.horzcat(*(block.T for block in H))
+    form.H = ca.horzcat(*(block.T for block in H))
+    if not shape.shares_G:
+        form.G = G[0] if len(G) == 1 else ca.vertcat(*G)
+        form.G_transposed = form.G.T
     form.weight = stage.weight
     if shape.can_drift:
         form.drift = ca.vertcat(stage.drift, ca.DM.zeros(shape.nz - n))

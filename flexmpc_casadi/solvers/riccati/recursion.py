@@ -49,7 +49,7 @@ def _begin_factor(form: Form, point: Iterate, factors: Writes[Factors]) -> None:
 def _factor(form: Form, point: Iterate, factors: Writes[Factors]) -> None:
     """With F = M + G' S G and F_uu = L D L':  K = -F_uu^-1 F_uz  and  S <- F_zz + F_zu K."""
     data, nz = form.data, form.shape.nz
-    F = data.H + form.gram(point.barrier) + data.G_transposed @ (factors.cost_to_go @ data.G)
+    F = data.H + form.gram(point.barrier) + form.G_transposed @ (factors.cost_to_go @ form.G)
     F_uu, F_zu = F[nz:, nz:], F[:nz, nz:]
     floor = factors.pivot_floor + _PIVOT_NOISE * ca.fabs(ca.diag(F_uu))
     factors.L_inverse, factors.pivot_inverse = inverse_factors(F_uu, floor)
@@ -68,7 +68,7 @@ FACTOR: Body = [Once(_begin_factor), Backward(_factor)]
 
 def back_solve(form: Form, factors: Factors, gradient: ca.MX, to_go: ca.MX) -> tuple[ca.MX, ca.MX, ca.MX]:
     """With q = r + G' p:  the feedforward -F_uu^-1 q_u,  q_u,  and the earlier stage's p = q_z + K' q_u."""
-    q = gradient + form.data.G_transposed @ to_go
+    q = gradient + form.G_transposed @ to_go
     q_z, q_u = q[: form.shape.nz], form.inputs_of(q)
     feedforward = -(factors.L_inverse.T @ (factors.pivot_inverse * (factors.L_inverse @ q_u)))
     return feedforward, q_u, q_z + factors.K_transposed @ q_u
@@ -77,7 +77,7 @@ def back_solve(form: Form, factors: Factors, gradient: ca.MX, to_go: ca.MX) -> t
 def roll_forward(form: Form, factors: Factors, point: Writes[Iterate], feedforward: Expression = 0) -> ca.MX:
     """v = (z, K z + feedforward), and z <- G v."""
     v = ca.vertcat(point.z, factors.K @ point.z + feedforward)
-    point.z = form.data.G @ v
+    point.z = form.G @ v
     return v
 
 
