@@ -106,6 +106,13 @@ def test_far_equilibria_are_found_and_parameters_can_come_back(capfd):
     assert capfd.readouterr() == ("", "")
 
 
+def test_origin_stays_the_operating_point_while_it_is_one_up_to_rounding():
+    system = fm.NonlinearSystem(lambda x, u, p: p * x + u + 1e-12, 1, 1, parameters=[0.5])
+    mpc = fm.StandardMPC(system, fm.Cost(Q=1, R=1), 2)
+    mpc.update(parameters=[0.6])
+    assert not np.concatenate(mpc.system.operating_point).any()
+
+
 def test_gross_miss_names_the_nearest_equilibrium():
     with pytest.raises(ValueError, match=r"no equilibrium.*nearest equilibrium is \[.* 3[45]\d\."):
         fm.StandardMPC(reactor(), COST, 5).solve([0.9, 324], x_ref=[0.52, 350])

@@ -20,8 +20,10 @@ Method = Literal["rk4", "collocation", "cvodes"]
 # (x, u), as a tuple or a list.
 PointLike: TypeAlias = tuple[Numbers, Numbers] | Sequence[Numbers]
 
-# Without an operating point, the origin counts as a rough one if an equilibrium lies this near.
+# Without an operating point, the origin counts as a rough one if an equilibrium lies this near;
 _NEAR_ORIGIN = 1e-2
+# and as an exact one if a step from it misses by no more than this.
+_AT_ORIGIN = 1e-9
 # A rough point keeps its input if that moves no state by more than this share.
 _SMALL_CORRECTION = 0.1
 _GIVE_POINT = "give operating_point=(x, u) if the model is not meant to rest there"
@@ -122,6 +124,8 @@ class NonlinearSystem(System):
         )
         changed = self._replaced(parameters=values, _first_point=point)
         equilibria = changed._equilibria()
+        if not np.concatenate(point).any() and np.abs(equilibria.miss(point)).max() <= _AT_ORIGIN:
+            return changed._replaced(_rest=None)
         moved = equilibria.nearest(point, keeps_state=True) or equilibria.nearest(point)
         if moved is None:
             raise ValueError(
@@ -135,7 +139,7 @@ class NonlinearSystem(System):
 
     def _near_origin(self) -> Point:
         origin, miss = self.operating_point, _probe(self.f, self.parameters)
-        if np.abs(miss).max() <= 1e-9:
+        if np.abs(miss).max() <= _AT_ORIGIN:
             return origin
         equilibria = self._equilibria()
         # Parameters may move the equilibrium anywhere. Without any, a far one is more likely a mistake.
