@@ -16,10 +16,10 @@ import casadi as ca
 from ...program.logic import all_of, any_of, either, equal, every, largest, not_, total
 from ...program.state import State, Writes, flag, per_stage, single
 from ...program.statements import Backward, Body, Forward, If, Once, While
-from ..instance import INPUTS, Situation
+from ..instance import INPUTS
 from ..interface import LOOK_AT_CLOCK, Budget, Goal, Solution
 from ..stage import row_tolerance
-from .form import ROWS, Form, Shape, Z
+from .form import ROWS, Form, Lowered, Shape, Z
 from .recursion import FACTOR, Factors, Iterate, back_solve, roll_forward, roll_with_drift
 
 _MOST_ROUNDS, _MOST_GUESSES = 16, 6
@@ -95,7 +95,7 @@ def active_set(shape: Shape) -> Body:
     return [
         Once(_begin_rounds),
         Forward(_release_rows),
-        *([If(Situation.is_affine, start)] if shape.can_drift else []),
+        *([If(Lowered.is_affine, start)] if shape.can_drift else []),
         While(_Rounds.go_on, _MOST_ROUNDS, one_round),
         If(Solution.converged, [], otherwise=[Once(_give_up)]),
     ]

@@ -4,7 +4,7 @@
     subject to  z_{j+1} = G_j v_j + drift_j,    hard rows <= limit,
                 sum_j weight_j z_j' W z_j / 2 <= target
 
-v = (z, u). z is x, or (x, previous u, 1) if the input's change matters. An l1 term is a soft row,
+v = (z, u). z is x, or (x, previous u) if the input's change matters. An l1 term is a soft row,
 since w |y| = -w y + 2 w max(0, y). A row that is absent at a stage is masked: it reads 0 <= 1.
 """
 
@@ -40,6 +40,8 @@ class Lowered(State, owner="solvers.riccati.lowering"):
     shared_G = single("the dynamics, if they do not", _Z_IF_SHARED, V)
     shared_G_transposed = single("stored too", V, _Z_IF_SHARED)
     drift = per_stage("added to the next z", _Z_IF_DRIFT)
+    is_affine = flag("there is a drift, or a linear term other than those of l1 terms")
+    gain = single("the factor on the user's weights in H")
     H = per_stage("the cost's Hessian", V, V)
     c = per_stage("the cost's linear term", _V_IF_LINEAR)
     constrained = flag("the ADC is a constraint; if not, it is absent or the objective")
@@ -85,10 +87,10 @@ class Shape:
     def __init__(self, problem: Problem, is_scalar_code: bool) -> None:
         self.is_scalar_code = is_scalar_code
         n, p = self.n, self.p = problem.n, problem.p
-        self.nz = n + (p + 1) * problem.has_rate
+        self.nz = n + p * problem.has_rate
         self.nv = self.nz + p
-        self.has_adc, self.can_drift = problem.decrease is not None, problem.can_drift
-        self.shares_G = len(problem.modes) == 1 and not problem.has_rate and not is_scalar_code
+        self.has_adc, self.can_drift = problem.decrease is not None, problem.can_drift or problem.has_rate
+        self.shares_G = len(problem.modes) == 1 and not is_scalar_code
         self.general = [r for r in problem.rows if r.matrix is not None or r.signal == "du"]
         self.source_sizes = {"x": n, "u": p, "general": sum(r.upper.size for r in self.general)}
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import casadi as ca
 
-from ...program.logic import all_of, either, largest
+from ...program.logic import all_of, any_of, either, largest
 from ...program.state import Expression, Writes
 from ...program.statements import Body, Forward, Once
 from ..interface import Goal
@@ -22,14 +22,10 @@ _ORDINARY_SPREAD = 1e-6
 _ZERO_OBJECTIVE, _ZERO_UNDER_PULL = 1e-9, 1e-1
 
 
-def lowering() -> Body:
-    """Statements that fill Lowered."""
-    return [Once(_lower_shared), Once(_lower_shared_dynamics), Forward(_lower_stage)]
-
-
 def _lower_shared(stage: Stage, goal: Goal, shape: Shape, form: Writes[Lowered]) -> None:
     scaled, n, extra = stage.scaled, shape.n, shape.nz - shape.n
-    form.first_z = ca.vertcat(scaled.start, scaled.start_input, 1) if extra else scaled.start
+    form.first_z = ca.vertcat(scaled.start, scaled.start_input) if extra else scaled.start
+    form.is_affine, form.gain = stage.given.is_affine, either(goal.wants_cost, 2 * scaled.quadratic_gain, 0)
     form.constrained = goal.wants_cost if shape.has_adc else False
     W = 2 * goal.adc_scale * scaled.level_gain * stage.data.P
     form.W = ca.vertcat(ca.horzcat(W, ca.DM.zeros(n, extra)), ca.DM.zeros(extra, shape.nz)) if extra else W
@@ -61,34 +57,39 @@ def _lower_shared(stage: Stage, goal: Goal, shape: Shape, form: Writes[Lowered])
 
 def _lower_shared_dynamics(data: ProblemData, shape: Shape, form: Writes[Lowered]) -> None:
     if shape.shares_G:
-        form.shared_G = _over_v(shape, shape.n, x=data.A, u=data.B)
+        form.shared_G = _dynamics(data, shape)
         form.shared_G_transposed = form.shared_G.T
 
 
-def _lower_stage(stage: Stage, goal: Goal, shape: Shape, form: Writes[Lowered]) -> None:
+def _lower_matrices(stage: Stage, shape: Shape, form: Writes[Lowered]) -> None:
     data, n, p = stage.data, shape.n, shape.p
-    gain = either(goal.wants_cost, 2 * stage.scaled.quadratic_gain, 0)
-    running = either(stage.has_running_cost, gain, 0)
+    running = either(stage.has_running_cost, form.gain, 0)
     Q, R = running * data.Q, running * data.R
     if stage.problem.has_term("terminal"):
-        Q += either(stage.has_terminal_cost, gain, 0) * data.terminal
-    G, H = [_over_v(shape, n, x=data.A, u=data.B)], [_over_v(shape, n, x=Q), _over_v(shape, p, u=R)]
+        Q += either(stage.has_terminal_cost, form.gain, 0) * data.terminal
+    H = [_over_v(shape, n, x=Q), _over_v(shape, p, u=R)]
     if stage.problem.has_rate:
-        rate, drop = running * data.input_rate, stage.given.u_ref_drop * stage.scaled.inverse_scale
-        G += [_over_v(shape, p, one=drop, u=_identity(p)), _over_v(shape, 1, one=1)]
-        H[1:] = [
-            _over_v(shape, p, previous=rate, u=-rate),
-            _over_v(shape, 1),
-            _over_v(shape, p, previous=-rate, u=R + rate),
-        ]
-    # Both are built by columns, which is how they are stored.
+        rate = running * data.input_rate
+        H[1:] = [_over_v(shape, p, previous=rate, u=-rate), _over_v(shape, p, previous=-rate, u=R + rate)]
+    # Built by columns, which is how it is stored.
     form.H = ca.horzcat(*(block.T for block in H))
     if not shape.shares_G:
-        form.G = G[0] if len(G) == 1 else ca.vertcat(*G)
+        form.G = _dynamics(data, shape)
         form.G_transposed = form.G.T
-    form.weight = stage.weight
+
+
+def _dynamics(data: ProblemData, shape: Shape) -> ca.MX:
+    G = _over_v(shape, shape.n, x=data.A, u=data.B)
+    return ca.vertcat(G, _over_v(shape, shape.p, u=_identity(shape.p))) if shape.nz > shape.n else G
+
+
+def _lower_vectors(stage: Stage, goal: Goal, shape: Shape, form: Writes[Lowered]) -> None:
+    problem, form.weight = stage.problem, stage.weight
     if shape.can_drift:
-        form.drift = ca.vertcat(stage.drift, ca.DM.zeros(shape.nz - n))
+        drop = stage.given.u_ref_drop * stage.scaled.inverse_scale
+        form.drift = stack([stage.drift if problem.can_drift else ca.MX.zeros(shape.n), drop])
+        if problem.has_rate:
+            form.is_affine = any_of(form.is_affine, largest(ca.fabs(drop)) > 0)
     _lower_rows(stage, goal, shape, form)
 
 
@@ -128,6 +129,11 @@ def _identity(size: int) -> ca.MX:
 
 
 def _over_v(shape: Shape, rows: int, **blocks: Expression) -> ca.MX:
-    """A matrix with one column per entry of v, from its blocks `x`, `previous`, `one` and `u`."""
-    widths = {"x": shape.n, **({"previous": shape.p, "one": 1} if shape.nz > shape.n else {}), "u": shape.p}
+    """A matrix with one column per entry of v, from its blocks `x`, `previous` and `u`."""
+    widths = {"x": shape.n, **({"previous": shape.p} if shape.nz > shape.n else {}), "u": shape.p}
     return ca.horzcat(*(ca.MX(blocks.get(name, ca.DM.zeros(rows, width))) for name, width in widths.items()))
+
+
+# Statements that fill Lowered: first what changes with the instance, then G and H.
+LOWER_VECTORS: Body = [Once(_lower_shared), Forward(_lower_vectors)]
+LOWER_MATRICES: Body = [Once(_lower_shared_dynamics), Forward(_lower_matrices)]

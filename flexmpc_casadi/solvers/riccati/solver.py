@@ -12,7 +12,7 @@ from .active_set import active_set
 from .doubt import doubt
 from .form import Shape
 from .interior_point import interior_point
-from .lowering import lowering
+from .lowering import LOWER_MATRICES, LOWER_VECTORS
 from .recursion import Iterate
 
 
@@ -28,7 +28,14 @@ def riccati_solver(problem: Problem, layout: Layout) -> Solver:
     thorough = [*interior_point(), *review]
     # Half the rows of an l1 term are active, too many to guess.
     method = thorough if shape.has_l1 else [*active_set(shape), *review, If(_Methods.unsolved, thorough)]
-    optimise = [Once(_begin_riccati), *lowering(), *method, Forward(_extract_solution), *doubt()]
+    optimise = [
+        Once(_begin_riccati),
+        *LOWER_VECTORS,
+        *LOWER_MATRICES,
+        *method,
+        Forward(_extract_solution),
+        *doubt(),
+    ]
     return Solver(optimise, remembered={"decrease_dual": Iterate.multiplier})
 
 
