@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from functools import reduce
+from typing import NamedTuple
+
 import casadi as ca
 
+from ..program.algebra import stack
 from ..program.logic import all_of, any_of, cases, either, equal, every, is_finite, largest, not_, total
 from ..program.state import State, Writes, flag, per_stage, single
-from ..program.statements import Backward, Body, Forward, Once
-from ..solvers.instance import CARRIED, INPUTS, STATES
+from ..program.statements import Backward, Body, Forward, If, Once
+from ..solvers.instance import CARRIED, INPUTS, LINEAR_ROWS, STATES
 from ..solvers.interface import Solution
 from ..solvers.stage import Stage, row_tolerance
 from .settings import NamedRule, Options
@@ -46,18 +50,35 @@ class _Rollout(State, private=True):
     next_inputs = single("the q inputs from the stage after this one on", INPUTS, CARRIED)
     window = per_stage("the q inputs from this stage on", INPUTS, CARRIED)
     lowest = single("V at the step chosen so far")
+    strays_in = single("at how many stages each state is off the solver's", STATES)
+    strays = flag("any is")
+    is_applicable = per_stage("1 where the rollout is close enough for the inputs to be applied")
+    value = per_stage("V at Check.x")
+    wild_states = single("at how many stages each is not finite", STATES)
+    wild_inputs = single("likewise", INPUTS)
+    violations = single("at how many stages each hard row is violated", LINEAR_ROWS)
+    excess = single("the most by which each is passed, if it bounds the states", LINEAR_ROWS)
 
 
 def check() -> Body:
     """Statements that fill Check from Solution."""
-    return [Once(_begin_check), Backward(_collect_windows), Forward(_check_stage)]
+    return [
+        Once(_begin_check),
+        Backward(_collect_windows),
+        Forward(_roll_out),
+        Once(_review_rollout),
+        If(_Rollout.strays, [Forward(_take_solver_states)]),
+        Forward(_check_stage),
+        Once(_finish_check),
+    ]
 
 
 def _begin_check(stage: Stage, check: Writes[Check], rollout: Writes[_Rollout]) -> None:
     rollout.state = rollout.expected = stage.scaled.start
     rollout.last_input, rollout.next_inputs, rollout.lowest = stage.scaled.start_input, 0, ca.inf
+    rollout.strays_in, rollout.wild_states, rollout.wild_inputs, rollout.violations, rollout.excess = (0,) * 5
     check.feasible, check.average, check.cost, check.cost_at_reference, check.chosen = True, 0, 0, 0, 0
-    check.lowest_step, check.lowest_level, check.excess = 1, ca.inf, 0
+    check.lowest_step, check.lowest_level = 1, ca.inf
 
 
 def _collect_windows(stage: Stage, solution: Solution, rollout: Writes[_Rollout]) -> None:
@@ -65,37 +86,64 @@ def _collect_windows(stage: Stage, solution: Solution, rollout: Writes[_Rollout]
     rollout.window = rollout.next_inputs = ahead[:, : stage.problem.q]
 
 
+def _roll_out(stage: Stage, solution: Solution, check: Writes[Check], rollout: Writes[_Rollout]) -> None:
+    check.x, check.u = rollout.state, _clipped(stage, solution.u)
+    rollout.strays_in += not_(_is_near(stage, check.x, solution.x, _DRIFT))
+    if stage.problem.decrease:
+        check.level = rollout.value = stage.lyapunov(check.x, rollout.window)
+        rollout.is_applicable = True
+    rollout.state = stage.successor(check.x, check.u)
+
+
+def _review_rollout(rollout: Writes[_Rollout]) -> None:
+    rollout.strays = total(rollout.strays_in) > 0
+
+
+def _take_solver_states(
+    stage: Stage, solution: Solution, check: Writes[Check], rollout: Writes[_Rollout]
+) -> None:
+    follows = every(_is_near(stage, check.x, solution.x, _DRIFT))
+    fits = every(_is_near(stage, rollout.expected, solution.x, _DRIFT))
+    rollout.is_applicable = every(_is_near(stage, check.x, solution.x, _APPLICABLE_DRIFT))
+    check.feasible = all_of(check.feasible, any_of(follows, fits))
+    check.x, rollout.expected = either(follows, check.x, solution.x), stage.successor(solution.x, check.u)
+    if stage.problem.decrease:
+        rollout.value = stage.lyapunov(check.x, rollout.window)
+
+
+def _is_near(stage: Stage, x: ca.MX, solver_x: ca.MX, share: float) -> ca.MX:
+    return ca.fabs(x - solver_x) <= share * (stage.data.state_unit + ca.fabs(solver_x))
+
+
 def _check_stage(
     stage: Stage, options: Options, solution: Solution, check: Writes[Check], rollout: Writes[_Rollout]
 ) -> None:
-    u, size = _clipped(stage, solution.u), stage.data.state_unit + ca.fabs(solution.x)
-    drift = ca.fabs(rollout.state - solution.x)
-    follows = every(drift <= _DRIFT * size)
-    fits = every(ca.fabs(rollout.expected - solution.x) <= _DRIFT * size)
-    x = either(follows, rollout.state, solution.x)
-    cost, is_allowed, excess = cost_and_constraints(stage, x, u, u - rollout.last_input)
-    is_a_number = all_of(is_finite(stage.scaled.scale * ca.vertcat(x, solution.u)), is_finite(cost))
-    check.feasible = all_of(check.feasible, any_of(follows, fits), is_a_number, is_allowed)
-    check.x, check.u, check.cost = x, u, check.cost + cost
+    x, u, scale = check.x, check.u, stage.scaled.scale
+    judged = judge_stage(stage, x, u, u - rollout.last_input)
+    check.cost, check.feasible = check.cost + judged.cost, all_of(check.feasible, judged.functions_hold)
+    rollout.wild_states += not_(ca.fabs(scale * x) < ca.inf)
+    rollout.wild_inputs += not_(ca.fabs(scale * solution.u) < ca.inf)
+    rollout.violations += judged.violations
     if stage.problem.bounds_states:
-        check.excess = ca.fmax(check.excess, excess)
+        rollout.excess = ca.fmax(rollout.excess, judged.excess)
     if stage.problem.has_own_cost:
         check.cost_at_reference += stage.own_cost_at_reference()
     if stage.problem.decrease:
-        weight = stage.weight
-        check.average += either(weight > 0, weight * stage.lyapunov(x, rollout.window), 0)
-        check.level = stage.lyapunov(rollout.state, rollout.window)
-        is_applicable = all_of(
-            stage.within(1, stage.demand.last_step), every(drift <= _APPLICABLE_DRIFT * size)
-        )
+        check.average += either(stage.weight > 0, stage.weight * rollout.value, 0)
+        is_applicable = all_of(stage.within(1, stage.demand.last_step), rollout.is_applicable)
         check.descends = all_of(is_applicable, check.level <= stage.demand.descent_level)
         is_lowest = all_of(is_applicable, check.level < check.lowest_level)
         check.lowest_step = either(is_lowest, stage.index, check.lowest_step)
         check.lowest_level = either(is_lowest, check.level, check.lowest_level)
         _apply_rule(stage, options, check, rollout)
-    rollout.state, rollout.expected = stage.successor(rollout.state, u), stage.successor(solution.x, u)
     if stage.problem.has_rate:
         rollout.last_input = stage.next_previous_input(u)
+
+
+def _finish_check(stage: Stage, rollout: _Rollout, check: Writes[Check]) -> None:
+    faults = total(rollout.wild_states) + total(rollout.wild_inputs) + total(rollout.violations)
+    check.feasible = all_of(check.feasible, equal(faults, 0), is_finite(check.cost))
+    check.excess = largest(rollout.excess / stage.data.row_unit) if stage.problem.bounds_states else 0
 
 
 def _clipped(stage: Stage, u: ca.MX) -> ca.MX:
@@ -105,26 +153,42 @@ def _clipped(stage: Stage, u: ca.MX) -> ca.MX:
     return ca.fmin(limits[1], ca.fmax(-limits[-1], u))
 
 
-def cost_and_constraints(stage: Stage, x: ca.MX, u: ca.MX, change: ca.MX) -> tuple[ca.MX, ca.MX, ca.MX]:
-    """The stage's cost with its penalties, whether its hard constraints hold, and its `Check.excess`."""
-    cost, conditions, worst = stage.smooth_cost(x, u, change), [ca.MX(1)], ca.MX(0)
+class Judged(NamedTuple):
+    """One stage. The vectors have an entry for each linear row, since sums over rows take long."""
+
+    cost: ca.MX
+    violations: ca.MX
+    excess: ca.MX
+    functions_hold: ca.MX
+
+    @property
+    def is_allowed(self) -> ca.MX:
+        return all_of(equal(total(self.violations), 0), self.functions_hold)
+
+
+def judge_stage(stage: Stage, x: ca.MX, u: ca.MX, change: ca.MX) -> Judged:
+    """The cost with its penalties, 1 for each hard row that is violated, and the excess of those on the states."""
+    cost, violations, excesses, conditions = stage.smooth_cost(x, u, change), [], [], [ca.MX(1)]
     for signal, weight in stage.l1_weights().items():
         cost += ca.dot(weight, ca.fabs(x if signal == "x" else u))
     for rows in stage.problem.rows:
         present, values = stage.has_rows(rows), stage.row_values(rows, x, u, change)
-        for side, limit in stage.row_limits(rows).items():
-            excess = side * values - limit
-            met = excess <= row_tolerance(limit, stage.row_unit(rows))
-            if rows.soft:
-                cost += present * stage.data.soft * total(either(met, 0, excess)) * stage.scaled.linear_gain
-            else:
-                conditions.append(any_of(not_(present), every(met)))
-            if not rows.soft and "x" in rows.signal:
-                worst = ca.fmax(worst, either(present, largest(excess * (1 / stage.row_unit(rows))), 0))
+        limits, none = stage.row_limits(rows), ca.MX.zeros(rows.upper.size)
+        sides = [side * values - limit for side, limit in limits.items()]
+        met = [
+            excess <= row_tolerance(limit, stage.row_unit(rows))
+            for excess, limit in zip(sides, limits.values(), strict=True)
+        ]
+        if rows.soft:
+            beyond = sum((either(is_met, 0, excess) for is_met, excess in zip(met, sides, strict=True)), none)
+            cost += present * stage.data.soft * total(beyond) * stage.scaled.linear_gain
+        violations.append(none if rows.soft else either(all_of(*met), 0, present))
+        counts = not rows.soft and "x" in rows.signal
+        excesses.append(either(present, reduce(ca.fmax, sides), 0) if counts else none)
     for function in stage.problem.function_rows:
-        met = every(stage.function_values(function, x, u) <= _FUNCTION_TOLERANCE)
-        conditions.append(any_of(not_(stage.within(function.first, function.last)), met))
-    return cost, all_of(*conditions), worst
+        holds = every(stage.function_values(function, x, u) <= _FUNCTION_TOLERANCE)
+        conditions.append(any_of(not_(stage.within(function.first, function.last)), holds))
+    return Judged(cost, stack(violations), stack(excesses), all_of(*conditions))
 
 
 def _apply_rule(stage: Stage, options: Options, check: Writes[Check], rollout: Writes[_Rollout]) -> None:

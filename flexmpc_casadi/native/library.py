@@ -41,9 +41,8 @@ class Library:
 
     def __init__(self, program: Program) -> None:
         source = library_source(program)
-        vectorise = ["-fno-tree-vectorize"] if program.layout.scalar_code else ["-ftree-vectorize"]
         self.scratch = source.scratch
-        self._library = load_library(source.code, ["-O2", *vectorise])
+        self._library = load_library(source.code, ["-O2", "-fno-tree-vectorize"])
         self._library.closed_loop.restype = ctypes.c_int64
 
     def entry(self, name: str, memory: Memory) -> Action:

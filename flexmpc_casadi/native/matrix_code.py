@@ -4,32 +4,49 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
 
-from .scalar_code import OPERATIONS, literal
+from .scalar_code import LANE_OPERATIONS, OPERATIONS, literal, simplified
 
 # Larger intermediate results go to the program's scratch memory rather than onto the stack.
 _STACK_LIMIT = 512
 _SAME_STORAGE = (ca.OP_RESHAPE, ca.OP_SPARSITY_CAST)
 _JOINS = (ca.OP_VERTCAT, ca.OP_HORZCAT, ca.OP_DIAGCAT)
 _SPLITS = (ca.OP_VERTSPLIT, ca.OP_HORZSPLIT)
+# How terms are joined, what that starts from, and the function that joins the lanes.
+_REDUCTIONS = {
+    ca.OP_DOT: (ca.OP_ADD, "-0.", "sum_across"),
+    ca.OP_MMAX: (ca.OP_FMAX, "-HUGE_VAL", "largest_across"),
+}
+# Every processor's number of lanes divides this.
+_MOST_LANES = 4
+
+Formula = Callable[[str, str], str]
 
 
 @dataclass(frozen=True)
 class Value:
-    """A matrix as a formula for its entry (i, j). If it lies in memory, also where and how."""
+    """A matrix as a formula for its entry (i, j), and if possible one for the `lanes` from there down.
+
+    If it lies in memory, also where and how.
+    """
 
     shape: tuple[int, int]
-    entry: Callable[[str, str], str]
+    entry: Formula
+    lanes: Formula | None = None
     address: str | None = None
     strides: tuple[int, int] = (0, 0)
 
     @property
     def size(self) -> int:
         return self.shape[0] * self.shape[1]
+
+    @property
+    def rows_in_lanes(self) -> int:
+        return self.shape[0] // _MOST_LANES * _MOST_LANES if self.lanes else 0
 
     @property
     def is_packed(self) -> bool:
@@ -40,11 +57,40 @@ class Value:
 def _stored(address: str, shape: tuple[int, int], strides: tuple[int, int] | None = None) -> Value:
     down, across = strides or (1, shape[0])
 
-    def entry(i: str, j: str) -> str:
+    def index(i: str, j: str) -> str:
         steps = [(i, down)] * (shape[0] > 1) + [(j, across)] * (shape[1] > 1)
-        return f"{address}[{' + '.join(k if by == 1 else f'{by} * {k}' for k, by in steps) or 0}]"
+        return " + ".join(k if by == 1 else f"{by} * {k}" for k, by in steps) or "0"
 
-    return Value(shape, entry, address, (down, across))
+    def lanes(i: str, j: str) -> str:
+        return f"OF({address}, {index(i, j)})" if shape[0] > 1 else f"all({address}[{index(i, j)}])"
+
+    is_contiguous = down == 1 or shape[0] == 1
+    return Value(
+        shape,
+        lambda i, j: f"{address}[{index(i, j)}]",
+        lanes if is_contiguous else None,
+        address,
+        (down, across),
+    )
+
+
+def _uniform(shape: tuple[int, int], number: str) -> Value:
+    return Value(shape, lambda i, j: number, lambda i, j: f"all({number})")
+
+
+def _elementwise(operation: int, arguments: Sequence[Value]) -> Value:
+    """Of arguments that have one shape, or are numbers."""
+    shape = next((value.shape for value in arguments if value.shape != (1, 1)), (1, 1))
+    formulas = [value.lanes for value in arguments if value.lanes]
+
+    def lanes(i: str, j: str) -> str:
+        return LANE_OPERATIONS[operation].format(*(formula(i, j) for formula in formulas))
+
+    return Value(
+        shape,
+        lambda i, j: OPERATIONS[operation].format(*(value.entry(i, j) for value in arguments)),
+        lanes if operation in LANE_OPERATIONS and len(formulas) == len(arguments) else None,
+    )
 
 
 def _shape(expression: ca.MX) -> tuple[int, int]:
@@ -52,13 +98,19 @@ def _shape(expression: ca.MX) -> tuple[int, int]:
     return expression.shape if expression.is_dense() else (expression.nnz(), 1)
 
 
-def _loop(shape: tuple[int, int], statement: str) -> str:
-    loops = (
-        f"for (int {k} = 0; {k} < {count}; ++{k}) "
-        for k, count in zip("ji", shape[::-1], strict=True)
-        if count > 1
-    )
-    return "".join(loops) + statement
+def _loop(shape: tuple[int, int], statement: str, first_row: int = 0) -> str:
+    rows = f"for (int i = {first_row}; i < {shape[0]}; ++i) " * (shape[0] > 1)
+    return _column_loop(shape) + rows + statement
+
+
+def _lane_loop(shape: tuple[int, int], rows: int, statement: str) -> str:
+    """Short vectors are unrolled, which lets them stay in registers."""
+    unrolled = "UNROLLED " * (shape[1] == 1 and _MOST_LANES < rows <= 4 * _MOST_LANES)
+    return f"{_column_loop(shape)}{unrolled}for (int i = 0; i < {rows}; i += LANES) {statement}"
+
+
+def _column_loop(shape: tuple[int, int]) -> str:
+    return f"for (int j = 0; j < {shape[1]}; ++j) " * (shape[1] > 1)
 
 
 class MatrixWriter:
@@ -71,22 +123,12 @@ class MatrixWriter:
 
     def statements(self, function: ca.Function, inputs: Sequence[str], outputs: Sequence[str]) -> list[str]:
         """Statements that read the arrays `inputs` and assign the arrays `outputs`, which may be the same."""
-        count = function.n_instructions()
-        producer: dict[int, tuple[int, int]] = {}
-        operands = []
-        for k in range(count):
-            reads = [] if function.instruction_id(k) == ca.OP_INPUT else function.instruction_input(k)
-            operands.append([producer.get(slot) for slot in reads])
-            if function.instruction_id(k) != ca.OP_OUTPUT:
-                producer.update(
-                    {slot: (k, i) for i, slot in enumerate(function.instruction_output(k)) if slot >= 0}
-                )
-        uses = Counter(source for sources in operands for source in sources)
-
-        values: dict[tuple[int, int] | None, Value] = {None: Value((0, 0), lambda i, j: "0.")}
+        instructions = simplified(function)
+        uses = Counter(source for _, operands in instructions.values() for source in operands)
+        values: dict[tuple[int, int] | None, Value] = {None: _uniform((0, 0), "0.")}
         overwrites = []
-        for k in range(count):
-            node, arguments = function.instruction_MX(k), [values[source] for source in operands[k]]
+        for k, (operation, operands) in instructions.items():
+            node, arguments = function.instruction_MX(k), [values[source] for source in operands]
             if node.op() == ca.OP_OUTPUT:
                 # A concatenated result comes in pieces.
                 whole = outputs[function.instruction_output(k)[0]]
@@ -99,14 +141,17 @@ class MatrixWriter:
                 index = function.instruction_input(k)[0]
                 values[k, 0] = _stored(inputs[index], function.size_in(index))
             else:
-                for i, value in enumerate(self._results(node, arguments)):
+                for i, value in enumerate(self._results(operation, node, arguments)):
                     shared = value.address is None and uses[k, i] > 1 and node.op() != ca.OP_CONST
                     values[k, i] = self._copy(value) if shared else value
         for target, value in overwrites:
             self._assign(target, value)
         return self.lines
 
-    def _results(self, node: ca.MX, arguments: list[Value]) -> list[Value]:
+    def _results(self, operation: int, node: ca.MX, arguments: list[Value]) -> list[Value]:
+        if operation in OPERATIONS:
+            value = replace(_elementwise(operation, arguments), shape=_shape(node))
+            return [self._copy(value) if value.size == 1 else value]
         if node.op() == ca.OP_CALL:
             callee = node.which_function()
             results = [self._new(callee.size_out(i)) for i in range(callee.n_out())]
@@ -122,22 +167,20 @@ class MatrixWriter:
 
     def _result(self, node: ca.MX, arguments: list[Value]) -> Value:
         operation, shape = node.op(), _shape(node)
-        if operation in OPERATIONS:
-            formula = OPERATIONS[operation]
-            value = Value(shape, lambda i, j: formula.format(*(a.entry(i, j) for a in arguments)))
-            return self._copy(value) if value.size == 1 else value
         if operation == ca.OP_CONST:
             numbers = [literal(number) for number in node.to_DM().nonzeros()] or ["0."]
             if len(set(numbers)) == 1:
-                return Value(shape, lambda i, j: numbers[0])
+                return _uniform(shape, numbers[0])
             return _stored(self._table("double", numbers), shape)
         if operation in _SAME_STORAGE:
             return _stored(str(self._packed(arguments[0]).address), shape)
         if operation == ca.OP_TRANSPOSE and node.is_dense():
             source = arguments[0]
-            return Value(shape, lambda i, j: source.entry(j, i), source.address, source.strides[::-1])
+            if source.address:
+                return _stored(source.address, shape, source.strides[::-1])
+            return Value(shape, lambda i, j: source.entry(j, i))
         if operation == ca.OP_HORZREPMAT and arguments[0].shape[1] == 1:
-            return Value(shape, lambda i, j: arguments[0].entry(i, "0"))
+            return Value(shape, arguments[0].entry, arguments[0].lanes)
         if operation == ca.OP_MTIMES and all(node.dep(i).is_dense() for i in range(3)):
             return self._product(*arguments)
         if operation in (ca.OP_DOT, ca.OP_MMAX) and node.dep(0).is_dense():
@@ -151,7 +194,7 @@ class MatrixWriter:
         if operation == ca.OP_GETNONZEROS:
             return self._selection(self._packed(arguments[0]), _selected(node), shape)
         if operation == ca.OP_PROJECT and node.is_dense():
-            dense, places = self._copy(Value(shape, lambda i, j: "0.")), node.dep(0).sparsity().find()
+            dense, places = self._copy(_uniform(shape, "0.")), node.dep(0).sparsity().find()
             if places:
                 table, nonzeros = (
                     self._table("int", list(map(str, places))),
@@ -175,12 +218,24 @@ class MatrixWriter:
         )
         if addend.entry("i", "j") == literal(0):
             return product
-        return Value(product.shape, lambda i, j: f"({addend.entry(i, j)} + {product.entry(i, j)})")
+        return _elementwise(ca.OP_ADD, [addend, product])
 
     def _reduction(self, operation: int, arguments: list[Value]) -> Value:
-        terms = Value(arguments[0].shape, lambda i, j: " * ".join(value.entry(i, j) for value in arguments))
-        name, address = "sum_of" if operation == ca.OP_DOT else "largest_of", self._copy(terms).address
-        return self._copy(Value((1, 1), lambda i, j: f"{name}({terms.size}, {address})"))
+        terms = arguments[0] if len(arguments) == 1 else _elementwise(ca.OP_MUL, arguments)
+        join, start, across = _REDUCTIONS[operation]
+        result = self._new((1, 1))
+        name, parts, whole = result.entry("i", "j"), f"{result.address}_parts", terms.rows_in_lanes
+        if terms.lanes and whole:
+            step = LANE_OPERATIONS[join].format(terms.lanes("i", "j"), parts)
+            self.lines += [
+                f"lanes {parts} = all({start});",
+                _lane_loop(terms.shape, whole, f"{parts} = {step};"),
+            ]
+        self.lines.append(f"{name} = {f'{across}({parts})' if whole else start};")
+        if whole < terms.shape[0]:
+            step = OPERATIONS[join].format(terms.entry("i", "j"), name)
+            self.lines.append(_loop(terms.shape, f"{name} = {step};", whole))
+        return result
 
     def _selection(self, source: Value, places: np.ndarray, shape: tuple[int, int]) -> Value:
         grid = places.reshape(shape, order="F")
@@ -208,9 +263,11 @@ class MatrixWriter:
         return name
 
     def _assign(self, address: str, value: Value) -> None:
-        if value.size:
-            target = _stored(address, value.shape).entry("i", "j")
-            self.lines.append(_loop(value.shape, f"{target} = {value.entry('i', 'j')};"))
+        target, whole = _stored(address, value.shape).entry("i", "j"), value.rows_in_lanes
+        if value.size and value.lanes and whole:
+            self.lines.append(_lane_loop(value.shape, whole, f"AT(&{target}, 0) = {value.lanes('i', 'j')};"))
+        if value.size and whole < value.shape[0]:
+            self.lines.append(_loop(value.shape, f"{target} = {value.entry('i', 'j')};", whole))
 
     def _copy(self, value: Value) -> Value:
         copy = self._new(value.shape)

@@ -20,6 +20,7 @@ from ..program.statements import (
     Opaque,
     Pick,
     ReadClock,
+    Routine,
     Statement,
     Sweep,
     Switch,
@@ -32,7 +33,7 @@ from .scalar_code import scalar_statements
 
 @dataclass(frozen=True)
 class Source:
-    """`code` defines ``static void <entry>_program(program_state *w)``; it needs math.h and READ_CLOCK().
+    """`code` defines ``static void <entry>_program(program_state *w)``; it needs math.h, string.h and READ_CLOCK().
 
     The struct has `scratch` doubles after the program's fields.
     """
@@ -113,6 +114,8 @@ class _ProgramWriter:
                 return self._longer(statement)
             case Opaque(body):
                 return self.statements(body)
+            case Routine():
+                return self._routine(statement)
             case ReadClock(target):
                 return [f"{_member(target)}[0] = READ_CLOCK();"]
         assert isinstance(statement, Pick)
@@ -126,6 +129,15 @@ class _ProgramWriter:
             lines = self._sweep(statement) if isinstance(statement, Sweep) else self._once(kernel)
             self.define(self._name(statement, kernel.function.name()), lines)
         return [f"{self.names[statement]}(w);"]
+
+    def _routine(self, routine: Routine) -> list[str]:
+        if routine not in self.names:
+            self.names[routine] = routine.function
+            for name, body in routine.calls.items():
+                self.define(name, self.statements(body), "program_state *w")
+            numbers = ", ".join(f"{name} = {value:d}" for name, value in routine.numbers.items())
+            self.functions += [f"enum {{ {numbers} }};", *map(template, routine.templates)]
+        return [f"{routine.function}(w);"]
 
     def _stages(self, statement: Statement) -> str:
         further = " + (int)w->further_stages" if statement in self.on_further_stages else ""

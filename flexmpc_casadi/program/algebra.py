@@ -22,6 +22,11 @@ def inverse_of_definite(matrix: ca.MX, floor: Expression = 1e-300) -> ca.MX:
     return L_inverse.T @ (ca.repmat(pivot_inverse, 1, size) * L_inverse)
 
 
+def stack(vectors: list[ca.MX]) -> ca.MX:
+    """One below the other; there may be none."""
+    return ca.vertcat(*vectors) if vectors else ca.MX(0, 1)
+
+
 def diagonal_matrix(vector: ca.MX) -> ca.MX:
     return ca.densify(ca.diag(vector))
 

@@ -20,6 +20,7 @@ from .statements import (
     Opaque,
     Pick,
     ReadClock,
+    Routine,
     Statement,
     Sweep,
     Switch,
@@ -189,6 +190,8 @@ def _groups(statement: Statement, layout: Layout) -> Iterable[type[State]]:
             return [field.group for fields in layout.accesses([statement]) for field in fields]
         case Switch(field) | While(field) | Longer(field) | ReadClock(field):
             return [field.group]
+        case Routine():
+            return statement.groups
     return []
 
 

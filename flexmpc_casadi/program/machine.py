@@ -17,7 +17,20 @@ from .graph import as_function
 from .layout import Kernel, Layout
 from .memory import Memory
 from .state import Field
-from .statements import Body, Longer, Once, Opaque, Pick, ReadClock, Report, Statement, Sweep, Switch, While
+from .statements import (
+    Body,
+    Longer,
+    Once,
+    Opaque,
+    Pick,
+    ReadClock,
+    Report,
+    Routine,
+    Statement,
+    Sweep,
+    Switch,
+    While,
+)
 
 Action = Callable[[], object]
 
@@ -50,7 +63,8 @@ def _sequence(body: Body, memory: Memory) -> Action:
 
 def _unwrapped(body: Body) -> Iterator[Statement]:
     for statement in body:
-        yield from _unwrapped(statement.body) if isinstance(statement, Opaque) else [statement]
+        if not isinstance(statement, Routine):
+            yield from _unwrapped(statement.body) if isinstance(statement, Opaque) else [statement]
 
 
 def _is_straight(statement: Statement) -> bool:

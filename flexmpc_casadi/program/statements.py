@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from .state import Field
+from .state import Field, State
 
 KernelFunction = Callable[..., None]
 # The values that the statistics of a call of a CasADi solver give to some fields.
@@ -116,6 +116,31 @@ class Longer(Statement):
     body: Body
 
 
+@dataclass(frozen=True, eq=False)
+class Routine(Statement):
+    """A shortcut written in C, for what needs indices or sizes that are known only as it runs.
+
+    Graphs and the virtual machine skip it, so the statements after it must not depend on its having run.
+
+    Attributes
+    ----------
+    function
+        Its name in `templates`, the files of `native/templates` that hold it.
+    numbers
+        Constants for that code.
+    calls
+        Bodies that it runs, by the names of their C functions.
+    groups
+        The state that it touches itself.
+    """
+
+    function: str
+    templates: tuple[str, ...]
+    numbers: Mapping[str, int]
+    calls: Mapping[str, Body]
+    groups: tuple[type[State], ...]
+
+
 def bodies(statement: Statement) -> list[Body]:
     """What a statement holds."""
     match statement:
@@ -123,6 +148,8 @@ def bodies(statement: Statement) -> list[Body]:
             return [*cases.values(), otherwise]
         case While(_, _, body) | Opaque(body) | Longer(_, _, _, body):
             return [body]
+        case Routine(calls=calls):
+            return list(calls.values())
     return []
 
 

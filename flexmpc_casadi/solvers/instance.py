@@ -25,6 +25,7 @@ class Situation(State, owner="control.aim"):
     u_prev = single("the input before u_0", INPUTS)
     carried = single("the q inputs that the last plan left", INPUTS, CARRIED)
     mode = per_stage("the mode of the step that starts here; the last stage repeats the one before")
+    phase = single("1 + the place in the repeating schedule that the modes come from; 0 if there is none")
     x_ref = per_stage("the reference state, zero for the origin", STATES)
     u_ref = per_stage("the input that follows the reference", INPUTS)
     u_ref_drop = per_stage("u_ref of this stage minus that of the next", RATE_INPUTS)

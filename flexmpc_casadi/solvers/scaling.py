@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from functools import reduce
+
 import casadi as ca
 
+from ..program.algebra import stack
 from ..program.logic import either, largest
 from ..program.state import State, Writes, single
 from ..program.statements import Backward, Body, Forward, If, Once, Opaque
-from .instance import Instance, Situation
+from .instance import LINEAR_ROWS, Instance, Situation
 from .problem import Problem
 from .stage import UNIT_TOLERANCE, Stage, quadratic
 
@@ -30,6 +33,7 @@ _MOST_PULL = 1e3
 
 class _Probe(State, private=True):
     size = single("the largest deviation that the instance starts with or is forced into, in units")
+    room = single("the least that the reference leaves in each row, and at most 0", LINEAR_ROWS)
     drift = single("the sum over the horizon of the root of V at the drift, unscaled")
     own_cost = single("the largest change of the user's cost or prices over one unit, divided by the scale")
 
@@ -39,6 +43,7 @@ def scaling(problem: Problem) -> Body:
     scales = [
         Once(_measure_state),
         Forward(_measure_forced_motion),
+        Once(_add_shortfall),
         *([If(Situation.is_affine, [Forward(_measure_drift)])] if problem.can_drift else []),
         Once(_choose_scale),
         Forward(_probe_own_cost),
@@ -62,7 +67,7 @@ def _measure_state(stage: Stage, probe: Writes[_Probe]) -> None:
         size = ca.fmax(size, largest(ca.fabs(given.u_prev - scaled.first_u_ref) / data.input_unit))
     if stage.problem.q:
         size = ca.fmax(size, largest(ca.fabs(given.carried - scaled.first_window_ref) / data.input_unit))
-    probe.size, probe.own_cost, probe.drift = ca.fmax(size, data.least_scale), 0, 0
+    probe.size, probe.own_cost, probe.drift, probe.room = ca.fmax(size, data.least_scale), 0, 0, 0
 
 
 def _measure_forced_motion(stage: Stage, probe: Writes[_Probe]) -> None:
@@ -71,14 +76,19 @@ def _measure_forced_motion(stage: Stage, probe: Writes[_Probe]) -> None:
     if stage.problem.has_term("output"):
         pull = largest(ca.fabs(stage.given.pull) * stage.data.state_unit)
         probe.size = ca.fmax(probe.size, pull / (_MOST_PULL * stage.data.quadratic_unit + 1e-300))
-    for rows in stage.problem.rows:
-        for room in stage.row_room(rows).values():
-            shortfall = largest(-room / stage.row_unit(rows))
-            probe.size = ca.fmax(probe.size, either(stage.has_rows(rows), shortfall, 0))
+    rooms = [
+        either(stage.has_rows(rows), reduce(ca.fmin, stage.row_room(rows).values()), 0)
+        for rows in stage.problem.rows
+    ]
+    probe.room = ca.fmin(stack(rooms), probe.room)
     for function in stage.problem.function_rows if stage.problem.has_moving_path else ():
         # Such as an obstacle that comes by. How far it drives the state away is unknown.
         is_violated = largest(stage.function_at(function, stage.given.x_ref, stage.given.u_ref)) > 0
         probe.size = ca.fmax(probe.size, is_violated)
+
+
+def _add_shortfall(stage: Stage, probe: Writes[_Probe]) -> None:
+    probe.size = ca.fmax(probe.size, largest(-probe.room / stage.data.row_unit))
 
 
 def _measure_drift(stage: Stage, probe: Writes[_Probe]) -> None:

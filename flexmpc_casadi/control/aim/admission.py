@@ -54,6 +54,7 @@ def _take_arguments(
     call: Arguments, playback: Playback, given: Writes[Situation], scan: Writes[_Scan]
 ) -> None:
     given.state, given.has_guess, given.carried = call.state, call.has_guess, playback.carried
+    given.phase = call.phase
     given.u_prev, scan.modes_known = either(call.has_u_prev, call.u_prev, playback.last_input), True
 
 

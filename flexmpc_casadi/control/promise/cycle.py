@@ -12,7 +12,7 @@ from ...solvers.interface import Status
 from ...solvers.parameters import ProblemData
 from ...solvers.scaling import is_resolved
 from ...solvers.stage import Stage
-from ..check import cost_and_constraints
+from ..check import judge_stage
 from ..outcome import Outcome
 from ..playback import Playback
 from .level import Level
@@ -115,7 +115,7 @@ def _roll_out_old_plan(
     x, u = old.state, _old_input(stage, old)
     value, is_allowed = (
         stage.lyapunov(x, old.window),
-        cost_and_constraints(stage, x, u, u - old.last_input)[1],
+        judge_stage(stage, x, u, u - old.last_input).is_allowed,
     )
     cycle.old_average += either(demand.weight > 0, demand.weight * value, 0)
     cycle.old_end = either(equal(stage.index, old.steps), value, cycle.old_end)

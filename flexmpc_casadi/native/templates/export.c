@@ -1,6 +1,7 @@
 #include "$prefix.h"
 
 #include <math.h>
+#include <string.h>
 
 /* GCC 12 rewrites some loops to count from address 0, then takes that for a null pointer and drops the call. */
 #if defined(__GNUC__) && !defined(__clang__)

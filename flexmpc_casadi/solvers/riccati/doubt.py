@@ -30,8 +30,13 @@ def doubt() -> Body:
     return [Once(_look_at_weights), If(_Doubt.is_due, [Forward(_measure_solution), Once(_judge_cost)])]
 
 
+def is_extreme(form: Form) -> ca.MX:
+    """Whether the weights or the price are."""
+    return any_of(form.data.fineness < _TOO_FINE, form.data.is_price_capped)
+
+
 def _look_at_weights(form: Form, doubt: Writes[_Doubt]) -> None:
-    doubt.is_due = any_of(form.data.fineness < _TOO_FINE, form.data.is_price_capped)
+    doubt.is_due = is_extreme(form)
     doubt.cost, doubt.size = 0, 0
 
 

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import casadi as ca
 
 from ...model.rows import LinearRows
+from ...program.algebra import stack
 from ...program.state import Bundle, Size, State, flag, per_stage, single
 from ..instance import INPUTS
 from ..problem import Problem
@@ -199,7 +200,3 @@ class Form(Bundle):
         x, u = (sums.get((source, 0), ca.MX.zeros(shape.source_sizes[source])) for source in "xu")
         general = [sums[key] for key in sorted(sums) if key[0] == "general"]
         return ca.vertcat(x, ca.DM.zeros(shape.nz - shape.n), u), stack(general)
-
-
-def stack(vectors: list[ca.MX]) -> ca.MX:
-    return ca.vertcat(*vectors) if vectors else ca.MX(0, 1)

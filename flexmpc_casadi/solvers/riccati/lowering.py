@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import casadi as ca
 
+from ...program.algebra import stack
 from ...program.logic import all_of, any_of, either, largest
 from ...program.state import Expression, Writes
 from ...program.statements import Body, Forward, Once
+from ..instance import Instance
 from ..interface import Goal
 from ..parameters import ProblemData
 from ..stage import Stage
-from .form import Block, Lowered, Shape, stack
+from .form import Block, Lowered, Shape
 
 # Bounds further away than this many units are dropped; the check still sees them.
 _FAR = 1e30
@@ -25,7 +27,7 @@ _ZERO_OBJECTIVE, _ZERO_UNDER_PULL = 1e-9, 1e-1
 def _lower_shared(stage: Stage, goal: Goal, shape: Shape, form: Writes[Lowered]) -> None:
     scaled, n, extra = stage.scaled, shape.n, shape.nz - shape.n
     form.first_z = ca.vertcat(scaled.start, scaled.start_input) if extra else scaled.start
-    form.is_affine, form.gain = stage.given.is_affine, either(goal.wants_cost, 2 * scaled.quadratic_gain, 0)
+    form.is_affine = stage.given.is_affine
     form.constrained = goal.wants_cost if shape.has_adc else False
     W = 2 * goal.adc_scale * scaled.level_gain * stage.data.P
     form.W = ca.vertcat(ca.horzcat(W, ca.DM.zeros(n, extra)), ca.DM.zeros(extra, shape.nz)) if extra else W
@@ -53,6 +55,14 @@ def _lower_shared(stage: Stage, goal: Goal, shape: Shape, form: Writes[Lowered])
     further = stage.demand.further_steps if stage.problem.reach else 0
     form.pair_count = (shape.rows + shape.soft) * (stage.problem.length + 1 + further) + 1
     form.is_long, form.input_unit = further > 0, stage.data.input_unit
+
+
+def _take_gain(scaled: Instance, goal: Goal, form: Writes[Lowered]) -> None:
+    form.gain = either(goal.wants_cost, 2 * scaled.quadratic_gain, 0)
+
+
+def _take_unit_gain(data: ProblemData, form: Writes[Lowered]) -> None:
+    form.gain = 2 / data.quadratic_unit
 
 
 def _lower_shared_dynamics(data: ProblemData, shape: Shape, form: Writes[Lowered]) -> None:
@@ -136,4 +146,7 @@ def _over_v(shape: Shape, rows: int, **blocks: Expression) -> ca.MX:
 
 # Statements that fill Lowered: first what changes with the instance, then G and H.
 LOWER_VECTORS: Body = [Once(_lower_shared), Forward(_lower_vectors)]
-LOWER_MATRICES: Body = [Once(_lower_shared_dynamics), Forward(_lower_matrices)]
+_MATRICES = [Once(_lower_shared_dynamics), Forward(_lower_matrices)]
+LOWER_MATRICES: Body = [Once(_take_gain), *_MATRICES]
+# The same with a largest weight of 1, whatever the instance.
+LOWER_UNIT_MATRICES: Body = [Once(_take_unit_gain), *_MATRICES]

@@ -9,6 +9,7 @@ from ...program.statements import Forward, If, Once
 from ..interface import LOOK_AT_CLOCK, Budget, Goal, Solution, Solver
 from ..problem import Problem
 from .active_set import active_set
+from .condensed import ActiveRows, condensed
 from .doubt import doubt
 from .form import Shape
 from .interior_point import interior_point
@@ -27,16 +28,17 @@ def riccati_solver(problem: Problem, layout: Layout) -> Solver:
     review = [LOOK_AT_CLOCK, Once(_review_method)]
     thorough = [*interior_point(), *review]
     # Half the rows of an l1 term are active, too many to guess.
-    method = thorough if shape.has_l1 else [*active_set(shape), *review, If(_Methods.unsolved, thorough)]
+    stagewise = thorough if shape.has_l1 else [*active_set(shape), *review, If(_Methods.unsolved, thorough)]
     optimise = [
         Once(_begin_riccati),
         *LOWER_VECTORS,
-        *LOWER_MATRICES,
-        *method,
+        *condensed(problem, layout),
+        If(Solution.converged, [], otherwise=[*LOWER_MATRICES, *stagewise]),
         Forward(_extract_solution),
         *doubt(),
     ]
-    return Solver(optimise, remembered={"decrease_dual": Iterate.multiplier})
+    remembered = {"active_rows": ActiveRows.state, "active_count": ActiveRows.count} if shape.rows else {}
+    return Solver(optimise, remembered={"decrease_dual": Iterate.multiplier, **remembered})
 
 
 def _begin_riccati(goal: Goal, point: Writes[Iterate], solution: Writes[Solution]) -> None:

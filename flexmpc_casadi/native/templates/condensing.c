@@ -1,0 +1,70 @@
+/* What the dual method keeps between solves: the feedback, the rows' normals and the ADC's eigenvectors.
+   Each is worked out when it is first needed, and depends only on the problem's numbers and the modes.
+   So what has been kept never changes a result. `condensed.py` defines the fields and the sweeps. */
+#define BYTES(count) (sizeof(double) * (size_t)(count))
+enum { ALL_ROWS = STAGE_COUNT * ROW_STRIDE };
+
+/* Brings the feedback for these modes into w->feedback. Returns whether it is sound. */
+static int recall_feedback(program_state *w) {
+  const int place = PLACE_COUNT > 1 ? (int)w->task.place[0] : 0;
+  double *const stamp = w->kept.stamps + place, *const modes = w->kept.modes + place * STAGE_COUNT;
+  double *const feedback = w->kept.feedback + place * (sizeof w->feedback / sizeof(double));
+  if (memcmp(w->kept.numbers, &w->problem_data, sizeof w->kept.numbers)) {
+    memcpy(w->kept.numbers, &w->problem_data, sizeof w->kept.numbers);
+    memset(w->kept.stamps, 0, sizeof w->kept.stamps);
+  }
+  if (*stamp == 0 || (MODE_COUNT > 1 && memcmp(modes, w->situation.mode, BYTES(STAGE_COUNT)))) {
+    find_feedback(w);
+    *stamp = ++w->kept.last_stamp[0];
+    memcpy(modes, w->situation.mode, BYTES(STAGE_COUNT));
+    if (PLACE_COUNT > 1) memcpy(feedback, &w->feedback, sizeof w->feedback);
+  } else if (PLACE_COUNT > 1 && *stamp != w->kept.stamp_in_use[0]) {
+    memcpy(&w->feedback, feedback, sizeof w->feedback);
+  }
+  w->kept.stamp_in_use[0] = *stamp;
+  return w->feedback.is_sound[0] != 0;
+}
+
+/* The gradient in y of the forces in w->sweeps. */
+static void take_gradient(program_state *w, double *gradient) {
+  pull_back(w);
+  memcpy(gradient, w->sweeps.gradient, BYTES(FREEDOM));
+  memset(gradient + FREEDOM, 0, BYTES(WIDTH - FREEDOM));
+}
+
+/* The gradient in y of row `index`. */
+HELPER const double *recall_normal(program_state *w, int index) {
+  const int entry = ((PLACE_COUNT > 1 ? (int)w->task.place[0] : 0) * ALL_ROWS + index) % NORMAL_COUNT;
+  const double tag = w->kept.stamp_in_use[0] * ALL_ROWS + index;
+  if (w->kept.normal_tags[entry] != tag) {
+    ((double *)w->sweeps.row_force)[index] = 1;
+    force_rows(w);
+    ((double *)w->sweeps.row_force)[index] = 0;
+    take_gradient(w, w->kept.normals + entry * WIDTH);
+    w->kept.normal_tags[entry] = tag;
+  }
+  return w->kept.normals + entry * WIDTH;
+}
+
+/* The eigenvalues of the ADC's Hessian in the first `size` entries of y, followed by its eigenvectors;
+   null if this start of a cycle has no room. Working them out overwrites the last rollout. */
+HELPER const double *recall_basis(program_state *w, int size) {
+  const int stride = padded(size), room = (size + 1) * stride;
+  const double start = w->task.start[0];
+  if (!(start >= 0 && start < START_COUNT && (start + 1) * room <= BASIS_ROOM && size <= MOST_HELD)) return 0;
+  double *const basis = w->kept.bases + (int)start * room, *const hessian = w->work.ortho;
+  if (w->kept.basis_tags[(int)start] != w->kept.stamp_in_use[0]) {
+    memset(w->sweeps.y, 0, sizeof w->sweeps.y);
+    for (int i = 0; i < size; ++i) {
+      ((double *)w->sweeps.y)[i] = 1;
+      respond(w);
+      ((double *)w->sweeps.y)[i] = 0;
+      take_gradient(w, w->work.direction);
+      memset(w->work.direction + size, 0, BYTES(stride - size));
+      memcpy(hessian + i * stride, w->work.direction, BYTES(stride));
+    }
+    diagonalise(size, stride, hessian, basis + stride, basis, w->work.direction);
+    w->kept.basis_tags[(int)start] = w->kept.stamp_in_use[0];
+  }
+  return basis;
+}

@@ -1,0 +1,231 @@
+/* The dual method as a whole: roll y out, enforce the rows that it violates, and move the ADC's multiplier. */
+enum { MOST_HASTY_MOVES = 16, MOST_REPAIRS = 4, BATCH = 12 };
+/* A change of mu this small, relative to the distance from the pole, is made along the tangent. */
+#define TANGENT_STEP 3e-5
+/* Beyond this product of mu and the largest eigenvalue, the rounding of the eigenvectors would show. */
+#define STIFFEST 1e11
+
+typedef struct {
+  int is_met, is_credible;
+  double excess, proposal;
+} adc_review;
+
+/* Rolls the method's y out. */
+static void roll_out(program_state *w, const working_set *set) {
+  double *const y = w->work.direction;
+  copy(WIDTH, w->work.y, y);
+  if (HAS_ADC && set->turned) {
+    const int stride = padded(set->turned);
+    fill(stride, 0, y);
+    for (int i = set->turned; i < stride; ++i) y[i] = w->work.y[i];
+    combine(set->turned, set->basis + stride, stride, stride, 1, w->work.y, y);
+  }
+  memcpy(w->sweeps.y, y, BYTES(FREEDOM));
+  roll(w);
+}
+
+HELPER void turn_in_place(program_state *w, const working_set *set, double *vector) {
+  copy(WIDTH, vector, w->work.direction);
+  turn_into_basis(set, w->work.direction, vector);
+}
+
+/* The model of the ADC's average:  average + slope' y + sum_i values_i y_i^2 / 2. */
+HELPER double model_average(const program_state *w, const working_set *set) {
+  lanes sums = {0};
+  for (int i = 0; i < set->turned; i += LANES)
+    sums += OF(w->work.y, i) * (OF(w->work.slope, i) + 0.5 * OF(w->work.values, i) * OF(w->work.y, i));
+  return set->average + sum_across(sums);
+}
+
+/* After `weigh`: goes over to the basis in which the ADC is diagonal. Returns 0 if there is none. */
+static int take_up_adc(program_state *w, working_set *set) {
+  const int size = (int)w->task.weighted_inputs[0];
+  const double average = w->sweeps.average[0];
+  take_gradient(w, w->work.slope);
+  if (!(set->basis = recall_basis(w, size))) return 0;
+  set->turned = size;
+  copy(padded(size), set->basis, w->work.values);
+  turn_in_place(w, set, w->work.slope);
+  if (w->task.has_linear_term[0] != 0 || set->capped) turn_in_place(w, set, w->work.linear);
+  if (w->sweeps.rounds[0] > 1) turn_in_place(w, set, w->work.y);
+  for (int i = 0; ROW_COUNT && i < set->count; ++i) turn_in_place(w, set, NORMAL(i));
+  for (int i = 0; i < size; i += LANES) AT(w->work.slope, i) -= OF(w->work.values, i) * OF(w->work.y, i);
+  set->average = average - model_average(w, set);
+  return 1;
+}
+
+/* With the rows held, the average is g(mu) = g_inf + sum_i c_i / (mu + d_i)^2. One such pole is fitted to
+   g, g' and g''. If the target is near enough, the point moves there along its tangent. */
+static adc_review review_adc(program_state *w, working_set *set) {
+  adc_review review = {1, 1, model_average(w, set) - w->task.target[0], 0};
+  if (set->mu == 0 && review.excess <= 0) return review;
+  double *const normal = w->work.direction;
+  const int count = ROW_COUNT ? set->count : 0, length = set->span > set->turned ? set->span : padded(set->turned);
+  lanes slopes = {0}, bends = {0};
+  for (int i = 0; i < length; i += LANES)
+    AT(normal, i) = OF(w->work.stretch, i) * (OF(w->work.slope, i) + OF(w->work.values, i) * OF(w->work.y, i));
+  if (count) orthogonalise(count, ORTHO(0), WIDTH, length, dot(length, normal, normal), normal, w->work.parts, w->work.rates);
+  for (int i = 0; i < length; i += LANES) {
+    const lanes squared = OF(normal, i) * OF(normal, i);
+    slopes += squared, bends += OF(w->work.values, i) * OF(w->work.stretch, i) * OF(w->work.stretch, i) * squared;
+  }
+  const double fall = sum_across(slopes), bend = sum_across(bends) / 2, excess = review.excess;
+  const double pole_distance = fall / (2 * bend), removable = fall * pole_distance / 2;
+  const double growth = excess < 0.99 * removable ? sqrt(removable / (removable - excess)) : 10;
+  const double tangent = 2 * excess / (sqrt(square(fall) - 4 * bend * excess) + fall);
+  review.proposal = larger(0, set->mu + pole_distance * (growth - 1));
+  review.is_credible = growth > 0.3 && growth < 3;
+  review.is_met = fabs(tangent) <= TANGENT_STEP * pole_distance && set->mu + tangent >= 0 && count < FREEDOM;
+  if (review.is_met) {
+    set->mu += tangent;
+    move_back(w, length, tangent, normal);
+    if (count) combine(count, COLUMN(0), S_STRIDE, padded(count), -tangent, w->work.parts, w->work.duals);
+  }
+  return review;
+}
+
+/* The proposal if it lies between the multipliers known to be too small and too large, else their middle. */
+HELPER double bracketed(const program_state *w, double proposal, double low, double high) {
+  if (proposal > low && proposal < high) return proposal;
+  if (high == HUGE_VAL) return 10 * low + 1 / w->work.values[0];
+  return low < 0 ? 0 : sqrt(larger(low, 1e-3 * high) * high);
+}
+
+/* Enforces the rows that the last rollout violates most. Returns -1 if that fails, else whether it was
+   only the held ones that were off. */
+HELPER int enforce_worst(program_state *w, working_set *set) {
+  const double *const urgency = (const double *)w->sweeps.urgency, *const excess = (const double *)w->sweeps.excess;
+  int chosen[BATCH + 1], count = 0;
+  for (int stage = 0; stage < STAGE_COUNT; ++stage)
+    for (int index = stage * ROW_STRIDE; w->sweeps.worst[stage][0] > 0 && index < (stage + 1) * ROW_STRIDE; ++index) {
+      if (!(urgency[index] > 0) || STATE(index) == HELD) continue;
+      int place = count;
+      for (; place > 0 && urgency[chosen[place - 1]] < urgency[index]; --place) chosen[place] = chosen[place - 1];
+      chosen[place] = index, count += count < BATCH;
+    }
+  for (int i = 0; i < count; ++i) {
+    nominate(w, set, chosen[i]);
+    /* The first has its excess from the rollout, and the offset takes up the difference. */
+    const double now = excess_of(w, set, set->count);
+    if (!i) w->work.offsets[chosen[i]] += excess[chosen[i]] - now;
+    if (i && !(now / excess[chosen[i]] > 0.1)) continue;
+    if (!enforce(w, set, i ? now : excess[chosen[i]])) return -1;
+  }
+  for (int i = 0; !count && i < set->count; ++i) w->work.offsets[set->row[i]] += excess[set->row[i]] - excess_of(w, set, i);
+  if (SOFT_COUNT || !count) meet_held_rows(w, set);
+  return !count;
+}
+
+/* Lists the rows that were active in the last solution, as many steps on as have been applied since. */
+HELPER void guess_rows(program_state *w, working_set *set) {
+  const double *const urgency = (const double *)w->sweeps.urgency;
+  const int shift = (int)w->task.applied[0] * ROW_STRIDE;
+  for (int index = 0; index + shift < ALL_ROWS; ++index) {
+    const double state = w->work.last_state[index + shift];
+    if (state == SLACK || urgency[index] == -HUGE_VAL) continue;
+    const int is_capped = state == CAPPED && CAP(index) < HUGE_VAL;
+    if (!is_capped && set->count == MOST_HELD) continue;
+    nominate(w, set, index);
+    if (is_capped) let_go(w, set, set->count, 1);
+    else ++set->count;
+  }
+}
+
+/* Whether the gradient of the Lagrangian is zero but for rounding, and the duals are in range. */
+HELPER int is_stationary(program_state *w, const working_set *set) {
+  double *const residual = w->work.direction;
+  lanes sizes = {0}, errors = {0};
+  for (int i = 0; i < WIDTH; i += LANES) {
+    const lanes own = (1 + set->mu * OF(w->work.values, i)) * OF(w->work.y, i), other = OF(w->work.linear, i) + set->mu * OF(w->work.slope, i);
+    AT(residual, i) = own + other;
+    sizes += (own * own + 1e-14 * other * other) * OF(w->work.stretch, i) * OF(w->work.stretch, i);
+  }
+  combine(set->count, NORMAL(0), WIDTH, set->span, 1, w->work.duals, residual);
+  for (int i = 0; i < WIDTH; i += LANES) errors += OF(residual, i) * OF(residual, i) * OF(w->work.stretch, i) * OF(w->work.stretch, i);
+  double error = sum_across(errors);
+  for (int i = 0; i < set->count; ++i) {
+    const double beyond = larger(-w->work.duals[i], w->work.duals[i] - CAP(set->row[i]));
+    for (int j = 0; beyond > 0 && j < set->span; ++j) error += square(beyond * NORMAL(i)[j] * w->work.stretch[j]);
+  }
+  return error <= 1e-12 * sum_across(sizes);
+}
+
+/* From the first rollout, at y = 0, to the first point of the search. Returns 0 if the ADC has no basis. */
+static int begin_search(program_state *w, working_set *set, int has_guess) {
+  const int is_constrained = HAS_ADC && w->task.target[0] < HUGE_VAL;
+  fill(WIDTH, 0, w->work.y), fill(WIDTH, 0, w->work.linear), fill(WIDTH, 0, w->work.slope), fill(WIDTH, 0, w->work.values);
+  fill(WIDTH, 1, w->work.stretch);
+  if (ROW_COUNT) memcpy(w->work.offsets, w->sweeps.excess, sizeof w->work.offsets);
+  if (SOFT_COUNT) price_rows(w);
+  if (w->task.has_linear_term[0] != 0) force_cost(w), take_gradient(w, w->work.linear);
+  if (is_constrained && w->task.has_linear_term[0] != 0) weigh(w);
+  if (is_constrained && (w->task.multiplier[0] > 0 || (w->sweeps.average[0] > w->task.target[0] && !has_guess))) {
+    set->mu = w->task.multiplier[0];
+    if (!take_up_adc(w, set)) return 0;
+  }
+  if (ROW_COUNT && has_guess) guess_rows(w, set);
+  settle(w, set);
+  return 1;
+}
+
+/* Returns whether it has found the optimum. */
+static int search(program_state *w, working_set *set) {
+  const double target = w->task.target[0];
+  double low = -1, high = HUGE_VAL;
+  int hasty_moves = 0, repairs = 0;
+  while (w->sweeps.rounds[0] < MOST_ROUNDS && repairs <= MOST_REPAIRS) {
+    adc_review review = {1, 1, 0, 0};
+    if (HAS_ADC && set->turned) {
+      review = review_adc(w, set);
+      if (!(set->mu * w->work.values[0] < STIFFEST)) return 0;
+      /* Only where all rows hold does the average tell on which side the multiplier lies. Mostly the fit is right anyway. */
+      const int may_hurry = review.proposal > low && review.proposal < high && (review.is_credible || !set->count);
+      if (!review.is_met && may_hurry && hasty_moves++ < MOST_HASTY_MOVES) {
+        set->mu = review.proposal, settle(w, set);
+        continue;
+      }
+    }
+    roll_out(w, set), ++w->sweeps.rounds[0];
+    if (ROW_COUNT && w->sweeps.worst_of_all[0] > 0) {
+      const int is_repair = enforce_worst(w, set);
+      if (is_repair < 0 || (w->task.deadline[0] < HUGE_VAL && READ_CLOCK() > w->task.deadline[0])) return 0;
+      repairs += is_repair;
+      continue;
+    }
+    if (!review.is_met) {
+      *(review.excess > 0 ? &low : &high) = set->mu;
+      set->mu = bracketed(w, set->count < FREEDOM ? review.proposal : -1, low, high), settle(w, set);
+      continue;
+    }
+    if (HAS_ADC && target < HUGE_VAL) {
+      weigh(w);
+      const double excess = w->sweeps.average[0] - target;
+      if (!((set->mu > 0 ? fabs(excess) : excess) <= w->task.tolerance[0] * target)) {
+        if (set->turned) set->average += w->sweeps.average[0] - model_average(w, set), ++repairs;
+        else if (take_up_adc(w, set)) settle(w, set);
+        else return 0;
+        continue;
+      }
+    }
+    if (!ROW_COUNT || !set->count || is_stationary(w, set)) return 1;
+    settle(w, set), ++repairs;
+  }
+  return 0;
+}
+
+static void dual_method(program_state *w) {
+  working_set set;
+  set.count = set.capped = set.span = set.turned = 0, set.basis = 0, set.mu = set.average = 0;
+  const int has_guess = ROW_COUNT && w->task.applied[0] >= 0 && w->active_rows.count[0] > 0;
+  if (has_guess) memcpy(w->work.last_state, w->active_rows.state, sizeof w->work.last_state);
+  if (ROW_COUNT) memset(w->active_rows.state, 0, sizeof w->active_rows.state);
+  w->active_rows.count[0] = w->sweeps.is_solved[0] = w->sweeps.rounds[0] = w->sweeps.multiplier[0] = 0;
+  if (!recall_feedback(w)) return;
+
+  memset(w->sweeps.y, 0, sizeof w->sweeps.y);
+  roll(w), w->sweeps.rounds[0] = 1, w->sweeps.average[0] = 0;
+  if (HAS_ADC && w->task.target[0] < HUGE_VAL && w->task.has_linear_term[0] == 0) weigh(w);
+  const int is_free = w->sweeps.worst_of_all[0] <= 0 && w->task.has_linear_term[0] == 0 && w->sweeps.average[0] <= w->task.target[0];
+  if (!is_free && !(begin_search(w, &set, has_guess) && search(w, &set))) return;
+  w->sweeps.is_solved[0] = 1, w->sweeps.multiplier[0] = set.mu, w->active_rows.count[0] = set.count + set.capped;
+}
