@@ -125,7 +125,9 @@ class Announcer:
         if problem.has_timetable:
             tables |= self._outlook(k, _with_last_repeated(sequence).astype(np.intp))
         phases = constant(0, steps)
-        if (period := problem.far_period) and request.modes is None:
+        schedule = problem.switched.schedule if len(problem.modes) > 1 and not problem.varying else None
+        if isinstance(schedule, tuple) and request.modes is None:
+            period = len(schedule)
             phases = np.asarray(1 + (k % period + np.arange(steps)) % period, dtype=float)[:, None, None]
         y_ref = request.y_ref
         if y_ref is not None:

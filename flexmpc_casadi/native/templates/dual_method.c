@@ -46,7 +46,7 @@ static int take_up_adc(program_state *w, working_set *set) {
   set->turned = size;
   copy(padded(size), set->basis, w->work.values);
   turn_in_place(w, set, w->work.slope);
-  if (w->task.has_linear_term[0] != 0 || set->capped) turn_in_place(w, set, w->work.linear);
+  if (SOFT_COUNT || w->task.is_affine[0] != 0) turn_in_place(w, set, w->work.linear);
   if (w->sweeps.rounds[0] > 1) turn_in_place(w, set, w->work.y);
   for (int i = 0; ROW_COUNT && i < set->count; ++i) turn_in_place(w, set, NORMAL(i));
   for (int i = 0; i < size; i += LANES) AT(w->work.slope, i) -= OF(w->work.values, i) * OF(w->work.y, i);
@@ -116,19 +116,33 @@ HELPER int enforce_worst(program_state *w, working_set *set) {
   return !count;
 }
 
-/* Lists the rows that were active in the last solution, as many steps on as have been applied since. */
+/* Lists the rows that were active in the last solution, as many steps on as have been applied since. Once
+   most of a plan is applied, the zeros of an l1 term are likelier to come again at the same stages. */
 HELPER void guess_rows(program_state *w, working_set *set) {
-  const double *const urgency = (const double *)w->sweeps.urgency;
-  const int shift = (int)w->task.applied[0] * ROW_STRIDE;
-  for (int index = 0; index + shift < ALL_ROWS; ++index) {
-    const double state = w->work.last_state[index + shift];
-    if (state == SLACK || urgency[index] == -HUGE_VAL) continue;
-    const int is_capped = state == CAPPED && CAP(index) < HUGE_VAL;
-    if (!is_capped && set->count == MOST_HELD) continue;
-    nominate(w, set, index);
-    if (is_capped) let_go(w, set, set->count, 1);
-    else ++set->count;
+  const int applied = (int)w->task.applied[0], l1_shift = 2 * applied < STAGE_COUNT ? applied : 0;
+  for (int stage = 0; stage < STAGE_COUNT; ++stage)
+    for (int row = 0; row < ROW_COUNT; ++row) {
+      const int is_l1 = row >= ROW_COUNT - L1_COUNT, then = stage + (is_l1 ? l1_shift : applied), index = stage * ROW_STRIDE + row;
+      const double state = then < STAGE_COUNT ? w->work.last_state[then * ROW_STRIDE + row] : 0;
+      if (state == SLACK || w->sweeps.urgency[stage][row] == -HUGE_VAL) continue;
+      if (state == HELD && set->count < MOST_HELD) nominate(w, set, index), ++set->count;
+      if (state == CAPPED && !is_l1 && CAP(index) < HUGE_VAL) nominate(w, set, index), let_go(w, set, set->count, 1);
+    }
+}
+
+/* So far the l1 terms exert no force. Each now takes the sign that it has in the solution without them. */
+HELPER void guess_signs(program_state *w, working_set *set) {
+  solve_held(w, set);
+  for (int moves = 0; HAS_ADC && set->turned && set->count < FREEDOM && moves < 4; ++moves) {
+    const adc_review review = review_adc(w, set);
+    if (review.is_met || !(review.proposal < HUGE_VAL)) break;
+    const int is_rough = fabs(review.proposal - set->mu) < 0.2 * set->mu;
+    set->mu = review.proposal, factor_rows(w, set), solve_held(w, set);
+    if (is_rough) break;
   }
+  roll_out(w, set), force_signs(w);
+  take_gradient(w, w->work.gradient), turn_in_place(w, set, w->work.gradient);
+  add_multiple(WIDTH, 1, w->work.gradient, w->work.linear);
 }
 
 /* Whether the gradient of the Lagrangian is zero but for rounding, and the duals are in range. */
@@ -152,20 +166,31 @@ HELPER int is_stationary(program_state *w, const working_set *set) {
 
 /* From the first rollout, at y = 0, to the first point of the search. Returns 0 if the ADC has no basis. */
 static int begin_search(program_state *w, working_set *set, int has_guess) {
-  const int is_constrained = HAS_ADC && w->task.target[0] < HUGE_VAL;
   fill(WIDTH, 0, w->work.y), fill(WIDTH, 0, w->work.linear), fill(WIDTH, 0, w->work.slope), fill(WIDTH, 0, w->work.values);
   fill(WIDTH, 1, w->work.stretch);
   if (ROW_COUNT) memcpy(w->work.offsets, w->sweeps.excess, sizeof w->work.offsets);
   if (SOFT_COUNT) price_rows(w);
-  if (w->task.has_linear_term[0] != 0) force_cost(w), take_gradient(w, w->work.linear);
-  if (is_constrained && w->task.has_linear_term[0] != 0) weigh(w);
-  if (is_constrained && (w->task.multiplier[0] > 0 || (w->sweeps.average[0] > w->task.target[0] && !has_guess))) {
+  if (w->task.is_affine[0] != 0) {
+    force_cost(w), take_gradient(w, w->work.linear);
+    if (HAS_ADC) weigh(w);
+  }
+  /* Rows that were active may well make the ADC idle. */
+  const int is_violated = w->sweeps.average[0] > w->task.target[0] && !has_guess;
+  if (HAS_ADC && (w->task.multiplier[0] > 0 || is_violated)) {
     set->mu = w->task.multiplier[0];
     if (!take_up_adc(w, set)) return 0;
   }
   if (ROW_COUNT && has_guess) guess_rows(w, set);
-  settle(w, set);
+  factor_rows(w, set);
+  if (L1_COUNT) guess_signs(w, set);
+  solve_in_range(w, set);
   return 1;
+}
+
+/* Whether the model's rounding is far within the tolerance. */
+HELPER int is_model_exact(const program_state *w, const working_set *set) {
+  const double size = set->average + w->work.values[0] * dot(padded(set->turned), w->work.y, w->work.y);
+  return set->turned && 1e-13 * size < w->task.tolerance[0] * w->task.target[0];
 }
 
 /* Returns whether it has found the optimum. */
@@ -173,7 +198,7 @@ static int search(program_state *w, working_set *set) {
   const double target = w->task.target[0];
   double low = -1, high = HUGE_VAL;
   int hasty_moves = 0, repairs = 0;
-  while (w->sweeps.rounds[0] < MOST_ROUNDS && repairs <= MOST_REPAIRS) {
+  while (w->sweeps.rounds[0] < MOST_ROUNDS && set->effort < MOST_EFFORT && repairs <= MOST_REPAIRS) {
     adc_review review = {1, 1, 0, 0};
     if (HAS_ADC && set->turned) {
       review = review_adc(w, set);
@@ -197,7 +222,7 @@ static int search(program_state *w, working_set *set) {
       set->mu = bracketed(w, set->count < FREEDOM ? review.proposal : -1, low, high), settle(w, set);
       continue;
     }
-    if (HAS_ADC && target < HUGE_VAL) {
+    if (HAS_ADC && !is_model_exact(w, set)) {
       weigh(w);
       const double excess = w->sweeps.average[0] - target;
       if (!((set->mu > 0 ? fabs(excess) : excess) <= w->task.tolerance[0] * target)) {
@@ -207,7 +232,7 @@ static int search(program_state *w, working_set *set) {
         continue;
       }
     }
-    if (!ROW_COUNT || !set->count || is_stationary(w, set)) return 1;
+    if (!ROW_COUNT || !(SOFT_COUNT || set->effort > 0) || is_stationary(w, set)) return 1;
     settle(w, set), ++repairs;
   }
   return 0;
@@ -215,17 +240,17 @@ static int search(program_state *w, working_set *set) {
 
 static void dual_method(program_state *w) {
   working_set set;
-  set.count = set.capped = set.span = set.turned = 0, set.basis = 0, set.mu = set.average = 0;
-  const int has_guess = ROW_COUNT && w->task.applied[0] >= 0 && w->active_rows.count[0] > 0;
+  set.count = set.span = set.turned = 0, set.basis = 0, set.mu = set.average = set.effort = 0;
+  const int has_guess = ROW_COUNT && w->task.applied[0] >= 0 && w->active_rows.is_guide[0] != 0;
   if (has_guess) memcpy(w->work.last_state, w->active_rows.state, sizeof w->work.last_state);
   if (ROW_COUNT) memset(w->active_rows.state, 0, sizeof w->active_rows.state);
-  w->active_rows.count[0] = w->sweeps.is_solved[0] = w->sweeps.rounds[0] = w->sweeps.multiplier[0] = 0;
+  w->active_rows.is_guide[0] = w->sweeps.is_solved[0] = w->sweeps.rounds[0] = w->sweeps.multiplier[0] = 0;
   if (!recall_feedback(w)) return;
 
   memset(w->sweeps.y, 0, sizeof w->sweeps.y);
   roll(w), w->sweeps.rounds[0] = 1, w->sweeps.average[0] = 0;
-  if (HAS_ADC && w->task.target[0] < HUGE_VAL && w->task.has_linear_term[0] == 0) weigh(w);
-  const int is_free = w->sweeps.worst_of_all[0] <= 0 && w->task.has_linear_term[0] == 0 && w->sweeps.average[0] <= w->task.target[0];
+  if (HAS_ADC && w->task.is_affine[0] == 0) weigh(w);
+  const int is_free = !L1_COUNT && w->task.is_affine[0] == 0 && w->sweeps.worst_of_all[0] <= 0 && w->sweeps.average[0] <= w->task.target[0];
   if (!is_free && !(begin_search(w, &set, has_guess) && search(w, &set))) return;
-  w->sweeps.is_solved[0] = 1, w->sweeps.multiplier[0] = set.mu, w->active_rows.count[0] = set.count + set.capped;
+  w->sweeps.is_solved[0] = 1, w->sweeps.multiplier[0] = set.mu, w->active_rows.is_guide[0] = set.count || (SOFT_COUNT && !is_free);
 }

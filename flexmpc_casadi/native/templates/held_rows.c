@@ -7,14 +7,15 @@
    S need not be triangular, so a row leaves by one reflection, and no step waits for a substitution. A soft
    row whose dual is at its cap is not held, but part of `linear`. */
 enum { SLACK, HELD, CAPPED };
-enum { NO_ROW = -1, S_STRIDE = (MOST_HELD + PADDING) / PADDING * PADDING };
+enum { EFFORT_OF_A_STEP = 600, NO_ROW = -1, S_STRIDE = (MOST_HELD + PADDING) / PADDING * PADDING };
 
 typedef struct {
-  int count, capped;   /* the rows that are held, and those at their cap */
+  int count;           /* the rows that are held */
   int span;            /* no held normal has entries beyond this */
   int turned;          /* the first entries of y that are in the ADC's basis, or 0 */
   const double *basis;
   double mu, average;  /* the ADC's multiplier, and its average at y = 0 */
+  double effort;       /* spent so far, in about the time of one product */
   int row[MOST_HELD + 1];
 } working_set;
 
@@ -55,7 +56,7 @@ SHARED double split_candidate(program_state *w, working_set *set, double *noise)
   for (int i = 0; i < WIDTH; i += LANES) AT(rest, i) = OF(w->work.stretch, i) * OF(NORMAL(k), i);
   const double size = dot(length, rest, rest);
   if (length > set->span) set->span = length;
-  *noise = 1e-20 * size;
+  *noise = 1e-20 * size, set->effort += EFFORT_OF_A_STEP + 2 * k * set->span;
   return orthogonalise(k, ORTHO(0), WIDTH, set->span, size, rest, w->work.parts, w->work.rates);
 }
 
@@ -80,7 +81,7 @@ SHARED void hold_candidate(program_state *w, working_set *set, double rest) {
 HELPER void let_go(program_state *w, working_set *set, int i, int to_cap) {
   const int index = set->row[i];
   STATE(index) = to_cap ? CAPPED : SLACK;
-  if (SOFT_COUNT && to_cap) add_multiple(WIDTH, CAP(index), NORMAL(i), w->work.linear), ++set->capped;
+  if (SOFT_COUNT && to_cap) add_multiple(WIDTH, CAP(index), NORMAL(i), w->work.linear);
 }
 
 /* Takes held row i out, and puts the last in its place. Q is reflected so that only its last vector needs
@@ -88,7 +89,7 @@ HELPER void let_go(program_state *w, working_set *set, int i, int to_cap) {
 SHARED void close_gap(program_state *w, working_set *set, int i) {
   const int count = set->count, last = --set->count, length = padded(count);
   double *const mirror = w->work.mirror, *const image = w->work.direction;
-  fill(length, 0, mirror);
+  fill(length, 0, mirror), set->effort += EFFORT_OF_A_STEP + 3 * count * (set->span + count);
   for (int j = 0; j < count; ++j) mirror[j] = COLUMN(j)[i];
   const double norm = sqrt(dot(length, mirror, mirror)), factor = -1 / (norm * (norm + fabs(mirror[last])));
   mirror[last] += mirror[last] < 0 ? -norm : norm;
@@ -120,8 +121,8 @@ SHARED void meet_held_rows(program_state *w, const working_set *set) {
   combine(count, COLUMN(0), S_STRIDE, padded(count), 1, w->work.parts, w->work.duals);
 }
 
-/* Solves from the start for the present multiplier, and lets go of rows until all duals are in range. */
-SHARED void settle(program_state *w, working_set *set) {
+/* Finds Q and S from the start, for the present multiplier. Rows that depend on earlier ones are let go. */
+SHARED void factor_rows(program_state *w, working_set *set) {
   for (int i = 0; HAS_ADC && i < set->turned; i += LANES) AT(w->work.stretch, i) = 1 / sqrt_each(1 + set->mu * OF(w->work.values, i));
   const int listed = ROW_COUNT ? set->count : 0;
   set->count = set->span = 0;
@@ -132,19 +133,28 @@ SHARED void settle(program_state *w, working_set *set) {
     if (rest > 1e6 * noise) find_rates(w, set->count), hold_candidate(w, set, rest);
     else let_go(w, set, set->count, 0);
   }
+}
+
+/* The optimum with the held rows at their limits, whatever their duals. */
+HELPER void solve_held(program_state *w, const working_set *set) {
+  for (int i = 0; i < WIDTH; i += LANES)
+    AT(w->work.y, i) = -square_each(OF(w->work.stretch, i)) * (OF(w->work.linear, i) + set->mu * OF(w->work.slope, i));
+  if (ROW_COUNT && set->count) fill(padded(set->count), 0, w->work.duals), meet_held_rows(w, set);
+}
+
+/* Lets go of rows until all duals are in range. */
+SHARED void solve_in_range(program_state *w, working_set *set) {
   for (int is_settled = 0; !is_settled;) {
-    for (int i = 0; i < WIDTH; i += LANES)
-      AT(w->work.y, i) = -OF(w->work.stretch, i) * OF(w->work.stretch, i) * (OF(w->work.linear, i) + set->mu * OF(w->work.slope, i));
-    if (!ROW_COUNT || !set->count) return;
-    fill(padded(set->count), 0, w->work.duals);
-    meet_held_rows(w, set);
+    solve_held(w, set);
     is_settled = 1;
-    for (int i = set->count - 1; i >= 0; --i) {
+    for (int i = ROW_COUNT ? set->count - 1 : -1; i >= 0; --i) {
       const int to_cap = w->work.duals[i] > CAP(set->row[i]);
       if (to_cap || w->work.duals[i] < 0) let_go(w, set, i, to_cap), close_gap(w, set, i), is_settled = 0;
     }
   }
 }
+
+HELPER void settle(program_state *w, working_set *set) { factor_rows(w, set), solve_in_range(w, set); }
 
 /* Moves the candidate's dual until its `excess` is gone, or that dual is at the other end of its range.
    A held row whose dual leaves its range on the way is let go. Returns 0 if there is no solution, or no room. */
@@ -152,7 +162,7 @@ SHARED int enforce(program_state *w, working_set *set, double excess) {
   const int index = set->row[set->count], was_capped = SOFT_COUNT && STATE(index) == CAPPED;
   const double sign = was_capped ? -1 : 1, cap = CAP(index);
   double *const duals = w->work.duals, *const rates = w->work.rates, noise, moved = 0;
-  if (was_capped) add_multiple(WIDTH, -cap, NORMAL(set->count), w->work.linear), --set->capped;
+  if (was_capped) add_multiple(WIDTH, -cap, NORMAL(set->count), w->work.linear);
   double rest = split_candidate(w, set, &noise);
   for (;;) {
     const int k = set->count, is_free = rest > noise && k < FREEDOM;

@@ -21,11 +21,13 @@ from ..parameters import ProblemData
 from ..problem import Problem
 from ..stage import Stage, row_tolerance
 from .doubt import is_extreme
-from .form import Form, Lowered, Shape, V, Z
+from .form import Form, Shape, V, Z
 from .lowering import LOWER_UNIT_MATRICES
 from .recursion import FACTOR, Factors, Iterate
 
 _MOST_ROUNDS = 100
+# It gives up after about twice the work of the interior-point method.
+_EFFORT_PER_ITERATION = 40
 # With more rows held than this, the interior-point method is quicker.
 _MOST_HELD = 192
 # Doubles that may be spent on the feedbacks, the normals and the bases; and the phases that get a place at least.
@@ -51,7 +53,7 @@ class ActiveRows(State):
     """Of the last solution, if this method has found it."""
 
     state = per_stage("1 for a row at its limit, 2 for a soft one beyond it, else 0", _ROW_STRIDE)
-    count = single("how many are not 0")
+    is_guide = flag("any may be other than 0")
 
 
 class _Task(State, private=True):
@@ -61,7 +63,7 @@ class _Task(State, private=True):
     place = single("where the feedback for its modes is kept; 0 for modes that follow no schedule")
     start = single("where the basis for its weights is kept, or -1")
     weighted_inputs = single("the entries of y that the ADC depends on")
-    has_linear_term = flag("y = 0 is not the least cost")
+    is_affine = flag("y = 0 is not the least cost, even without l1 terms")
     curvature = single("the factor from the unit gain to that of the instance")
     target = single("the bound on the average; inf if there is none")
     tolerance = single("the share by which it may be missed")
@@ -116,6 +118,7 @@ class _Work(State, private=True):
     values = single("the diagonal of its Hessian", _WIDTH)
     stretch = single("(1 + mu values)^-1/2", _WIDTH)
     direction = single("a spare vector", _WIDTH)
+    gradient = single("another", _WIDTH)
     normals = single("of the held rows", _HELD_VECTORS)
     ortho = single("Q", _HELD_VECTORS)
     mix = single("S, by columns", _HELD_COLUMNS)
@@ -180,6 +183,8 @@ class _Room:
             "ROW_COUNT": shape.rows,
             "ROW_STRIDE": row_stride,
             "SOFT_COUNT": shape.soft,
+            "L1_COUNT": shape.l1_rows,
+            "MOST_EFFORT": min(_EFFORT_PER_ITERATION * stages * (400 + shape.nv**3 + 20 * shape.rows), 10**9),
             "HAS_ADC": shape.has_adc,
             "FREEDOM": freedom,
             "WIDTH": width,
@@ -209,10 +214,8 @@ def condensed(problem: Problem, layout: Layout) -> Body:
         "weigh": weigh,
         "respond": [Once(_begin_response), rollout, *weigh],
         "force_rows": [Forward(_force_rows)],
-        "force_cost": [
-            Forward(_force_linear_term),
-            If(Lowered.is_affine, [*LOWER_UNIT_MATRICES, Forward(_add_quadratic_force)]),
-        ],
+        "force_cost": [*LOWER_UNIT_MATRICES, Forward(_force_cost)],
+        "force_signs": [Forward(_force_signs)],
         "pull_back": [Once(_begin_pull_back), Backward(_pull_back)],
         "price_rows": [Forward(_price_rows)],
     }
@@ -231,7 +234,7 @@ def _set_task(
     problem, data, scaled, shape = stage.problem, stage.data, stage.scaled, form.shape
     least = _LEAST_CURVATURE * ca.fmin(scaled.linear_gain * data.least_linear, 1) if shape.has_l1 else 0
     task.curvature = ca.fmax(scaled.quadratic_gain * data.quadratic_unit, least)
-    task.has_linear_term = any_of(form.data.is_affine, shape.has_l1)
+    task.is_affine = form.data.is_affine
     task.applied = either(all_of(goal.warm, goal.applied <= problem.length), goal.applied, -1)
     task.deadline, task.inverse_unit = either(budget.timed, budget.deadline, ca.inf), 1
     if shape.rows:
@@ -259,7 +262,7 @@ def _set_task(
 
 
 def _forget_rows(active: Writes[ActiveRows]) -> None:
-    active.count = 0
+    active.is_guide = False
 
 
 def _take_result(
@@ -353,13 +356,25 @@ def _force_rows(form: Form, sweeps: Writes[_Sweeps]) -> None:
         sweeps.force = form.apply_transposed(sweeps.row_force)
 
 
-def _force_linear_term(form: Form, task: _Task, sweeps: Writes[_Sweeps]) -> None:
-    sweeps.force = form.data.c * (1 / task.curvature) if form.shape.has_linear_term else 0
+def _force_cost(form: Form, task: _Task, point: Iterate, sweeps: Writes[_Sweeps]) -> None:
+    """The gradient of the cost, with the duals of the l1 terms half way, where these exert no force."""
+    sweeps.force = form.data.H @ point.v
+    if form.shape.has_linear_term:
+        sweeps.force += form.data.c * (1 / task.curvature)
+    if form.shape.has_l1:
+        sweeps.force += form.apply_transposed(either(_is_l1(form.shape), sweeps.cap / 2, 0))
 
 
-def _add_quadratic_force(form: Form, point: Iterate, sweeps: Writes[_Sweeps]) -> None:
-    """Without a drift its gradient in y is zero."""
-    sweeps.force += form.data.H @ point.v
+def _force_signs(form: Form, active: Writes[ActiveRows], sweeps: Writes[_Sweeps]) -> None:
+    """From there to the end of their range that suits the last rollout. Held ones count from 0."""
+    if form.shape.has_l1:
+        is_capped = all_of(_is_l1(form.shape), equal(active.state, 0), sweeps.excess > 0)
+        active.state = either(is_capped, 2, active.state)
+        sweeps.force = form.apply_transposed(either(_is_l1(form.shape), (is_capped - 0.5) * sweeps.cap, 0))
+
+
+def _is_l1(shape: Shape) -> ca.MX:
+    return ca.MX(ca.DM([0] * (shape.rows - shape.l1_rows) + [1] * shape.l1_rows))
 
 
 def _begin_pull_back(sweeps: Writes[_Sweeps]) -> None:

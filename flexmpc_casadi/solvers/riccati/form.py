@@ -105,7 +105,7 @@ class Shape:
         terms = [signal for signal, term in (("x", "state_l1"), ("u", "input_l1")) if problem.has_term(term)]
         blocks += [Block(signal, slice(0, self.source_sizes[signal]), 1, None) for signal in terms]
         self.blocks = sorted(blocks, key=lambda block: block.is_soft)
-        self.has_l1 = bool(terms)
+        self.has_l1, self.l1_rows = bool(terms), sum(self.source_sizes[signal] for signal in terms)
         self.has_linear_term = self.has_l1 or problem.has_term("output")
         self.rows = sum(block.size for block in blocks)
         self.soft = sum(block.size for block in blocks if block.is_soft)

@@ -37,7 +37,9 @@ def riccati_solver(problem: Problem, layout: Layout) -> Solver:
         Forward(_extract_solution),
         *doubt(),
     ]
-    remembered = {"active_rows": ActiveRows.state, "active_count": ActiveRows.count} if shape.rows else {}
+    remembered = (
+        {"active_rows": ActiveRows.state, "has_active_rows": ActiveRows.is_guide} if shape.rows else {}
+    )
     return Solver(optimise, remembered={"decrease_dual": Iterate.multiplier, **remembered})
 
 
