@@ -38,11 +38,13 @@ def test_random_problems_in_any_units(kind):
 @pytest.mark.parametrize("kind", ["polytopes", "tracking", "large"])
 def test_virtual_machine_takes_the_same_steps_as_compiled_code(kind):
     case = random_case(kind, 0)
-    compiled, interpreted = case.controller(), case.controller(compile=False)
+    # The limit turns the dual method off, which only compiled code has.
+    compiled, interpreted = case.controller(max_iterations=99), case.controller(compile=False)
     assert (compiled.backend, interpreted.backend) == ("compiled", "virtual machine")
     first, second = case.plan(compiled), case.plan(interpreted)
     assert first.iterations == second.iterations
     np.testing.assert_allclose(first.inputs, second.inputs, atol=1e-7)
+    assert case.plan(case.controller()).cost == pytest.approx(second.cost, rel=1e-8)
 
 
 @pytest.mark.parametrize(("n", "p"), [(1, 1), (5, 3), (9, 1), (7, 11), (17, 6)])

@@ -16,7 +16,8 @@ from flexmpc_casadi.native.compiler import Compiler, split_command, target_of
 from flexmpc_casadi.native.library import library_source
 
 # Zig takes a minute to build MinGW's start-up code, so the test links straight to Windows' own libraries.
-WITHOUT_MINGW = "-nostdlib -lkernel32 -lapi-ms-win-crt-math-l1-1-0 -lapi-ms-win-crt-private-l1-1-0"
+C_LIBRARIES = [f"-lapi-ms-win-crt-{part}-l1-1-0" for part in ("math", "private", "string")]
+WITHOUT_MINGW = ["-nostdlib", "-lkernel32", *C_LIBRARIES]
 START_UP = """
 int _tls_index;
 int DllMainCRTStartup(void) { return 1; }
@@ -85,7 +86,7 @@ def test_library_links_for_windows_and_exports_its_entry_points(zig, program, tm
     )
     target = target_of("win32")
     library = tmp_path / f"code{target.suffix}"
-    link = [*compiler.command, "code.obj", "-o", library, *target.options, *WITHOUT_MINGW.split()]
+    link = [*compiler.command, "code.obj", "-o", library, *target.options, *WITHOUT_MINGW]
     subprocess.run(link, cwd=tmp_path, check=True)
     assert library.suffix == ".dll"
     # Without debug information, only the tables of imports and exports hold names.

@@ -167,7 +167,7 @@ class Judged(NamedTuple):
 
 
 def judge_stage(stage: Stage, x: ca.MX, u: ca.MX, change: ca.MX) -> Judged:
-    """The cost with its penalties, 1 for each hard row that is violated, and the excess of those on the states."""
+    """The cost with its penalties, 1 for each violated hard row, and the excess of those on the states."""
     cost, violations, excesses, conditions = stage.smooth_cost(x, u, change), [], [], [ca.MX(1)]
     for signal, weight in stage.l1_weights().items():
         cost += ca.dot(weight, ca.fabs(x if signal == "x" else u))

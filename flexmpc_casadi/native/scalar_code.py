@@ -71,7 +71,7 @@ class Instruction(NamedTuple):
 
 
 def simplified(function: ca.Function) -> dict[int, Instruction]:
-    """The instructions by their numbers, with each choice as one, and without those that nothing needs then."""
+    """The instructions by their numbers, with each choice as one, and only those that are needed then."""
     producer: dict[int, Result] = {}
     found: dict[int, Instruction] = {}
     for k in range(function.n_instructions()):

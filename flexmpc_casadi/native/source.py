@@ -33,9 +33,9 @@ from .scalar_code import scalar_statements
 
 @dataclass(frozen=True)
 class Source:
-    """`code` defines ``static void <entry>_program(program_state *w)``; it needs math.h, string.h and READ_CLOCK().
+    """`code` defines ``static void <entry>_program(program_state *w)``.
 
-    The struct has `scratch` doubles after the program's fields.
+    It needs math.h, string.h and READ_CLOCK(). The struct has `scratch` doubles after the program's fields.
     """
 
     code: str
@@ -135,8 +135,8 @@ class _ProgramWriter:
             self.names[routine] = routine.function
             for name, body in routine.calls.items():
                 self.define(name, self.statements(body), "program_state *w")
-            numbers = ", ".join(f"{name} = {value:d}" for name, value in routine.numbers.items())
-            self.functions += [f"enum {{ {numbers} }};", *map(template, routine.templates)]
+            numbers = "\n".join(f"#define {name} {value:d}" for name, value in routine.numbers.items())
+            self.functions += [numbers, *map(template, routine.templates)]
         return [f"{routine.function}(w);"]
 
     def _stages(self, statement: Statement) -> str:

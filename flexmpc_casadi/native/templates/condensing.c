@@ -9,11 +9,11 @@ static int recall_feedback(program_state *w) {
   const int place = PLACE_COUNT > 1 ? (int)w->task.place[0] : 0;
   double *const stamp = w->kept.stamps + place, *const modes = w->kept.modes + place * STAGE_COUNT;
   double *const feedback = w->kept.feedback + place * (sizeof w->feedback / sizeof(double));
-  if (memcmp(w->kept.numbers, &w->problem_data, sizeof w->kept.numbers)) {
+  if (differ(sizeof w->kept.numbers / sizeof(double), w->kept.numbers, (const double *)&w->problem_data)) {
     memcpy(w->kept.numbers, &w->problem_data, sizeof w->kept.numbers);
     memset(w->kept.stamps, 0, sizeof w->kept.stamps);
   }
-  if (*stamp == 0 || (MODE_COUNT > 1 && memcmp(modes, w->situation.mode, BYTES(STAGE_COUNT)))) {
+  if (*stamp == 0 || (MODE_COUNT > 1 && differ(STAGE_COUNT, modes, (const double *)w->situation.mode))) {
     find_feedback(w);
     *stamp = ++w->kept.last_stamp[0];
     memcpy(modes, w->situation.mode, BYTES(STAGE_COUNT));

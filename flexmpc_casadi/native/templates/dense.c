@@ -18,6 +18,15 @@ HELPER void fill(int length, double value, double *target) {
   for (int i = 0; i < length; i += LANES) AT(target, i) = all(value);
 }
 
+/* For any length. */
+HELPER int differ(int length, const double *a, const double *b) {
+  lanes counts = {0};
+  int i = 0, count = 0;
+  for (; i + LANES <= length; i += LANES) counts += WHERE(OF(a, i) != OF(b, i), all(1));
+  for (; i < length; ++i) count += a[i] != b[i];
+  return count || sum_across(counts) > 0;
+}
+
 HELPER double dot(int length, const double *a, const double *b) {
   lanes sums = {0};
   for (int i = 0; i < length; i += LANES) sums += OF(a, i) * OF(b, i);

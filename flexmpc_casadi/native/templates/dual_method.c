@@ -199,6 +199,7 @@ static int search(program_state *w, working_set *set) {
   double low = -1, high = HUGE_VAL;
   int hasty_moves = 0, repairs = 0;
   while (w->sweeps.rounds[0] < MOST_ROUNDS && set->effort < MOST_EFFORT && repairs <= MOST_REPAIRS) {
+    if (w->task.deadline[0] < HUGE_VAL && READ_CLOCK() > w->task.deadline[0]) break;
     adc_review review = {1, 1, 0, 0};
     if (HAS_ADC && set->turned) {
       review = review_adc(w, set);
@@ -213,7 +214,7 @@ static int search(program_state *w, working_set *set) {
     roll_out(w, set), ++w->sweeps.rounds[0];
     if (ROW_COUNT && w->sweeps.worst_of_all[0] > 0) {
       const int is_repair = enforce_worst(w, set);
-      if (is_repair < 0 || (w->task.deadline[0] < HUGE_VAL && READ_CLOCK() > w->task.deadline[0])) return 0;
+      if (is_repair < 0) return 0;
       repairs += is_repair;
       continue;
     }

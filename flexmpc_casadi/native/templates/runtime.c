@@ -45,14 +45,21 @@ typedef double lanes;
 
 #if LANES == 4
 INLINED lanes all(double a) { const lanes same = {a, a, a, a}; return same; }
+#else
+INLINED lanes all(double a) { lanes same; LANE(same, 0) = a, LANE(same, 1) = a; return same; }
+#endif
+/* Clang finds these instructions by itself. */
+#if LANES == 4 && !defined(__clang__)
 INLINED lanes smaller_each(lanes a, lanes b) { return __builtin_ia32_minpd256(a, b); }
 INLINED lanes larger_each(lanes a, lanes b) { return __builtin_ia32_maxpd256(a, b); }
 INLINED lanes sqrt_each(lanes a) { return __builtin_ia32_sqrtpd256(a); }
 #else
-INLINED lanes all(double a) { lanes same; LANE(same, 0) = a, LANE(same, 1) = a; return same; }
 INLINED lanes smaller_each(lanes a, lanes b) { return CHOOSE(a < b, a, b); }
 INLINED lanes larger_each(lanes a, lanes b) { return CHOOSE(a > b, a, b); }
-INLINED lanes sqrt_each(lanes a) { lanes roots; LANE(roots, 0) = sqrt(LANE(a, 0)), LANE(roots, 1) = sqrt(LANE(a, 1)); return roots; }
+INLINED lanes sqrt_each(lanes a) {
+  for (int i = 0; i < LANES; ++i) LANE(a, i) = sqrt(LANE(a, i));
+  return a;
+}
 #endif
 #if LANES > 1
 INLINED lanes fabs_each(lanes a) { return WHERE(~(lane_bits)all(-0.), a); }
@@ -78,7 +85,9 @@ static inline __attribute__((always_inline)) void tile(int high, int wide, int r
     _Pragma("GCC unroll 4") for (int j = 0; j < 4; ++j)
       _Pragma("GCC unroll 3") for (int i = 0; i < high; ++i)
         sum[j][i] += *(const lanes *)(a + (k + j) * rows + LANES * i) * b[(k + j) * b_row];
-  _Pragma("GCC unroll 3") for (int i = 0; split && i < high; ++i) sum[0][i] = (sum[0][i] + sum[1][i]) + (sum[2][i] + sum[3][i]);
+  if (split) {
+    _Pragma("GCC unroll 3") for (int i = 0; i < high; ++i) sum[0][i] = (sum[0][i] + sum[1][i]) + (sum[2][i] + sum[3][i]);
+  }
   _Pragma("GCC unroll 1") for (int k = split; k < inner; ++k)
     _Pragma("GCC unroll 4") for (int j = 0; j < wide; ++j)
       _Pragma("GCC unroll 3") for (int i = 0; i < high; ++i)

@@ -30,8 +30,10 @@ _MOST_ROUNDS = 100
 _EFFORT_PER_ITERATION = 40
 # With more rows held than this, the interior-point method is quicker.
 _MOST_HELD = 192
-# Doubles that may be spent on the feedbacks, the normals and the bases; and the phases that get a place at least.
-_FEEDBACK_ROOM, _NORMAL_ROOM, _BASIS_ROOM, _LEAST_PHASES = 200_000, 500_000, 100_000, 8
+# Doubles that may be spent on the feedbacks, the normals and the bases.
+_FEEDBACK_ROOM, _NORMAL_ROOM, _BASIS_ROOM = 200_000, 500_000, 100_000
+# A schedule's length is not part of the structure. At least this many of its phases get a place.
+_LEAST_PHASES = 8
 # Beside l1 terms, quadratic ones count as at least this share of the least, which keeps y resolved.
 _LEAST_CURVATURE = 1e-10
 # A smaller pivot, on the problem's scale or beside the largest of its stage, leaves y too coarse.

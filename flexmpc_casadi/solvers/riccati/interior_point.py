@@ -24,6 +24,8 @@ from .recursion import FACTOR, Factors, Iterate, back_solve, roll_forward, roll_
 _MOST_ITERATIONS = 64
 # The duality gap at which to stop, relative to the objective.
 _GAP = 1e-9
+# In the first iterations it is this share of that: where a row is barely active, inputs are off by its root.
+_EARLY_SHARE, _EARLY_ITERATIONS = 0.02, 12
 # The rest only affects the number of iterations, and is tuned on random problems and the paper's.
 # The start: weights of the rows' stand-ins, the ADC's part in the first gap, and the first slacks.
 _HARD_PULL, _SOFT_PULL, _ADC_IN_GAP = 0.3, 4, 10
@@ -178,16 +180,17 @@ def _judge_point(
     constrained = form.data.constrained
     cost = ca.fmax(ca.fabs(point.objective), form.data.zero_objective)
     allowed_gap = _GAP * either(goal.wants_cost, cost, ca.fmax(point.average, goal.target))
+    has_time = all_of(point.iterations < _MOST_ITERATIONS, not_(budget.limit_reached()))
+    share = either(all_of(has_time, point.iterations < _EARLY_ITERATIONS), _EARLY_SHARE, 1)
     point.gap += either(constrained, point.room * iterate.multiplier, 0)
     adc_gap = either(constrained, iterate.multiplier * ca.fabs(point.average + point.room - goal.target), 0)
     solution.converged = all_of(
-        point.gap + adc_gap <= allowed_gap,
+        point.gap + adc_gap <= share * allowed_gap,
         point.dual_error <= 100 * allowed_gap,
         any_of(not_(constrained), point.average <= goal.target * (1 + 0.3 * scaled.tightening)),
         point.is_inside,
     )
     is_hopeful = all_of(point.gap < 1e16 * point.first_gap, point.gap > 1e-12 * allowed_gap)
-    has_time = all_of(point.iterations < _MOST_ITERATIONS, not_(budget.limit_reached()))
     point.go_on = all_of(not_(solution.converged), is_hopeful, has_time)
     step.to_go, step.adc_to_go, step.adc_slope, step.adc_self, step.adc_centre, step.curvature = (0,) * 6
 
