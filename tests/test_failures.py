@@ -7,7 +7,8 @@ from plants import assert_same_plan, cart, paper_case
 from random_cases import random_case
 
 import flexmpc_casadi as fm
-from flexmpc_casadi.solvers.riccati import active_set, condensed, interior_point
+from flexmpc_casadi.solvers.riccati import active_set, interior_point
+from flexmpc_casadi.solvers.riccati.condensed import method
 
 FAR = np.array([9.0, 1.0])
 TOO_FAST = np.array([0.0, 2.0])
@@ -101,7 +102,7 @@ def test_limit_with_a_checked_plan_says_so(any_solver):
 def test_ipopt_decides_what_the_riccati_solver_cannot(monkeypatch):
     monkeypatch.setattr(interior_point, "_MOST_ITERATIONS", 1)
     monkeypatch.setattr(active_set, "_MOST_GUESSES", 0)
-    monkeypatch.setattr(condensed, "_MOST_ROUNDS", 0)
+    monkeypatch.setattr(method, "_MOST_ROUNDS", 0)
     # A horizon that no other test uses, so that the crippled program is not shared.
     case = cart(horizon=13, modes=[0] * 13)
     mpc = case.controller()

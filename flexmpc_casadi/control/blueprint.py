@@ -20,6 +20,8 @@ class Blueprint:
         The program, with nothing compiled in it: a saved function must not depend on the cache.
     memory
         Its state at a fresh start, with the controller's present numbers.
+    numbers
+        Those numbers alone, by field.
     """
 
     def __init__(self, runner: Runner, reach: int | None = None) -> None:
@@ -32,4 +34,6 @@ class Blueprint:
         engine = Engine(self.problem, self.solver, settings, compile=False)
         self.assembly = engine.assembly
         self.memory: Memory = engine.memory
-        self.memory.load(Loading(self.problem, self.settings, runner.loading).values)
+        values = Loading(self.problem, self.settings, runner.loading).values
+        self.memory.load(values)
+        self.numbers = {field: self.memory.whole(field) for field in values}

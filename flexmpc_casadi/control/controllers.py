@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 from ..files import PathLike
@@ -15,7 +16,7 @@ from ..model.types import Numbers, PlantFunction, Signal
 from ..solvers.problem import Problem
 from .base import ControllerBase
 from .coverage import Coverage, coverage
-from .interface import Sampler, blueprint_of, graph_blueprint_of, loop_of
+from .interface import Sampler, blueprint_of, function_blueprint_of, loop_of
 from .loop import Experiment
 from .settings import FunctionInput, OnFailure, Rule, Settings, SolverChoice
 
@@ -85,6 +86,7 @@ class Controller(ControllerBase):
         warm_start: bool = False,
         derivatives: bool = True,
         reach: int | None = None,
+        compile: bool = False,
     ) -> ca.Function:
         """One solve as a casadi.Function with the outputs ``inputs`` (p, N), ``steps``, ``cost`` and ``ok``.
 
@@ -92,11 +94,17 @@ class Controller(ControllerBase):
         the problem has rate terms or q > 0; and those named in `inputs`: ``"x_ref"``, ``"u_ref"``,
         ``"y_ref"``, ``"d"``, ``"modes"``, ``"parameters"`` and the cost's weights. `warm_start` adds the
         input ``warm`` and the output ``warm_next``; zeros are a cold start. Without `derivatives` it runs
-        faster. `reach` limits the certificate's; by default, to what fits a few megabytes.
+        faster. `reach` limits the certificate's.
+
+        With `compile` the function calls the compiled solver, which lives in this machine's cache. By default
+        it is a graph that loads wherever CasADi does, many times slower, and with a reach that fits a few
+        megabytes.
         """
         from ..embedding.functions import solve_function
 
-        return solve_function(graph_blueprint_of(self, reach), inputs, warm_start, derivatives)
+        return solve_function(
+            partial(function_blueprint_of, self, reach), inputs, warm_start, derivatives, compile
+        )
 
     def to_step_function(
         self,
@@ -104,6 +112,7 @@ class Controller(ControllerBase):
         *,
         derivatives: bool = True,
         reach: int | None = None,
+        compile: bool = False,
     ) -> ca.Function:
         """`step` as a casadi.Function (``x``, ``memory``) -> (``u``, ``memory_next``, ``ok``).
 
@@ -111,7 +120,7 @@ class Controller(ControllerBase):
         """
         from ..embedding.functions import step_function
 
-        return step_function(graph_blueprint_of(self, reach), inputs, derivatives)
+        return step_function(partial(function_blueprint_of, self, reach), inputs, derivatives, compile)
 
     def to_nlp(self) -> ParametricNLP:
         """The unscaled parametric NLP, for building a problem of your own."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from functools import partial
 from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
@@ -26,7 +27,7 @@ from ..model.validation import Array, as_positive, as_weight, weight_matrix
 from ..pickling import PickledByName
 from .base import ControllerBase
 from .controllers import Controller, require_controller
-from .interface import blueprint_of, graph_blueprint_of, loop_of
+from .interface import blueprint_of, function_blueprint_of, loop_of
 from .loop import Experiment
 from .plan import Plan
 from .playback import Playback
@@ -196,6 +197,7 @@ class OutputFeedback(PickledByName):
         estimate: bool = False,
         derivatives: bool = True,
         reach: int | None = None,
+        compile: bool = False,
     ) -> ca.Function:
         """`step` as a casadi.Function of ``y``, ``memory`` and those named in `inputs`.
 
@@ -204,7 +206,9 @@ class OutputFeedback(PickledByName):
         """
         from ..embedding.functions import step_function
 
-        return step_function(graph_blueprint_of(self._current(), reach), inputs, derivatives, estimate)
+        return step_function(
+            partial(function_blueprint_of, self._current(), reach), inputs, derivatives, compile, estimate
+        )
 
     def export_c(self, directory: PathLike, *, prefix: str = "flexmpc", reach: int | None = None) -> Path:
         """Write filter and controller as stand-alone C99, as the controller's ``export_c`` does."""

@@ -27,10 +27,13 @@ def blueprint_of(mpc: ControllerBase, reach: int | None = None) -> Blueprint:
     return Blueprint(mpc._runner, reach)
 
 
-def graph_blueprint_of(mpc: ControllerBase, reach: int | None) -> Blueprint:
+def function_blueprint_of(mpc: ControllerBase, reach: int | None, is_compiled: bool) -> Blueprint:
     """A graph clears the memory for its longest approach at every call, so by default that is kept small."""
-    problem, size = mpc._runner.problem, mpc._runner.memory.flat.size
-    return blueprint_of(mpc, problem.reach * _GRAPH_NUMBERS // size if reach is None else reach)
+    problem, program = mpc._runner.problem, mpc._runner.memory.program
+    if reach is None and problem.reach and not is_compiled:
+        size = sum(program.layout.size(field) * stages for field, stages in program.capacities.items())
+        reach = problem.reach * _GRAPH_NUMBERS // size
+    return blueprint_of(mpc, reach)
 
 
 def with_solver(mpc: _Controller, solver: SolverName) -> _Controller:

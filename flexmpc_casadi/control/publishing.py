@@ -22,9 +22,12 @@ from .promise.standing import Standing
 from .search import Verdict
 from .settings import Options
 
+# A plan that ends exactly on a bound may pass it by this share of its scale when the plant rolls it out.
+_ROLLOUT_ROUNDING = 1e-14
 
-class Variation(State, owner="embedding.derivatives"):
-    """Zeros that carry the derivatives of the plan. Only a graph has them."""
+
+class Variation(State, owner="embedding"):
+    """Zeros that carry the derivatives of the plan. Only a casadi.Function has them."""
 
     inputs = per_stage("of Outcome.inputs", INPUTS)
     states = per_stage("of Outcome.states", STATES)
@@ -50,7 +53,7 @@ def publish(stage: Stage, check: Check, verdict: Verdict, outcome: Writes[Outcom
     outcome.ok, outcome.steps, outcome.has_descent = True, verdict.steps, check.chosen > 0
     outcome.is_proven = verdict.meets_demand
     if stage.problem.bounds_states:
-        outcome.residue = ca.fmax(stage.scaled.residue, scale * check.excess)
+        outcome.residue = ca.fmax(stage.scaled.residue, scale * (check.excess + _ROLLOUT_ROUNDING))
     outcome.cost = check.cost * stage.scaled.cost_scale * scale + check.cost_at_reference
     if stage.problem.has_term("output"):
         outcome.cost += given.cost_of_target

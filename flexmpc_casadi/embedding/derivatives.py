@@ -106,6 +106,8 @@ class _NewtonSteps:
         variation.inputs = _variation(given.u_ref + scaled.scale * u * data.input_unit)
         variation.states = _variation(given.x_ref + scaled.scale * x * data.state_unit)
         variation.cost = _variation(called(nlp.cost, w, p)) * scaled.cost_scale * scaled.scale
+        if stage.problem.has_term("output"):
+            variation.cost += _variation(given.cost_of_target)
 
     def _solution(self, stage: Stage, check: Check, active: _ActiveSet) -> tuple[ca.MX, ca.MX]:
         """z, which has no derivatives, and p."""

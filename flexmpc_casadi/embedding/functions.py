@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
 import casadi as ca
 import numpy as np
 
@@ -9,83 +13,106 @@ from ..control.arguments import Arguments
 from ..control.blueprint import Blueprint
 from ..control.outcome import Outcome
 from ..control.playback import Playback
+from ..native.cache import CompileUnavailableError
 from ..program.graph import frozen
 from ..program.logic import either, equal
 from ..program.machine import BUILD_LOCK
-from ..program.statements import Body, If
+from ..program.statements import If
 from ..solvers.interface import Status
-from .derivatives import derivatives
+from .compiled import CompiledGraph
 from .graph import Graph, Inputs
+
+# The controller's blueprint, for the compiled form or for the portable one.
+Source = Callable[[bool], Blueprint]
 
 
 def solve_function(
-    blueprint: Blueprint, inputs: Inputs, warm_start: bool, differentiable: bool
+    source: Source, inputs: Inputs, warm_start: bool, differentiable: bool, compile: bool
 ) -> ca.Function:
     """See ``to_function``."""
-    with BUILD_LOCK:
-        graph = Graph(blueprint)
-        graph.declare_state()
-        if graph.follows_schedule(inputs):
-            graph.follow_schedule(graph.argument("k", 1))
-        graph.declare_history()
-        graph.declare_optional(inputs)
-        assembly = blueprint.assembly
-        # An approach keeps its deadline from one call to the next.
-        warm = {**assembly.warm_start, **(assembly.plan_in_use if blueprint.problem.reach else {})}.values()
-        if warm_start:
-            graph.unpack(warm, graph.argument("warm", graph.size_of(warm)))
-        graph.run(
-            [
-                *assembly.solve(False, _derivatives(blueprint, differentiable)),
-                If(Outcome.ok, assembly.apply_plan),
-            ]
-        )
-
-        results = {
-            "inputs": _if_ok(graph, graph[Outcome.inputs][:, :-1]),
-            "steps": frozen(either(graph[Outcome.ok], graph[Outcome.steps], 0)),
-            "cost": _if_ok(graph, graph[Outcome.cost]),
-            **_verdicts(blueprint, graph),
-        }
-        if warm_start:
-            results["warm_next"] = frozen(either(graph[Outcome.ok], graph.pack(warm), 0))
-        return graph.function("flexmpc", results)
+    return _built(partial(_solve, inputs, warm_start), source, differentiable, compile)
 
 
 def step_function(
-    blueprint: Blueprint, inputs: Inputs, differentiable: bool, with_estimate: bool = False
+    source: Source, inputs: Inputs, differentiable: bool, compile: bool, with_estimate: bool = False
 ) -> ca.Function:
     """See ``to_step_function``."""
+    return _built(partial(_step, inputs, with_estimate), source, differentiable, compile)
+
+
+def _built(
+    build: Callable[[Graph], ca.Function], source: Source, differentiable: bool, compile: bool
+) -> ca.Function:
+    def of(kind: type[Graph]) -> ca.Function:
+        blueprint = source(kind is CompiledGraph)
+        if callable(blueprint.settings.rule):
+            raise ValueError(
+                "rule is a Python function, which a casadi.Function cannot hold; use a named rule"
+            )
+        return build(kind(blueprint, differentiable))
+
+    if compile not in (True, False):
+        raise TypeError(f"compile must be True or False, got {compile!r}")
     with BUILD_LOCK:
-        graph = Graph(blueprint)
-        graph.declare_state()
-        kept = (Outcome.status, *blueprint.assembly.carried_over.values())
-        memory = graph.argument("memory", 1 + graph.size_of(kept))
-        k = memory[0]
-        graph.unpack(kept, memory[1:])
-        if (rest := blueprint.problem.system._rest) is not None:
-            for field in (Playback.last_input, Playback.carried)[: 1 + bool(blueprint.problem.q)]:
-                graph.values[field] = either(
-                    equal(k, 0), ca.repmat(ca.DM(rest[1]), 1, graph[field].size2()), graph[field]
-                )
-        if graph.follows_schedule(inputs):
-            graph.follow_schedule(k)
-        graph.declare_optional(inputs)
-        graph.values[Outcome.ok] = ca.MX(1)
-        graph.run(blueprint.assembly.sample(_derivatives(blueprint, differentiable)))
-
-        # What a failed solve leaves in the solver's state is never used, but may be NaN.
-        packed = graph.pack(kept)
-        memory_next = ca.vertcat(k + 1, either(ca.fabs(packed) < ca.inf, packed, 0))
-        results = {"u": _if_ok(graph, graph[Playback.last_input]), "memory_next": memory_next}
-        estimate = {"estimate": graph[Arguments.state]} if with_estimate else {}
-        return graph.function("flexmpc_step", results | _verdicts(blueprint, graph) | estimate)
+        if compile:
+            # The cache has given a warning then.
+            with suppress(CompileUnavailableError):
+                return of(CompiledGraph)
+        return of(Graph)
 
 
-def _derivatives(blueprint: Blueprint, differentiable: bool) -> Body:
-    if callable(blueprint.settings.rule):
-        raise ValueError("rule is a Python function, which a casadi.Function cannot hold; use a named rule")
-    return derivatives(blueprint.assembly) if differentiable else ()
+def _solve(inputs: Inputs, warm_start: bool, graph: Graph) -> ca.Function:
+    graph.declare_state()
+    if graph.follows_schedule(inputs):
+        graph.follow_schedule(graph.argument("k", 1))
+    graph.declare_history()
+    graph.declare_optional(inputs)
+    assembly = graph.assembly
+    # An approach keeps its deadline from one call to the next.
+    warm = {**assembly.warm_start, **(assembly.plan_in_use if graph.problem.reach else {})}.values()
+    if warm_start:
+        graph.unpack(warm, graph.argument("warm", graph.size_of(warm)))
+    graph.run(
+        [
+            *assembly.solve(False, graph.derivatives()),
+            If(Outcome.ok, assembly.apply_plan),
+        ]
+    )
+
+    results = {
+        "inputs": _if_ok(graph, graph[Outcome.inputs][:, :-1]),
+        "steps": frozen(either(graph[Outcome.ok], graph[Outcome.steps], 0)),
+        "cost": _if_ok(graph, graph[Outcome.cost]),
+        **_verdicts(graph),
+    }
+    if warm_start:
+        results["warm_next"] = frozen(either(graph[Outcome.ok], graph.pack(warm), 0))
+    return graph.function("flexmpc", results)
+
+
+def _step(inputs: Inputs, with_estimate: bool, graph: Graph) -> ca.Function:
+    graph.declare_state()
+    kept = (Outcome.status, *graph.assembly.carried_over.values())
+    memory = graph.argument("memory", 1 + graph.size_of(kept))
+    k = memory[0]
+    graph.unpack(kept, memory[1:])
+    if (rest := graph.problem.system._rest) is not None:
+        for field in (Playback.last_input, Playback.carried)[: 1 + bool(graph.problem.q)]:
+            graph.values[field] = either(
+                equal(k, 0), ca.repmat(ca.DM(rest[1]), 1, graph[field].size2()), graph[field]
+            )
+    if graph.follows_schedule(inputs):
+        graph.follow_schedule(k)
+    graph.declare_optional(inputs)
+    graph.values[Outcome.ok] = ca.MX(1)
+    graph.run(graph.assembly.sample(graph.derivatives()))
+
+    # What a failed solve leaves in the solver's state is never used, but may be NaN.
+    packed = graph.pack(kept)
+    memory_next = ca.vertcat(k + 1, either(ca.fabs(packed) < ca.inf, packed, 0))
+    results = {"u": _if_ok(graph, graph[Playback.last_input]), "memory_next": memory_next}
+    estimate = {"estimate": graph[Arguments.state]} if with_estimate else {}
+    return graph.function("flexmpc_step", results | _verdicts(graph) | estimate)
 
 
 def _if_ok(graph: Graph, value: ca.MX) -> ca.MX:
@@ -93,8 +120,8 @@ def _if_ok(graph: Graph, value: ca.MX) -> ca.MX:
     return either(frozen(graph[Outcome.ok]), value, ca.DM(np.full(value.shape, np.nan)))
 
 
-def _verdicts(blueprint: Blueprint, graph: Graph) -> dict[str, ca.MX]:
+def _verdicts(graph: Graph) -> dict[str, ca.MX]:
     verdicts = {"ok": frozen(graph[Outcome.ok])}
-    if blueprint.settings.on_failure == "relax":
+    if graph.settings.on_failure == "relax":
         verdicts["relaxed"] = frozen(equal(graph[Outcome.status], Status.RELAXED))
     return verdicts

@@ -21,6 +21,7 @@ from ..program.state import Field
 from ..program.statements import Body
 from ..solvers.parameters import WEIGHT_FIELDS, ProblemData
 from ..solvers.stage import called
+from .derivatives import derivatives
 
 Inputs = FunctionInput | Collection[FunctionInput]
 
@@ -43,7 +44,7 @@ _FLAGS = {
 class Graph:
     """Indexed by a field, it gives the field's present expression."""
 
-    def __init__(self, blueprint: Blueprint) -> None:
+    def __init__(self, blueprint: Blueprint, differentiable: bool = False) -> None:
         problem, memory = blueprint.problem, blueprint.memory
         if problem.varying:
             raise ValueError(
@@ -53,7 +54,8 @@ class Graph:
             raise ValueError(
                 "a casadi.Function cannot hold bounds, prices or path_parameters that change with the step"
             )
-        self.problem, self.layout = problem, memory.layout
+        self.problem, self.layout, self.assembly = problem, memory.layout, blueprint.assembly
+        self.is_differentiable, self.settings = differentiable, blueprint.settings
         given = [field for field in memory.spans if memory[field].any()]
         self.values: Values = {field: ca.MX(ca.DM(memory.whole(field))) for field in given}
         self.arguments: dict[str, ca.MX] = {}
@@ -125,6 +127,10 @@ class Graph:
     def held(self, vector: Array) -> ca.MX:
         """The same at all stages."""
         return ca.MX(ca.repmat(ca.DM(vector), 1, self.problem.length + 1))
+
+    def derivatives(self) -> Body:
+        """Statements that give a new plan its derivatives."""
+        return derivatives(self.assembly) if self.is_differentiable else ()
 
     def run(self, body: Body) -> None:
         evaluate(body, self.layout, self.values)

@@ -15,6 +15,8 @@ from ..program.state import Field
 from .cache import load_library
 from .source import Source, program_source, template
 
+# The generated code has its own vector operations.
+OPTIMISATION = ("-O2", "-fno-tree-vectorize")
 # Seconds of a closed loop between two looks at the keyboard.
 _PATIENCE = 0.1
 
@@ -42,7 +44,7 @@ class Library:
     def __init__(self, program: Program) -> None:
         source = library_source(program)
         self.scratch = source.scratch
-        self._library = load_library(source.code, ["-O2", "-fno-tree-vectorize"])
+        self._library = load_library(source.code, OPTIMISATION)
         self._library.closed_loop.restype = ctypes.c_int64
 
     def entry(self, name: str, memory: Memory) -> Action:

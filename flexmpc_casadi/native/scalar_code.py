@@ -24,6 +24,7 @@ OPERATIONS = {
     ca.OP_SQ: "square({0})",
     ca.OP_SQRT: "sqrt({0})",
     ca.OP_FABS: "fabs({0})",
+    ca.OP_SIGN: "({0} > 0 ? 1. : {0} < 0 ? -1. : 0.)",
     ca.OP_FLOOR: "floor({0})",
     ca.OP_FMIN: "smaller({0}, {1})",
     ca.OP_FMAX: "larger({0}, {1})",

@@ -9,24 +9,27 @@ from importlib import resources
 
 import casadi as ca
 
-from ..program.layout import Kernel, Program
+from ..program.layout import Program
 from ..program.state import Field, Place, State
 from ..program.statements import (
     Backward,
     Body,
     If,
+    Kernel,
     Longer,
     Once,
     Opaque,
     Pick,
     ReadClock,
     Routine,
+    Scatter,
     Statement,
     Sweep,
     Switch,
     While,
     walk,
 )
+from .foreign import ForeignWriter
 from .matrix_code import MatrixWriter
 from .scalar_code import scalar_statements
 
@@ -53,14 +56,14 @@ def program_source(program: Program, entries: Iterable[str]) -> Source:
     for entry in entries:
         writer.define(f"{entry}_program", writer.statements(program.entries[entry]))
     groups = [line for group in program.groups for line in writer.declaration(group)]
+    scratch = max(writer.scratch, writer.foreign.scratch)
     struct = [
         "typedef struct {",
-        *_indented([*groups, "double further_stages;", f"double scratch[{writer.scratch}];"]),
+        *_indented([*groups, "double further_stages;", f"double scratch[{scratch}];"]),
         "} program_state;",
     ]
-    return Source(
-        "\n\n".join([template("runtime.c"), "\n".join(struct), *writer.functions]), 1 + writer.scratch
-    )
+    parts = [*writer.foreign.code(), template("runtime.c"), "\n".join(struct), *writer.functions]
+    return Source("\n\n".join(parts), 1 + scratch)
 
 
 def _indented(lines: Iterable[str]) -> list[str]:
@@ -76,7 +79,7 @@ class _ProgramWriter:
         }
         self.functions: list[str] = []
         self.names: dict[object, str] = {}
-        self.scratch = 1
+        self.scratch, self.foreign = 1, ForeignWriter()
 
     def define(self, name: str, lines: list[str], parameters: str = "program_state *restrict w") -> None:
         unused = [word for word in re.findall(r"(\w+)(?:,|$)", parameters) if not _mentions(lines, word)]
@@ -131,8 +134,8 @@ class _ProgramWriter:
         return [f"{self.names[statement]}(w);"]
 
     def _routine(self, routine: Routine) -> list[str]:
-        if routine not in self.names:
-            self.names[routine] = routine.function
+        if routine.templates not in self.names:
+            self.names[routine.templates] = routine.function
             for name, body in routine.calls.items():
                 self.define(name, self.statements(body), "program_state *w")
             numbers = "\n".join(f"#define {name} {value:d}" for name, value in routine.numbers.items())
@@ -149,10 +152,13 @@ class _ProgramWriter:
         stage = f"(int)smaller(stage + {_member(pick.offset)}[0], {self.layout.pick_count(pick) - 1})"
         count = self._stages(pick) if pick.target.per == "stage" else 1
         entry = f"[{stage} * {size} + i]" if pick.source.per == "once" else f"[{stage}][i]"
+        target, source = f"{self._address(pick.target)}[i]", f"{_member(pick.source)}{entry}"
         return [
             f"for (int stage = 0; stage < {count}; ++stage)",
             f"  for (int i = 0; i < {size}; ++i)",
-            f"    {self._address(pick.target)}[i] = {_member(pick.source)}{entry};",
+            f"    {source} += {target}, {target} = 0;"
+            if isinstance(pick, Scatter)
+            else f"    {target} = {source};",
         ]
 
     def _longer(self, longer: Longer) -> list[str]:
@@ -180,9 +186,7 @@ class _ProgramWriter:
         return self.names[key]
 
     def _once(self, kernel: Kernel) -> list[str]:
-        """Of the tables, it may read only those that have one entry."""
-        inputs = [self._address(f) if self.layout.count(f) == 1 else _member(f) for f in kernel.reads]
-        return self._arithmetic(kernel.function, inputs, [*map(_member, kernel.writes)])
+        return self._arithmetic(kernel, [*map(_whole, kernel.reads)], [*map(_whole, kernel.writes)])
 
     def _sweep(self, sweep: Sweep) -> list[str]:
         kernel, size = self.layout.kernel(sweep), self.layout.size
@@ -194,7 +198,7 @@ class _ProgramWriter:
         )
         is_backward = isinstance(sweep, Backward)
         order = "stages - 1; stage >= 0; --stage" if is_backward else "0; stage < stages; ++stage"
-        arithmetic = self._arithmetic(kernel.function, inputs, outputs)
+        arithmetic = self._arithmetic(kernel, inputs, outputs)
         return [
             f"const int stages = {self._stages(sweep)};",
             *(f"double {name}[{size(f)}];" for f, name in local.items()),
@@ -221,7 +225,10 @@ class _ProgramWriter:
             return f"{_member(field)}[{mode}]"
         return f"{_member(field)}{'[stage]' if field.per == 'stage' else ''}"
 
-    def _arithmetic(self, function: ca.Function, inputs: list[str], outputs: list[str]) -> list[str]:
+    def _arithmetic(self, kernel: Kernel, inputs: list[str], outputs: list[str]) -> list[str]:
+        function = kernel.function
+        if not kernel.has_plain_operations:
+            return self.foreign.statements(function, inputs, outputs)
         if function.is_a("SXFunction"):
             return scalar_statements(function, inputs, outputs)
         writer = MatrixWriter(self._helper)
@@ -245,6 +252,11 @@ class _ProgramWriter:
 
 def _member(field: Field) -> str:
     return f"w->{field.group.label}.{field.name}"
+
+
+def _whole(field: Field) -> str:
+    """The address of all its matrices."""
+    return _member(field) if field.per == "once" else f"((double *){_member(field)})"
 
 
 def _mentions(lines: list[str], word: str) -> bool:

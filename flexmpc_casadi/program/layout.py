@@ -3,11 +3,8 @@
 from __future__ import annotations
 
 import copy
-import dataclasses
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from functools import cache
-from threading import Lock
 from typing import TypeVar, cast, get_args, get_type_hints
 
 import casadi as ca
@@ -15,6 +12,8 @@ import casadi as ca
 from .state import AccessError, Bundle, Expression, Extent, Field, Place, Scope, Size, State
 from .statements import (
     Body,
+    Kernel,
+    KernelFunction,
     Longer,
     Once,
     Opaque,
@@ -31,17 +30,6 @@ from .statements import (
 
 Accesses = tuple[list[Field], list[Field]]
 _Constant = TypeVar("_Constant")
-
-
-@dataclass(frozen=True, eq=False)
-class Kernel:
-    """A function from the fields `reads` to the fields `writes`. Its signature names `groups`."""
-
-    function: ca.Function
-    reads: tuple[Field, ...]
-    writes: tuple[Field, ...]
-    groups: tuple[type[State], ...]
-    lock: Lock = dataclasses.field(default_factory=Lock)
 
 
 class Layout:
@@ -104,8 +92,10 @@ class Layout:
         return rows, columns * self.count(field)
 
     def kernel(self, statement: Once | Sweep) -> Kernel:
+        if isinstance(statement.kernel, Kernel):
+            return statement.kernel
         if statement not in self._kernels:
-            self._kernels[statement] = _Trace(self, statement).kernel()
+            self._kernels[statement] = _Trace(self, statement.kernel, isinstance(statement, Sweep)).kernel()
         return self._kernels[statement]
 
     def accesses(self, body: Body) -> Accesses:
@@ -126,8 +116,9 @@ class Layout:
                 stored = [field for field in kernel.reads if field is not Place.index]
                 return [*stored, *[self.mode] * looks_up], kernel.writes
             case Pick(target, source, offset, by):
-                require_access(by, "a Pick", source.group, writes=False)
-                require_access(by, "a Pick", target.group, writes=True)
+                if by is not None:
+                    require_access(by, "a Pick", source.group, writes=False)
+                    require_access(by, "a Pick", target.group, writes=True)
                 return ([source, offset], [target]) if self.size(target) else ([], [])
             case Switch(selector) | While(selector):
                 parts = [self.accesses(body) for body in bodies(statement)]
@@ -148,11 +139,14 @@ class Layout:
 
 
 class Program:
-    """Entry points, and the place of each field in one flat array of doubles, column by column."""
+    """Entry points, and the place of each field in one flat array of doubles, column by column.
 
-    def __init__(self, layout: Layout, entries: Mapping[str, Body]) -> None:
+    The groups in `also` get a place even if no statement touches them.
+    """
+
+    def __init__(self, layout: Layout, entries: Mapping[str, Body], also: Iterable[type[State]] = ()) -> None:
         self.layout, self.entries = layout, entries
-        groups: dict[type[State], None] = {}
+        groups = dict.fromkeys(also)
         # The number of stages that a field has room for, where that is more than the layout's.
         self.capacities: dict[Field, int] = {}
         for statement in walk([statement for body in entries.values() for statement in body]):
@@ -185,7 +179,8 @@ def require_access(module: str, user: str, group: type[State], writes: bool) -> 
 def _groups(statement: Statement, layout: Layout) -> Iterable[type[State]]:
     match statement:
         case Once() | Sweep():
-            return layout.kernel(statement).groups
+            kernel = layout.kernel(statement)
+            return kernel.groups or [field.group for field in (*kernel.reads, *kernel.writes)]
         case Pick():
             return [field.group for fields in layout.accesses([statement]) for field in fields]
         case Switch(field) | While(field) | Longer(field) | ReadClock(field):
@@ -226,9 +221,9 @@ def _groups_in(annotation: object) -> list[type[State]]:
 class _Trace:
     """The scope of one call of a kernel. It records what is read and what is assigned."""
 
-    def __init__(self, layout: Layout, statement: Once | Sweep) -> None:
-        self._layout, self._function = layout, statement.kernel
-        self._in_sweep, self._sees_horizon = isinstance(statement, Sweep), False
+    def __init__(self, layout: Layout, function: KernelFunction, in_sweep: bool) -> None:
+        self._layout, self._function = layout, function
+        self._in_sweep, self._sees_horizon = in_sweep, False
         self._symbols: dict[Field, ca.MX] = {}
         self._assigned: dict[Field, ca.MX] = {}
 

@@ -14,11 +14,12 @@ import numpy as np
 
 from ..errors import SolverError
 from .graph import as_function
-from .layout import Kernel, Layout
+from .layout import Layout
 from .memory import Memory
 from .state import Field
 from .statements import (
     Body,
+    Kernel,
     Longer,
     Once,
     Opaque,

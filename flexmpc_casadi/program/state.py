@@ -7,6 +7,7 @@ statements and for Python. On the instance that a kernel gets, it is a CasADi ex
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Protocol, Self, TypeVar, overload
 
@@ -116,6 +117,11 @@ class State:
             if not isinstance(getattr(type(self), name, None), Field):
                 raise AttributeError(f"{type(self).__name__} has no field {name!r}")
             super().__setattr__(name, value)
+
+
+def group_of(name: str, fields: Mapping[str, Field]) -> type[State]:
+    """A group whose fields are only known when a program is built."""
+    return type(name, (State,), dict(fields))
 
 
 class Place(State):

@@ -7,13 +7,32 @@ bundles of them, and constants of the layout. It is traced once into a casadi.Fu
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from threading import Lock
+
+import casadi as ca
 
 from .state import Field, State
 
 KernelFunction = Callable[..., None]
 # The values that the statistics of a call of a CasADi solver give to some fields.
 Report = Callable[[Mapping[str, object]], Mapping[Field, float]]
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """A traced kernel: a function from the fields `reads` to the fields `writes`.
+
+    Its signature names `groups`. One that is put together from expressions may use any of CasADi's
+    operations, and then does not have plain ones.
+    """
+
+    function: ca.Function
+    reads: tuple[Field, ...]
+    writes: tuple[Field, ...]
+    groups: tuple[type[State], ...] = ()
+    has_plain_operations: bool = True
+    lock: Lock = field(default_factory=Lock)
 
 
 class Statement:
@@ -30,7 +49,7 @@ class Once(Statement):
     The virtual machine, and only it, then stores what `report` makes of CasADi's statistics.
     """
 
-    kernel: KernelFunction
+    kernel: KernelFunction | Kernel
     report: Report | None = None
 
 
@@ -38,7 +57,7 @@ class Once(Statement):
 class Sweep(Statement):
     """A kernel on each stage in turn. It sees that stage, and the tables of that stage's mode."""
 
-    kernel: KernelFunction
+    kernel: KernelFunction | Kernel
 
 
 class Forward(Sweep):
@@ -54,13 +73,17 @@ class Pick(Statement):
     """target[j] = source[min(j + offset, last)]. j is 0 for a target without stages; of such a source
     each column counts as one.
 
-    `by` is the module that asks for it, which must own the target.
+    `by` is the module that asks for it, which must own the target; None for a derived one.
     """
 
     target: Field
     source: Field
     offset: Field
-    by: str
+    by: str | None
+
+
+class Scatter(Pick):
+    """The reverse derivative of that Pick: it adds the target to the source, and clears it. Only C has it."""
 
 
 @dataclass(frozen=True)
@@ -141,12 +164,34 @@ class Routine(Statement):
     groups: tuple[type[State], ...]
 
 
+@dataclass(frozen=True, eq=False)
+class Infinitesimal(Statement):
+    """Only derivatives run `body`, each after `preparation`.
+
+    The fields of `groups` have the value 0, and their memory holds their derivatives.
+    """
+
+    body: Body
+    groups: tuple[type[State], ...]
+    preparation: Body
+
+
+@dataclass(frozen=True, eq=False)
+class Linear(Statement):
+    """Within Infinitesimal, a linear map between such fields, and its transpose."""
+
+    reads: tuple[Field, ...]
+    writes: tuple[Field, ...]
+    forward: Body
+    reverse: Body
+
+
 def bodies(statement: Statement) -> list[Body]:
     """What a statement holds."""
     match statement:
         case Switch(_, cases, otherwise):
             return [*cases.values(), otherwise]
-        case While(_, _, body) | Opaque(body) | Longer(_, _, _, body):
+        case While(_, _, body) | Opaque(body) | Longer(_, _, _, body) | Infinitesimal(body):
             return [body]
         case Routine(calls=calls):
             return list(calls.values())

@@ -1,12 +1,32 @@
 /* What the dual method keeps between solves: the feedback, the rows' normals and the ADC's eigenvectors.
    Each is worked out when it is first needed, and depends only on the problem's numbers and the modes.
-   So what has been kept never changes a result. `condensed.py` defines the fields and the sweeps. */
+   So what has been kept never changes a result. The package `condensed` defines the fields and the sweeps. */
 #define BYTES(count) (sizeof(double) * (size_t)(count))
 enum { ALL_ROWS = STAGE_COUNT * ROW_STRIDE };
 
+/* Whether these modes are likely to come again. */
+HELPER int modes_recur(const program_state *w) {
+  const double *const modes = (const double *)w->situation.mode, phase = w->situation.phase[0];
+  if (phase > 0 && phase < PLACE_COUNT) return 1;
+  for (int period = 1; period < PLACE_COUNT && 2 * period < STAGE_COUNT; ++period)
+    if (!differ(STAGE_COUNT - 1 - period, modes, modes + period)) return 1;
+  return 0;
+}
+
+/* The place that has these modes, or else the one that has waited longest. Place 0 is for modes that pass. */
+HELPER int find_place(const program_state *w) {
+  int oldest = 1;
+  if (PLACE_COUNT == 1 || !modes_recur(w)) return 0;
+  for (int place = 1; place < PLACE_COUNT; ++place) {
+    if (!differ(STAGE_COUNT, w->kept.modes + place * STAGE_COUNT, (const double *)w->situation.mode)) return place;
+    if (w->kept.stamps[place] < w->kept.stamps[oldest]) oldest = place;
+  }
+  return oldest;
+}
+
 /* Brings the feedback for these modes into w->feedback. Returns whether it is sound. */
 static int recall_feedback(program_state *w) {
-  const int place = PLACE_COUNT > 1 ? (int)w->task.place[0] : 0;
+  const int place = (int)w->work.place[0];
   double *const stamp = w->kept.stamps + place, *const modes = w->kept.modes + place * STAGE_COUNT;
   double *const feedback = w->kept.feedback + place * (sizeof w->feedback / sizeof(double));
   if (differ(sizeof w->kept.numbers / sizeof(double), w->kept.numbers, (const double *)&w->problem_data)) {
@@ -34,7 +54,7 @@ static void take_gradient(program_state *w, double *gradient) {
 
 /* The gradient in y of row `index`. */
 HELPER const double *recall_normal(program_state *w, int index) {
-  const int entry = ((PLACE_COUNT > 1 ? (int)w->task.place[0] : 0) * ALL_ROWS + index) % NORMAL_COUNT;
+  const int entry = ((int)w->work.place[0] * ALL_ROWS + index) % NORMAL_COUNT;
   const double tag = w->kept.stamp_in_use[0] * ALL_ROWS + index;
   if (w->kept.normal_tags[entry] != tag) {
     ((double *)w->sweeps.row_force)[index] = 1;
@@ -50,7 +70,8 @@ HELPER const double *recall_normal(program_state *w, int index) {
    null if this start of a cycle has no room. Working them out overwrites the last rollout. */
 HELPER const double *recall_basis(program_state *w, int size) {
   const int stride = padded(size), room = (size + 1) * stride;
-  const double start = w->task.start[0];
+  const double start = w->task.age[0] * PLACE_COUNT + w->work.place[0];
+  if (MODE_COUNT > 1 && w->work.place[0] == 0) return 0;
   if (!(start >= 0 && start < START_COUNT && (start + 1) * room <= BASIS_ROOM && size <= MOST_HELD)) return 0;
   double *const basis = w->kept.bases + (int)start * room, *const hessian = w->work.ortho;
   if (w->kept.basis_tags[(int)start] != w->kept.stamp_in_use[0]) {

@@ -10,8 +10,8 @@ typedef struct {
   double excess, proposal;
 } adc_review;
 
-/* Rolls the method's y out. */
-static void roll_out(program_state *w, const working_set *set) {
+/* Hands the method's y to the sweeps. */
+static void turn_back(program_state *w, const working_set *set) {
   double *const y = w->work.direction;
   copy(WIDTH, w->work.y, y);
   if (HAS_ADC && set->turned) {
@@ -21,8 +21,9 @@ static void roll_out(program_state *w, const working_set *set) {
     combine(set->turned, set->basis + stride, stride, stride, 1, w->work.y, y);
   }
   memcpy(w->sweeps.y, y, BYTES(FREEDOM));
-  roll(w);
 }
+
+HELPER void roll_out(program_state *w, const working_set *set) { turn_back(w, set), roll(w); }
 
 HELPER void turn_in_place(program_state *w, const working_set *set, double *vector) {
   copy(WIDTH, vector, w->work.direction);
@@ -246,6 +247,9 @@ static void dual_method(program_state *w) {
   if (has_guess) memcpy(w->work.last_state, w->active_rows.state, sizeof w->work.last_state);
   if (ROW_COUNT) memset(w->active_rows.state, 0, sizeof w->active_rows.state);
   w->active_rows.is_guide[0] = w->sweeps.is_solved[0] = w->sweeps.rounds[0] = w->sweeps.multiplier[0] = 0;
+  w->work.place[0] = find_place(w);
+  /* What is worked out for modes that may never come again pays only for the rows. */
+  if (MODE_COUNT > 1 && w->work.place[0] == 0 && !(ROW_COUNT && w->task.multiplier[0] == 0)) return;
   if (!recall_feedback(w)) return;
 
   memset(w->sweeps.y, 0, sizeof w->sweeps.y);

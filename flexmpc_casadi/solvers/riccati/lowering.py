@@ -93,13 +93,17 @@ def _dynamics(data: ProblemData, shape: Shape) -> ca.MX:
     return ca.vertcat(G, _over_v(shape, shape.p, u=_identity(shape.p))) if shape.nz > shape.n else G
 
 
+def drift_of(stage: Stage, shape: Shape) -> ca.MX:
+    drop = stage.given.u_ref_drop * stage.scaled.inverse_scale
+    return stack([stage.drift if stage.problem.can_drift else ca.MX.zeros(shape.n), drop])
+
+
 def _lower_vectors(stage: Stage, goal: Goal, shape: Shape, form: Writes[Lowered]) -> None:
-    problem, form.weight = stage.problem, stage.weight
+    form.weight = stage.weight
     if shape.can_drift:
-        drop = stage.given.u_ref_drop * stage.scaled.inverse_scale
-        form.drift = stack([stage.drift if problem.can_drift else ca.MX.zeros(shape.n), drop])
-        if problem.has_rate:
-            form.is_affine = any_of(form.is_affine, largest(ca.fabs(drop)) > 0)
+        form.drift = drift_of(stage, shape)
+        if stage.problem.has_rate:
+            form.is_affine = any_of(form.is_affine, largest(ca.fabs(form.drift[shape.n :])) > 0)
     _lower_rows(stage, goal, shape, form)
 
 

@@ -9,7 +9,8 @@ from ...program.statements import Forward, If, Once
 from ..interface import LOOK_AT_CLOCK, Budget, Goal, Solution, Solver
 from ..problem import Problem
 from .active_set import active_set
-from .condensed import ActiveRows, condensed
+from .condensed.method import condensed
+from .condensed.state import ActiveRows
 from .doubt import doubt
 from .form import Shape
 from .interior_point import interior_point

@@ -1,0 +1,181 @@
+"""What the dual method works on and what it keeps, and how much room that gets."""
+
+from __future__ import annotations
+
+from ....program.layout import Layout
+from ....program.state import Size, State, flag, per_mode, per_stage, single
+from ...instance import INPUTS
+from ...parameters import ProblemData
+from ...problem import Problem
+from ..form import Shape, V, Z
+
+_OWNER = "solvers.riccati.condensed"
+
+# With more rows held than this, the interior-point method is quicker.
+_MOST_HELD = 192
+# Doubles that may be spent on the feedbacks, the normals and the bases.
+_FEEDBACK_ROOM, _NORMAL_ROOM, _BASIS_ROOM = 200_000, 500_000, 100_000
+# A schedule's length is not part of the structure. At least this many of its phases get a place.
+_LEAST_PHASES = 8
+
+ROW_STRIDE = Size("rows at a stage, and at least 1")
+_ALL_ROWS = Size("that many for each stage")
+_WIDTH = Size("entries of y, padded")
+_HELD = Size("rows that can be held and one more, padded")
+_HELD_VECTORS, _HELD_COLUMNS = Size("entries of a y for each of them"), Size("entries of S")
+_NUMBERS = Size("entries of ProblemData before the bounds")
+_PLACES = Size("sequences of modes whose feedback is kept")
+_PLACE_MODES, _PLACE_FEEDBACKS = Size("entries of their modes"), Size("entries of their feedbacks")
+_NORMALS, _NORMAL_ENTRIES = Size("normals that are kept"), Size("their entries")
+_STARTS, _BASIS_ENTRIES = Size("pairs of a place and a cycle's age"), Size("entries of the bases for them")
+
+
+class ActiveRows(State, owner=_OWNER):
+    """Of the last solution, if this method has found it."""
+
+    state = per_stage("1 for a row at its limit, 2 for a soft one beyond it, else 0", ROW_STRIDE)
+    is_guide = flag("any may be other than 0")
+    are_known = flag("it has")
+
+
+class Task(State, owner=_OWNER, private=True):
+    """The instance, with the cost divided by `curvature` and the average as sum_j weight_j x_j' P x_j / 2."""
+
+    is_tried = flag("the method suits it")
+    age = single("that of the cycle, which its weights depend on; -1 if they are of no cycle")
+    weighted_inputs = single("the entries of y that the ADC depends on")
+    is_affine = flag("y = 0 is not the least cost, even without l1 terms")
+    curvature = single("the factor from the unit gain to that of the instance")
+    target = single("the bound on the average; inf if there is none")
+    tolerance = single("the share by which it may be missed")
+    multiplier = single("that of the last solution, or 0")
+    multiplier_unit = single("the factor from this method's multiplier to the form's")
+    form_multiplier = single("the form's, which factoring overwrites")
+    applied = single("the steps since the last solution; -1 if that is no guide")
+    deadline = single("the time at which to give up")
+    inverse_unit = single("1 / the size of each row", ROW_STRIDE)
+
+
+class Feedback(State, owner=_OWNER, private=True):
+    K = per_stage("the optimal feedback", INPUTS, Z)
+    K_transposed = per_stage("stored too", Z, INPUTS)
+    root = per_stage("root root' = F_uu^-1", INPUTS, INPUTS)
+    is_sound = flag("the cost is clearly convex in the inputs")
+
+
+class Dynamics(State, owner=_OWNER, private=True):
+    """Lowered has them too, but those change with the other methods."""
+
+    G = per_mode("z+ = G v", Z, V)
+    G_transposed = per_mode("stored too", V, Z)
+
+
+class Sweeps(State, owner=_OWNER, private=True):
+    """What the sweeps and the C code hand each other."""
+
+    y = per_stage("the point to roll out", INPUTS)
+    z = single("what a sweep carries", Z)
+    excess = per_stage("C v - limit", ROW_STRIDE)
+    urgency = per_stage("by how many units a row contradicts its state; -inf if it is absent", ROW_STRIDE)
+    worst = per_stage("the largest of these")
+    worst_of_all = single("and of all stages")
+    average = single("the ADC's")
+    row_force = per_stage("on each row", ROW_STRIDE)
+    force = per_stage("on v", V)
+    gradient = per_stage("of that force in y", INPUTS)
+    cap = per_stage("the largest dual of each row", ROW_STRIDE)
+    is_whole = flag("the rollout has z_0 and the drift; else it is the response to y alone")
+    rounds = single("rollouts so far")
+    is_solved = flag("the last is the optimum")
+    multiplier = single("the ADC's there")
+
+
+class Work(State, owner=_OWNER, private=True):
+    """Of one solve. `held_rows.c` states the problem in these terms."""
+
+    place = single("where the feedback for its modes is kept")
+    y = single("the present point", _WIDTH)
+    linear = single("the cost's gradient at y = 0", _WIDTH)
+    slope = single("the average's", _WIDTH)
+    values = single("the diagonal of its Hessian", _WIDTH)
+    stretch = single("(1 + mu values)^-1/2", _WIDTH)
+    direction = single("a spare vector", _WIDTH)
+    gradient = single("another", _WIDTH)
+    normals = single("of the held rows", _HELD_VECTORS)
+    ortho = single("Q", _HELD_VECTORS)
+    mix = single("S, by columns", _HELD_COLUMNS)
+    duals = single("of the held rows", _HELD)
+    rates = single("their change along a step", _HELD)
+    parts = single("of a vector along Q", _HELD)
+    mirror = single("the normal of a reflection of Q", _HELD)
+    spare = single("a spare vector", _HELD)
+    offsets = single("the excess of all rows at y = 0", _ALL_ROWS)
+    last_state = single("ActiveRows.state of the last solution", _ALL_ROWS)
+
+
+class Kept(State, owner=_OWNER, private=True):
+    """Between solves. A stamp names one feedback, and a tag what an entry was worked out for; 0 is none."""
+
+    numbers = single("those of ProblemData that the rest belongs to", _NUMBERS)
+    last_stamp = single("the last one given out")
+    stamp_in_use = single("that of Feedback")
+    stamps = single("of each place", _PLACES)
+    modes = single("of each place", _PLACE_MODES)
+    normal_tags = single("from the stamp and the row", _NORMALS)
+    basis_tags = single("the stamp", _STARTS)
+    feedback = single("of each place", _PLACE_FEEDBACKS)
+    normals = single("the gradients of rows in y", _NORMAL_ENTRIES)
+    bases = single("the eigenvalues and eigenvectors of the average's Hessian", _BASIS_ENTRIES)
+
+
+class Room:
+    """How much the method keeps."""
+
+    def __init__(self, problem: Problem, layout: Layout) -> None:
+        shape, stages, p = layout.constant(Shape), problem.length + 1, problem.p
+        freedom, row_stride = problem.length * p, max(shape.rows, 1)
+        width, held = _padded(freedom), min(freedom, _MOST_HELD)
+        feedback = stages * p * (2 * shape.nz + p) + 1
+        phases = 0 if len(problem.modes) == 1 or problem.varying else max(len(problem.modes), _LEAST_PHASES)
+        self.places = 1 + min(phases, _FEEDBACK_ROOM // feedback)
+        starts = self.places * problem.length
+        normals = max(1, min(self.places * stages * shape.rows, _NORMAL_ROOM // width))
+        bases = min(starts * (held + 1) * _padded(held), _BASIS_ROOM) if shape.has_adc else 1
+        before_bounds = ProblemData.fields[: ProblemData.fields.index(ProblemData.row_lower)]
+        self.sizes = {
+            ROW_STRIDE: row_stride,
+            _ALL_ROWS: stages * row_stride,
+            _WIDTH: width,
+            _HELD: _padded(held + 1),
+            _HELD_VECTORS: (held + 1) * width,
+            _HELD_COLUMNS: (held + 1) * _padded(held + 1),
+            _NUMBERS: sum(layout.size(field) * layout.count(field) for field in before_bounds),
+            _PLACES: self.places,
+            _PLACE_MODES: self.places * stages,
+            _PLACE_FEEDBACKS: self.places * feedback if self.places > 1 else 1,
+            _NORMALS: normals,
+            _NORMAL_ENTRIES: normals * width,
+            _STARTS: starts,
+            _BASIS_ENTRIES: bases,
+        }
+        self.numbers = {
+            "STAGE_COUNT": stages,
+            "INPUT_COUNT": p,
+            "MODE_COUNT": len(problem.modes),
+            "ROW_COUNT": shape.rows,
+            "ROW_STRIDE": row_stride,
+            "SOFT_COUNT": shape.soft,
+            "L1_COUNT": shape.l1_rows,
+            "HAS_ADC": shape.has_adc,
+            "FREEDOM": freedom,
+            "WIDTH": width,
+            "MOST_HELD": held,
+            "PLACE_COUNT": self.places,
+            "NORMAL_COUNT": normals,
+            "START_COUNT": starts,
+            "BASIS_ROOM": bases,
+        }
+
+
+def _padded(length: int) -> int:
+    return -(-length // 4) * 4

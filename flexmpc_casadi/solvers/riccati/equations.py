@@ -1,0 +1,34 @@
+"""What the sensitivities ask of the method that has found the solution."""
+
+from __future__ import annotations
+
+import casadi as ca
+
+from ...program.state import State, per_stage, single
+from ..instance import INPUTS
+from .form import ROWS, Form, V, Z
+
+
+class Base(State, owner="solvers.riccati"):
+    """The solution."""
+
+    v = per_stage("its states and inputs", V)
+    slope = per_stage("the cost's gradient there", V)
+    multiplier = single("the ADC's; 0 if it is not active")
+    K = per_stage("the method's feedback", INPUTS, Z)
+
+    def curved(self, form: Form, v: ca.MX) -> ca.MX:
+        """M v, where M is the Hessian of the Lagrangian."""
+        product = form.data.H @ v
+        return (
+            product + form.pad(self.multiplier * form.average_term(v)[1]) if form.shape.has_adc else product
+        )
+
+
+class Equations(State, owner="solvers.riccati"):
+    """Minimise  step' M step / 2 + force' step  from z_0 = 0, with  C step + miss = 0  in the held rows."""
+
+    force = per_stage("given", V)
+    miss = per_stage("given", ROWS)
+    step = per_stage("the solution", V)
+    duals = per_stage("its multipliers; 0 for rows that are not held", ROWS)
