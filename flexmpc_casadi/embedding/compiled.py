@@ -59,10 +59,11 @@ class CompiledGraph(Graph):
         symbols = list(self.arguments.values())
         inputs, outputs = _fields_for("CallInputs", self.arguments), _fields_for("CallOutputs", results)
         after = {field: symbol for field, symbol in self.values.items() if self.layout.size(field)}
+        given = dict(zip(inputs, symbols, strict=True))
         body = [
-            _kernel("take_call", dict(zip(inputs, symbols, strict=True)), self._before),
+            _kernel("take_call", given, self._before),
             *self._body,
-            _kernel("give_results", after, dict(zip(outputs, results.values(), strict=True))),
+            _kernel("give_results", given | after, dict(zip(outputs, results.values(), strict=True))),
         ]
         numbers = {f: value for f, value in self._numbers.items() if value.size and f not in self._before}
         varied = inputs if self.is_differentiable else []
