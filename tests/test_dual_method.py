@@ -82,6 +82,27 @@ def test_rows_that_repeat_or_pin_an_input():
             assert by_dual_method(mpc)
 
 
+@pytest.mark.parametrize("size", [1e-3, 1e-5, 1e-7])
+def test_l1_terms_that_can_be_zeroed_leave_no_trace_in_a_tiny_cost(size):
+    A, B = (
+        np.array([[0.9, 0.7, 0.1], [0.3, 1.1, 0], [0.2, 0.4, 0.8]]),
+        np.array([[1, 0], [0.3, 0.2], [0.1, 1]]),
+    )
+    cost = fm.Cost(Q=1, R=1, state_l1=[1, 0, 1])
+    # The same problem at size 1, with l1 weights that suffice to make their terms 0.
+    case = cart(
+        A=[A],
+        B=[B],
+        costs=[{"Q": 1, "R": 1, "state_l1": [1e3, 0, 1e3]}],
+        weights=None,
+        limits={},
+        u_prev=np.zeros(2),
+    )
+    case.x0, case.P = np.array([0, 1.0, 0]), np.eye(3)
+    plan = fm.StandardMPC(fm.LinearSystem(A, B), cost, 10).solve(size * case.x0)
+    assert plan.cost == pytest.approx(size**2 * optimum(case)[0], rel=1e-7, abs=0)
+
+
 def test_more_active_rows_than_it_has_room_for():
     case = cart(weights=None, horizon=300, modes=[0] * 300, limits={"u_min": -0.1, "u_max": 0.1})
     case.A, case.x0 = [np.array([[0.999, 0], [0, 0.5]])], np.array([30.0, 0])

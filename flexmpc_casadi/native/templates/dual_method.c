@@ -165,6 +165,18 @@ HELPER int is_stationary(program_state *w, const working_set *set) {
   return error <= 1e-12 * sum_across(sizes);
 }
 
+/* Near the reference, l1 terms can be so much dearer than the rest that a trace of a held one shows in the cost. */
+HELPER int are_zeros_sharp(const program_state *w) {
+  double traces = 0, allowed = 1e-9;
+  for (int stage = 0; stage < STAGE_COUNT; ++stage)
+    for (int row = ROW_COUNT - L1_COUNT; row < ROW_COUNT; ++row) {
+      const double cap = w->sweeps.cap[stage][row], cost = cap * fabs(w->sweeps.excess[stage][row]);
+      if (w->active_rows.state[stage][row] == HELD) traces += cost - 1e-15 * cap / w->task.inverse_unit[row];
+      else if (w->sweeps.urgency[stage][row] > -HUGE_VAL) allowed += 1e-8 * cost;
+    }
+  return traces <= allowed;
+}
+
 /* From the first rollout, at y = 0, to the first point of the search. Returns 0 if the ADC has no basis. */
 static int begin_search(program_state *w, working_set *set, int has_guess) {
   fill(WIDTH, 0, w->work.y), fill(WIDTH, 0, w->work.linear), fill(WIDTH, 0, w->work.slope), fill(WIDTH, 0, w->work.values);
@@ -213,7 +225,7 @@ static int search(program_state *w, working_set *set) {
       }
     }
     roll_out(w, set), ++w->sweeps.rounds[0];
-    if (ROW_COUNT && w->sweeps.worst_of_all[0] > 0) {
+    if (ROW_COUNT && (w->sweeps.worst_of_all[0] > 0 || (L1_COUNT && review.is_met && !are_zeros_sharp(w)))) {
       const int is_repair = enforce_worst(w, set);
       if (is_repair < 0) return 0;
       repairs += is_repair;
