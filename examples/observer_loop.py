@@ -31,7 +31,7 @@ def crane(x, force):
 
 def closed_loop(mpc, observer_gain):
     """(state, estimate, memory) at first -> the same after each sample, the forces and the flags ok."""
-    step, model = mpc.to_step_function(derivatives=False), mpc.system
+    step, model = mpc.to_step_function(derivatives=False, compile=True), mpc.system
     x, estimate, force = ca.MX.sym("x", 4), ca.MX.sym("estimate", 4), ca.MX.sym("force")
     memory = ca.MX.sym("memory", step.sparsity_in("memory"))
     ode = {"x": x, "u": force, "ode": crane(x, force)}
@@ -49,7 +49,7 @@ def main():
     model = fm.NonlinearSystem.from_ode(crane, n_states=4, n_inputs=1, dt=DT).linearize()
     cost, limits = fm.Cost(Q=[10, 100, 1, 1], R=0.02), fm.Constraints(u_min=-MAX_FORCE, u_max=MAX_FORCE)
     decrease = fm.design_weights(model, order=8, cost=cost, constraints=limits)
-    # CasADi evaluates the graph itself, so the controller need not be compiled.
+    # Only its step function is run, so the controller itself need not be compiled.
     mpc = fm.FlexMPC(model, cost, decrease, horizon=20, constraints=limits, compile=False)
     observer_gain = place_poles(model.A.T, (MEASURED @ model.A).T, [0.6, 0.65, 0.7, 0.75]).gain_matrix.T
 

@@ -30,7 +30,7 @@ def controller(input_weight):
 
 def closed_loop_score(mpc):
     """The score of one move, and whether every solve succeeded, as a function of R."""
-    step = mpc.to_step_function(inputs=["R"])
+    step = mpc.to_step_function(inputs=["R"], compile=True)
     weight = ca.MX.sym("R")
     x, memory, score, all_ok = ca.DM(START), ca.DM.zeros(step.size_in("memory")), 0, 1
     for _ in range(STEPS):
