@@ -256,6 +256,15 @@ def mismatch(
     horizon: int,
 ) -> str | None:
     """Why the certificate covers no plan of this controller at all, or None."""
+    return model_mismatch(certificate, system, decrease, horizon) or limits_mismatch(
+        certificate, system, constraints
+    )
+
+
+def model_mismatch(
+    certificate: Certificate, system: System, decrease: AverageDecrease, horizon: int
+) -> str | None:
+    """The part of `mismatch` that holds whatever the constraints."""
     claim, plant = certificate._claim, certificate._claim.plant
     if not certificate.holds:
         return f"The certificate does not hold: its ratio {certificate.ratio:.6g} exceeds 1 - epsilon."
@@ -282,7 +291,14 @@ def mismatch(
         return f"The certificate covers {certificate.covers}, which the system's schedule does not obey."
     if horizon < len(claim.weights):
         return f"The certificate needs a horizon of at least its order, {len(claim.weights)}."
-    limits = _limits(constraints, system)
+    return None
+
+
+def limits_mismatch(
+    certificate: Certificate, system: System, constraints: ConstraintsLike | ConstraintSet
+) -> str | None:
+    """The rest of `mismatch`."""
+    claim, limits = certificate._claim, _limits(constraints, system)
     if limits is not None and (claim.limits is None or not claim.limits.same_as(limits)):
         return "The certificate was not made for these constraints; pass them as constraints= to get one."
     if not certificate._is_genuine:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from itertools import islice
+from math import isfinite
 
 import numpy as np
 
@@ -80,8 +81,8 @@ class Limits:
     def same_as(self, other: Limits) -> bool:
         return (
             self.functions == other.functions
+            and self.bounds.tolist() == other.bounds.tolist()
             and np.array_equal(self.rows, other.rows)
-            and np.array_equal(self.bounds, other.bounds)
         )
 
 
@@ -139,27 +140,31 @@ def as_gains(gains: Numbers, n_modes: int, n: int, p: int) -> Array:
 def hard_limits(constraints: ConstraintSet, n: int, p: int) -> Limits | None:
     """The constraints that can make a problem infeasible, or None if there are none."""
     columns = {"x": slice(n), "u": slice(n, n + p), "xu": slice(n + p), "du": slice(n + p, None)}
-    rows, bounds = [np.zeros((0, n + 2 * p))], [np.zeros(0)]
-    for group in constraints.rows:
-        if group.soft:
-            continue
-        block = np.zeros((len(group.upper), n + 2 * p))
-        block[:, columns[group.signal]] = np.eye(len(block)) if group.matrix is None else group.matrix
-        for sign, bound in ((1, group.upper), (-1, group.lower)):
-            if bound is not None:
-                rows.append(sign * block[np.isfinite(bound)])
-                bounds.append(sign * bound[np.isfinite(bound)])
-    functions = constraints.has_functions or constraints.has_uneven_limits
-    limits = Limits(np.vstack(rows), np.concatenate(bounds), functions)
+    groups = [group for group in constraints.rows if not group.soft]
+    sides = [
+        (g, sign, bound) for g in groups for sign, bound in ((1, g.upper), (-1, g.lower)) if bound is not None
+    ]
+    bounds = np.array([sign * entry for _, sign, bound in sides for entry in bound.tolist()])
+    rows, start = np.zeros((len(bounds), n + 2 * p)), 0
+    for group, sign, bound in sides:
+        block = rows[start : (start := start + len(bound)), columns[group.signal]]
+        if group.matrix is None:
+            block.flat[:: len(block) + 1] = sign
+        else:
+            block[...] = sign * group.matrix
+    is_finite, functions = np.isfinite(bounds), constraints.has_functions or constraints.has_uneven_limits
+    limits = Limits(rows.compress(is_finite, 0), bounds[is_finite], functions)
     return limits if functions or limits.bounds.size else None
 
 
 def per_row(values: Array, groups: list[LinearRows]) -> Array:
     """From a value per limit of `hard_limits` to one per row of the groups: the larger, or 0."""
-    rows, remaining = [np.zeros(0)], iter(values)
+    rows, remaining = [], iter(values.tolist())
     for group in groups:
-        rows.append(np.zeros(len(group.upper)))
+        own = [0.0] * len(group.upper)
         for bound in () if group.soft else (group.upper, group.lower):
-            for row in () if bound is None else np.flatnonzero(np.isfinite(bound)):
-                rows[-1][row] = max(rows[-1][row], next(remaining))
-    return np.concatenate(rows)
+            for row, entry in enumerate([] if bound is None else bound.tolist()):
+                if isfinite(entry):
+                    own[row] = max(own[row], next(remaining))
+        rows += own
+    return np.array(rows)
