@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -12,8 +13,9 @@ from ..model.switched import output_matrices
 from ..model.timetables import Timetable, held_rows
 from ..model.types import Numbers, Signal
 from ..model.validation import Array, as_array, as_modes, as_rows, as_vector
-from ..solvers.parameters import Outlook, dynamics_values
+from ..solvers.parameters import Outlook, ProblemData
 from ..solvers.problem import Problem
+from ..solvers.values import steady_gain
 from .references import References
 from .windows import Feeds, Rows, by_columns, constant, held, windows
 
@@ -55,7 +57,10 @@ class Announcer:
 
     def __init__(self, problem: Problem, state_unit: Array) -> None:
         self.problem, self._state_unit = problem, state_unit
-        self.references = References(problem, state_unit)
+
+    @cached_property
+    def references(self) -> References:
+        return References(self.problem, self._state_unit)
 
     def given_modes(self, modes: Numbers, needed: int) -> Array:
         """The first `needed` of the modes that the user announces."""
@@ -115,7 +120,11 @@ class Announcer:
         if problem.varying:
             pairs = [problem.varying.matrices(step) for step in range(k, k + seen)]
             A, B = (np.array(part) for part in zip(*pairs, strict=True))
-            stacks = dynamics_values(A, B, self._state_unit)
+            stacks = {
+                ProblemData.A: A,
+                ProblemData.B: B,
+                ProblemData.steady_gain: steady_gain(B, self._state_unit),
+            }
             tables = {field: windows(by_columns(stack), problem.length) for field, stack in stacks.items()}
             sequence: np.ndarray = np.zeros(seen)
             ahead = np.broadcast_to(np.arange(float(stages))[:, None], (steps, stages, 1))
@@ -154,7 +163,7 @@ class Announcer:
                     tables[name].rows(k, len(modes) - 1)
                     if name in tables
                     else np.tile(weights[name], (len(modes) - 1, 1))
-                    for tables, weights in zip(problem.price_tables, problem.weights, strict=False)
+                    for tables, weights in zip(problem.cost_set.price_tables, problem.weights, strict=False)
                 ]
             )
             field = Outlook.state_l1 if name == "state_l1" else Outlook.input_l1

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from time import perf_counter
-from typing import Unpack
+from typing import TypeVar, Unpack
 
 from ..model.constraints import Constraints
 from ..model.cost import Cost
@@ -24,6 +24,8 @@ from .settings import Settings, SolverName
 from .succession import successor
 from .updates import Changes, updated
 
+_Part = TypeVar("_Part", Cost, Constraints)
+
 
 class ControllerBase(PickledByName):
     """Calls from several threads take turns; separate controllers are independent."""
@@ -42,11 +44,11 @@ class ControllerBase(PickledByName):
 
     @property
     def cost(self) -> Cost | list[Cost]:
-        return self._runner.problem.parts["cost"]
+        return _unshared(self._runner.problem.cost)
 
     @property
     def constraints(self) -> Constraints | list[Constraints]:
-        return self._runner.problem.constraints
+        return _unshared(self._runner.problem.constraints)
 
     @property
     def horizon(self) -> int:
@@ -206,7 +208,9 @@ class ControllerBase(PickledByName):
         self._k, self._plan = state["k"], state["plan"]
 
     def _change_to(self, problem: Problem) -> None:
-        self._adopt(successor(self._runner, problem))
+        if (runner := successor(self._runner, problem)) is not self._runner:
+            self._adopt(runner)
+        self._context = runner.context
 
     def _adopt(self, runner: Runner) -> None:
         """Bind what `solve` and `step` touch, so that they look nothing up."""
@@ -221,3 +225,8 @@ class ControllerBase(PickledByName):
         self._review_and_advance = engine.entry("review_and_advance")
         self._solve_and_advance = engine.entry("solve_and_advance")
         self._plan_values, self._context = runner.plan_values, runner.context
+
+
+def _unshared(part: _Part | list[_Part]) -> _Part | list[_Part]:
+    """An update takes what is the same object for unchanged, so no one may change a list of the problem."""
+    return list(part) if isinstance(part, list) else part

@@ -87,8 +87,8 @@ class OutputFeedback(PickledByName):
             as_positive(load_noise, "load_noise"),
             bool(offset_free),
         )
-        self._mpc, self._followed = mpc, runner
-        self._controller = ControllerBase(runner.problem.with_observer(observer), runner.settings)
+        self._mpc, self._followed = mpc, runner.problem
+        self._controller = ControllerBase(self._followed.with_observer(observer), runner.settings)
 
     @property
     def mpc(self) -> Controller:
@@ -140,7 +140,7 @@ class OutputFeedback(PickledByName):
         `u_prev` is the input that the plant really got at the last sample, if that was not the one returned.
         The other arguments are those of the controller's ``step``.
         """
-        controller = self._controller if self._mpc._runner is self._followed else self._current()
+        controller = self._controller if self._mpc._runner.problem is self._followed else self._current()
         if u_prev is None:
             return controller.step(y, modes, x_ref, y_ref=y_ref, d=d, k=k)
         with controller._lock:
@@ -219,20 +219,20 @@ class OutputFeedback(PickledByName):
         return _SavedLoop(mpc=self._mpc, controller=self._current().__getstate__())
 
     def __setstate__(self, state: _SavedLoop) -> None:
-        self._mpc, self._followed = state["mpc"], state["mpc"]._runner
+        self._mpc, self._followed = state["mpc"], state["mpc"]._runner.problem
         self._controller = object.__new__(ControllerBase)
         self._controller.__setstate__(state["controller"])
 
     def _current(self) -> ControllerBase:
         """The controller behind the filter, after it has caught up with the updates of `mpc`."""
-        controller, runner = self._controller, self._mpc._runner
+        controller, problem = self._controller, self._mpc._runner.problem
         with controller._lock:
-            if runner is not self._followed:
+            if problem is not self._followed:
                 before = controller._runner.problem
-                if runner.problem.system.n_outputs != before.system.n_outputs:
+                if problem.system.n_outputs != before.system.n_outputs:
                     raise ValueError("mpc has got a system with other outputs; make a new OutputFeedback")
-                controller._change_to(runner.problem.with_observer(before.observer))
-                self._followed = runner
+                controller._change_to(problem.with_observer(before.observer))
+                self._followed = problem
         return controller
 
 

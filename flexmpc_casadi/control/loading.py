@@ -7,64 +7,123 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..design.certificate import Certificate, covers_any_modes, mismatch, objection
-from ..program.state import Field
-from ..solvers.parameters import ProblemData, problem_values
+from ..design.certificate import Certificate, covers_any_modes, limits_mismatch, model_mismatch, objection
+from ..model.validation import Array
 from ..solvers.problem import Problem
+from ..solvers.units import Units
+from ..solvers.values import ASPECTS, Values, changed_aspects, problem_values
 from .aim.steady import Steady, holds_any_forces, steady_values
-from .aim.targeting import target_values
+from .aim.targeting import bound_values, target_values
 from .promise.approach import schedule_values
-from .promise.level import proof_values
+from .promise.level import input_values, proof_values
 from .sensing.observer import Filter
 from .sensing.tuning import filter_values
 from .settings import Settings
 
 
 class Loading:
-    """What follows from the system alone is taken from a `previous` one with the same system.
+    """It keeps all of a `previous` one that no change has touched.
+
+    From another structure it takes only what follows from the system alone.
 
     Attributes
     ----------
     values
         The numbers of the problem and of the settings, by field.
+    news
+        Those of them that were worked out, and not kept from a `previous` one of the same structure.
     certificate
         The one that fits the problem, if any.
     load_directions
         The effect of the observer's loads on the next state.
     """
 
+    units: Units
+    values: Values
+    certificate: Certificate | None
+    load_directions: Array
+    # The certificate, if it fits all but the constraints.
+    _candidate: Certificate | None
+
     def __init__(self, problem: Problem, settings: Settings, previous: Loading | None = None) -> None:
-        self._problem, self.certificate = problem, _fitting_certificate(problem)
-        values: dict[Field, ArrayLike] = {**problem_values(problem), **settings.values()}
-        self._units = np.asarray(values[ProblemData.state_unit]), np.asarray(values[ProblemData.input_unit])
-        self.load_directions = np.zeros((problem.n, 0))
-        if previous and previous._problem.system is problem.system:
-            kept = (*Filter.fields, Steady.effect, Steady.correction)
-            values |= {field: previous.values[field] for field in kept if field in previous.values}
+        self.problem, self.structure = problem, problem.structure
+        kept = previous if previous and previous.structure == self.structure else None
+        changed = changed_aspects(kept.problem, problem) if kept else set(ASPECTS)
+        if not kept or "decrease" in changed:
+            self.units, self._candidate = Units(problem), _candidate(problem)
+        else:
+            reweighs = "Q" in changed or "state_l1" in changed
+            self.units, self._candidate = (
+                kept.units.for_cost_of(problem) if reweighs else kept.units,
+                kept._candidate,
+            )
+        if kept and self.units is not kept.units:
+            changed.add("units")
+
+        self.news = news = problem_values(problem, self.units, changed)
+        if previous and "system" not in changed:
             self.load_directions = previous.load_directions
         else:
-            if problem.observer:
-                of_filter, self.load_directions = filter_values(problem, problem.observer)
-                values |= of_filter
-            values |= steady_values(problem, self._units, self.load_directions)
+            news |= self._system_values(previous)
+        if kept and "bounds" not in changed and "decrease" not in changed:
+            self.certificate = kept.certificate
+        else:
+            self.certificate = self._fitting_certificate()
+            news |= proof_values(problem, self.certificate) if problem.decrease else {}
+        if problem.decrease and "decrease" in changed:
+            news |= input_values(problem) | schedule_values(problem)
         if problem.has_targets:
-            values |= target_values(problem, np.asarray(values[Steady.effect]), self._units)
-        if problem.decrease:
-            values |= proof_values(problem, self.certificate) | schedule_values(problem)
-        self.values: dict[Field, ArrayLike] = values
+            if not changed.isdisjoint(("units", "output", "rows")):
+                effect = (
+                    news[Steady.effect] if Steady.effect in news or not kept else kept.values[Steady.effect]
+                )
+                news |= target_values(problem, np.asarray(effect), self._units)
+            if "bounds" in changed:
+                news |= bound_values(problem)
+        if not kept:
+            news |= settings.values()
+        self.values = kept.values | news if kept else news
 
-    def is_same_as(self, other: Loading) -> bool:
-        """Of two problems of one structure."""
-        return (
-            self._problem.varying is other._problem.varying
-            and self.certificate is other.certificate
-            and all(_bytes(value) == _bytes(other.values[field]) for field, value in self.values.items())
-        )
+    def is_same_as(self, previous: Loading) -> bool:
+        """Of the one that it has followed, in one structure."""
+        if (
+            self.problem.varying is not previous.problem.varying
+            or self.certificate is not previous.certificate
+        ):
+            return False
+        return all(_bytes(value) == _bytes(previous.values[field]) for field, value in self.news.items())
+
+    @property
+    def _units(self) -> tuple[Array, Array]:
+        return self.units.state, self.units.input
+
+    def _system_values(self, previous: Loading | None) -> Values:
+        """Also sets `load_directions`."""
+        problem = self.problem
+        if previous and previous.problem.system is problem.system:
+            self.load_directions, kept = (
+                previous.load_directions,
+                (*Filter.fields, Steady.effect, Steady.correction),
+            )
+            return {field: previous.values[field] for field in kept if field in previous.values}
+        values: Values = {}
+        self.load_directions = np.zeros((problem.n, 0))
+        if problem.observer:
+            values, self.load_directions = filter_values(problem, problem.observer)
+        return values | steady_values(problem, self._units, self.load_directions)
+
+    def _fitting_certificate(self) -> Certificate | None:
+        """The certificate, if it can cover any plan."""
+        if self._candidate is None or limits_mismatch(
+            self._candidate, self.problem.system, self.problem.limits
+        ):
+            return None
+        return self._candidate
 
     @cached_property
     def objection(self) -> str | None:
         """Why no certificate covers the problem, or None."""
-        problem = self._problem
+        problem = self.problem
         if problem.decrease is None:
             return "Standard MPC has no certificate."
         if (certificate := problem.decrease.certificate) is None:
@@ -80,10 +139,10 @@ class Loading:
 
     @property
     def _has_schedule(self) -> bool:
-        return isinstance(self._problem.switched.schedule, tuple)
+        return isinstance(self.problem.switched.schedule, tuple)
 
     def _objection_to_observer(self) -> str | None:
-        problem = self._problem
+        problem = self.problem
         if problem.hard_rows or problem.limits.has_functions:
             return (
                 "The proof with an observer allows no hard constraints, not even on the inputs: "
@@ -104,9 +163,11 @@ def _bytes(value: ArrayLike) -> bytes:
     return np.asarray(value, dtype=float).tobytes()
 
 
-def _fitting_certificate(problem: Problem) -> Certificate | None:
-    """The certificate, if it can cover any plan."""
+def _candidate(problem: Problem) -> Certificate | None:
     if problem.decrease is None or (certificate := problem.decrease.certificate) is None:
         return None
-    reason = mismatch(certificate, problem.system, problem.decrease, problem.limits, problem.horizon)
-    return None if reason else certificate
+    return (
+        None
+        if model_mismatch(certificate, problem.system, problem.decrease, problem.horizon)
+        else certificate
+    )

@@ -16,6 +16,7 @@ from ..solvers.interface import Status
 from ..solvers.nlp.feasibility import constraints_contradict
 from ..solvers.parameters import Outlook, ProblemData
 from ..solvers.problem import Problem
+from ..solvers.values import Values
 from .announcements import Announcer
 from .arguments import Arguments
 from .engine import Engine, Entry
@@ -38,32 +39,37 @@ _PER_CALL = (*Arguments.fields, *Outlook.fields, ProblemData.A, ProblemData.B, P
 class Runner:
     """Owns the engine, and IPOPT as the fallback of the other solvers."""
 
-    def __init__(self, problem: Problem, settings: Settings, previous: Runner | None = None) -> None:
-        self.problem, self.settings = problem, settings
-        self.solver = settings.solver_for(problem)
-        self.loading: Loading = Loading(problem, settings, previous.loading if previous else None)
+    def __init__(self, problem: Problem, settings: Settings, previous: Loading | None = None) -> None:
+        self.settings, self.solver = settings, settings.solver_for(problem)
+        self.problem, self.loading = problem, Loading(problem, settings, previous)
+        self.engine = Engine(problem, self.solver, settings.for_nlp(), settings.compile is not False)
         self._fallback: Engine | None = None
-        if previous and previous.problem.structure == problem.structure:
-            self.engine: Engine = previous.engine
-            self._fallback = previous._fallback
-        else:
-            self.engine = Engine(problem, self.solver, settings.for_nlp(), settings.compile is not False)
         # Building it within a solve would break the time limit, or report a bad option late.
         needs_fallback_now = (self.solver != "ipopt" and settings.time_limit) or (
             self.solver == "riccati" and settings.solver_options
         )
-        if self._fallback or needs_fallback_now:
+        if needs_fallback_now:
             self._load_fallback()
         memory = self.memory = self.engine.memory
         memory.load(self.loading.values)
 
-        self.announcer = Announcer(problem, memory[ProblemData.state_unit].copy())
+        self.announcer = Announcer(problem, self.loading.units.state)
         self.arguments = ArgumentWriter(self.announcer, memory)
         self.carried_places = memory.places(self.engine.assembly.carried_over.values())
         self.plan_values = memory.stretch(Outcome.ok, Outcome.target)
-        has_modes = len(problem.modes) > 1
-        proof = None if problem.observer and self.loading.objection else self.loading.certificate
-        self.context = PlanContext(problem.n, problem.p, problem.length, self.solver, proof, has_modes)
+        self.context = self._plan_context()
+
+    def renumber(self, problem: Problem) -> None:
+        """Go on with a problem of the same structure."""
+        loading, before = Loading(problem, self.settings, self.loading), self.loading
+        self.problem, self.loading = problem, loading
+        self.memory.load(loading.news)
+        if self._fallback:
+            self._fallback.memory.load(self._for_fallback(loading.news))
+        self.announcer = Announcer(problem, loading.units.state)
+        self.arguments.follow(self.announcer)
+        if problem.observer or loading.certificate is not before.certificate:
+            self.context = self._plan_context()
 
     def conclude(self, k: int, start: float, entry: Entry) -> Plan:
         """After that entry point has solved: hand over or raise if need be, and apply the user's rule."""
@@ -133,21 +139,23 @@ class Runner:
         finally:
             memory.flat[:] = before
 
+    def _plan_context(self) -> PlanContext:
+        problem, loading = self.problem, self.loading
+        proof = None if problem.observer and loading.objection else loading.certificate
+        return PlanContext(problem.n, problem.p, problem.length, self.solver, proof, len(problem.modes) > 1)
+
     def _load_fallback(self) -> Engine:
-        if self._fallback is None:
-            settings = replace(self.settings.for_nlp(), compile=False)
-            if self.solver == "fatrop":
-                settings = replace(settings, options={})
-            self._fallback = Engine(self.problem, "ipopt", settings, compile=False)
-        # It starts cold, and the way into the level has been looked for already.
-        self._fallback.memory.load(
-            {
-                **self.loading.values,
-                Options.warm_start: False,
-                **({Proof.reach: 0} if self.problem.decrease else {}),
-            }
-        )
-        return self._fallback
+        settings = replace(self.settings.for_nlp(), compile=False)
+        if self.solver == "fatrop":
+            settings = replace(settings, options={})
+        fallback = Engine(self.problem, "ipopt", settings, compile=False)
+        fallback.memory.load(self._for_fallback(self.loading.values))
+        self._fallback = fallback
+        return fallback
+
+    def _for_fallback(self, values: Values) -> Values:
+        """It starts cold, and the way into the level has been looked for already."""
+        return {**values, Options.warm_start: False, **({Proof.reach: 0} if self.problem.decrease else {})}
 
     def _hand_over(self, entry: Entry) -> Engine | None:
         """Let IPOPT decide. Returns its engine if its outcome is the one now in memory."""

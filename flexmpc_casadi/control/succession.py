@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..program.memory import Memory
 from ..solvers.problem import Problem
+from .loading import Loading
 from .outcome import Outcome
 from .playback import Playback
 from .promise.terms import Tally
@@ -12,49 +14,63 @@ from .runner import Runner
 from .sensing.observer import Estimate
 
 
-def successor(old: Runner, problem: Problem) -> Runner:
-    """It goes on without the old plan, but with its promise if V stays, and with the estimate."""
-    new = Runner(problem, old.settings, old)
-    memory, has_same_adc = new.memory, _have_same_adc(problem, old.problem)
-    if new.engine is not old.engine:
-        carried = [Playback.carried] if problem.q == old.problem.q else []
-        has_same_signals = all(
-            old.memory[field].shape == memory[field].shape for field in (Outcome.y_ref, Outcome.d)
-        )
-        plan = new.engine.assembly.plan_in_use.values() if has_same_adc and has_same_signals else ()
-        memory.copy_from(old.memory, [Playback.last_input, *carried, *plan])
+def successor(runner: Runner, problem: Problem) -> Runner:
+    """The runner itself if the structure stays, else a new one.
+
+    It goes on without the old plan, but with its promise if V stays, and with the estimate.
+    """
+    before, old_memory = runner.loading, runner.memory
+    if problem.structure == before.structure:
+        runner.renumber(problem)
+    else:
+        runner = Runner(problem, runner.settings, before)
+        _keep_progress(before.problem, old_memory, runner)
+    memory, after = runner.memory, runner.loading
     if problem.observer:
-        _keep_estimate(old, new)
-    if new.engine is not old.engine or not new.loading.is_same_as(old.loading):
+        _keep_estimate(before, old_memory, runner)
+    if memory is not old_memory or not after.is_same_as(before):
         memory[Playback.has_plan] = False
-        if problem.decrease and not (has_same_adc and new.loading.certificate is old.loading.certificate):
+        if problem.decrease and not (
+            after.certificate is before.certificate and _have_same_adc(problem, before.problem)
+        ):
             memory[Tally.is_open] = False
-    return new
+    return runner
 
 
-def _keep_estimate(old: Runner, new: Runner) -> None:
+def _keep_progress(before: Problem, old_memory: Memory, new: Runner) -> None:
+    carried = [Playback.carried] if new.problem.q == before.q else []
+    has_same_signals = all(
+        old_memory[field].shape == new.memory[field].shape for field in (Outcome.y_ref, Outcome.d)
+    )
+    keeps_plan = has_same_signals and _have_same_adc(new.problem, before)
+    plan = new.engine.assembly.plan_in_use.values() if keeps_plan else ()
+    new.memory.copy_from(old_memory, [Playback.last_input, *carried, *plan])
+
+
+def _keep_estimate(before: Loading, old_memory: Memory, new: Runner) -> None:
     """Another model has other directions for its loads, and another covariance."""
-    if new.problem.system is old.problem.system:
-        new.memory.copy_from(old.memory, Estimate.fields)
+    if new.problem.system is before.problem.system:
+        if new.memory is not old_memory:
+            new.memory.copy_from(old_memory, Estimate.fields)
         return
-    n, z = new.problem.n, old.memory[Estimate.z]
-    load = old.loading.load_directions @ z[n:]
+    n, z = new.problem.n, old_memory[Estimate.z]
+    load = before.load_directions @ z[n:]
     kept = {
         Estimate.z: np.concatenate(
             [z[:n], np.linalg.lstsq(new.loading.load_directions, load, rcond=None)[0]]
         ),
-        Estimate.mode: old.memory[Estimate.mode].clip(max=len(new.problem.modes) - 1),
-        **{field: old.memory[field].copy() for field in (Estimate.has_begun, Estimate.is_guess)},
+        Estimate.mode: old_memory[Estimate.mode].clip(max=len(new.problem.modes) - 1),
+        **{field: old_memory[field].copy() for field in (Estimate.has_begun, Estimate.is_guess)},
     }
-    if old.memory[Estimate.d].shape == new.memory[Estimate.d].shape:
-        kept[Estimate.d] = old.memory[Estimate.d].copy()
+    if old_memory[Estimate.d].shape == new.memory[Estimate.d].shape:
+        kept[Estimate.d] = old_memory[Estimate.d].copy()
     new.memory.load({**dict.fromkeys(Estimate.fields, 0), **kept})
 
 
 def _have_same_adc(first: Problem, second: Problem) -> bool:
     if first.decrease is None or second.decrease is None:
         return False
-    return (
+    return first.decrease is second.decrease or (
         np.array_equal(first.decrease.weights, second.decrease.weights)
         and np.array_equal(first.P, second.P)
         and (first.decrease.epsilon, first.q) == (second.decrease.epsilon, second.q)

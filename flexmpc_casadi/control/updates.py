@@ -92,24 +92,20 @@ _FIELDS = {
     "constraints": tuple(_ConstraintChanges.__annotations__),
     "decrease": tuple(_DecreaseChanges.__annotations__),
 }
+_PARTS = {key: part for part, keys in _FIELDS.items() for key in (part, *keys)}
+_STANDARD_PARTS = {key: part for key, part in _PARTS.items() if part != "decrease"}
 
 
 def updated(problem: Problem, changes: Changes) -> Problem:
     """The problem with these changes, which the constructors check."""
-    given: Mapping[str, object] = changes
-    _require_known(given, [part for part in _FIELDS if problem.decrease or part != "decrease"])
-    own = {part: {key: given[key] for key in keys if key in given} for part, keys in _FIELDS.items()}
+    own = _by_part(changes, problem.decrease is not None)
     system, decrease = changes.get("system", problem.system), changes.get("decrease", problem.decrease)
-    cost, constraints = (
-        changes.get("cost", problem.parts["cost"]),
-        changes.get("constraints", problem.constraints),
-    )
-    result = Problem(
-        _system(system, cast(_SystemChanges, own["system"]), system) if own["system"] else system,
-        _cost(cost, own["cost"], system) if own["cost"] else cost,
-        _decrease(decrease, own["decrease"], system) if decrease and own["decrease"] else decrease,
-        _constraints(constraints, own["constraints"], system) if own["constraints"] else constraints,
-        problem.horizon,
+    cost, constraints = changes.get("cost", problem.cost), changes.get("constraints", problem.constraints)
+    result = problem.with_parts(
+        _system(system, cast(_SystemChanges, own["system"]), system) if "system" in own else system,
+        _cost(cost, own["cost"], system) if "cost" in own else cost,
+        _decrease(decrease, own["decrease"], system) if decrease and "decrease" in own else decrease,
+        _constraints(constraints, own["constraints"], system) if "constraints" in own else constraints,
     )
     if (result.n, result.p) != (problem.n, problem.p):
         raise ValueError(
@@ -119,13 +115,18 @@ def updated(problem: Problem, changes: Changes) -> Problem:
     return result
 
 
-def _require_known(changes: Mapping[str, object], parts: list[str]) -> None:
-    choices = [name for part in parts for name in (part, *_FIELDS[part])]
+def _by_part(changes: Mapping[str, object], has_decrease: bool) -> dict[str, dict[str, object]]:
+    """The single arguments among the changes."""
+    known = _PARTS if has_decrease else _STANDARD_PARTS
+    own: dict[str, dict[str, object]] = {}
     for key, value in changes.items():
-        if key not in choices:
-            raise TypeError(f"update() cannot change {key!r}; it takes {', '.join(choices)}")
-        if key in _KINDS and not isinstance(value, _KINDS[key]):
+        if key not in known:
+            raise TypeError(f"update() cannot change {key!r}; it takes {', '.join(known)}")
+        if key not in _KINDS:
+            own.setdefault(known[key], {})[key] = value
+        elif not isinstance(value, _KINDS[key]):
             raise TypeError(f"{key} must be as in the controller's constructor, got {type(value).__name__}")
+    return own
 
 
 def _system(system: System, changes: _SystemChanges, whole: System) -> System:
@@ -171,17 +172,17 @@ def _switched(system: SwitchedSystem, changes: Mapping[str, Sequence[object]]) -
 
 def _cost(cost: Cost | Sequence[Cost], changes: dict[str, object], system: System) -> Cost | list[Cost]:
     if isinstance(cost, Cost):
-        return rebuilt(Cost, cost, changes, system)
-    return [rebuilt(Cost, entry, changes, system) for entry in cost]
+        return rebuilt(cost, changes, system)
+    return [rebuilt(entry, changes, system) for entry in cost]
 
 
 def _constraints(constraints: ConstraintsLike, changes: dict[str, object], system: System) -> ConstraintsLike:
     if constraints is None or isinstance(constraints, Constraints):
-        return rebuilt(Constraints, constraints or Constraints(), changes, system)
-    return [rebuilt(Constraints, entry or Constraints(), changes, system) for entry in constraints]
+        return rebuilt(constraints or Constraints(), changes, system)
+    return [rebuilt(entry or Constraints(), changes, system) for entry in constraints]
 
 
 def _decrease(decrease: AverageDecrease, changes: dict[str, object], system: System) -> AverageDecrease:
     # The certificate stays attached; the controller sees that it no longer fits, and says so.
     replaced = {"weights": None} if "sigma" in changes else {}
-    return rebuilt(AverageDecrease, decrease, {**replaced, **changes}, system)
+    return rebuilt(decrease, {**replaced, **changes}, system)

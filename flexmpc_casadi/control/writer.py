@@ -9,7 +9,7 @@ import numpy as np
 from ..model.labels import PER_INPUT, PER_OUTPUT, aligned, as_input, as_state
 from ..model.reference import Trajectory
 from ..model.types import Numbers, Signal
-from ..model.validation import Array, as_array, as_integer, as_rows, flattened
+from ..model.validation import PLAIN_NUMBERS, Array, as_array, as_integer, as_rows, flattened
 from ..program.memory import Memory
 from ..program.state import Field
 from .announcements import Announcement, Announcer, Request
@@ -17,7 +17,6 @@ from .arguments import Arguments
 from .windows import Feeds, apply_feeds, constant
 
 _FLOAT = np.dtype(float)
-_PLAIN_NUMBERS = frozenset({float, int, np.float64})
 _LONGEST_TABULATED_SCHEDULE = 1000
 _FLAGS = Arguments.fields[: Arguments.fields.index(Arguments.state)]
 _X_REF, _U_PREV, _Y_REF, _D = map(
@@ -41,6 +40,16 @@ class ArgumentWriter:
             memory[Arguments.y_ref],
             memory[Arguments.d],
         )
+        self._read_system()
+
+    def follow(self, announcer: Announcer) -> None:
+        """Go on with that of another problem of the same structure."""
+        before, self._problem, self._announcer = self._problem.system, announcer.problem, announcer
+        if announcer.problem.system is not before:
+            self._read_system()
+
+    def _read_system(self) -> None:
+        problem, announcer = self._problem, self._announcer
         self._known_modes = frozenset(range(len(problem.modes)) if problem.switched is problem.system else ())
         self._is_plain = not (problem.varying or problem.has_timetable or problem.system._rest)
         schedule = problem.switched.schedule if self._is_plain else None
@@ -145,9 +154,9 @@ class ArgumentWriter:
         if type(value) is np.ndarray:
             is_plain = value.shape == (size,) and value.dtype is _FLOAT
         elif type(value) is list:
-            is_plain = len(value) == size and _PLAIN_NUMBERS.issuperset(map(type, value))
+            is_plain = len(value) == size and PLAIN_NUMBERS.issuperset(map(type, value))
         else:
-            is_plain = size == 1 and type(value) in _PLAIN_NUMBERS
+            is_plain = size == 1 and type(value) in PLAIN_NUMBERS
         if not (is_plain and size):
             return False
         try:

@@ -4,24 +4,25 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import casadi as ca
 import numpy as np
 
-from .constraints import BOUNDS, Constraints, read_bound
+from .constraints import BOXES, Constraints, read_bound
 from .labels import PER_OUTPUT, aligned_with
-from .rows import LinearRows, linear_rows
+from .rows import LinearRows, full_box, linear_rows
 from .switched import SwitchedSystem, output_matrices
 from .systems import System
 from .timetables import Timetable, changes_with_step
 from .tracing import probe, trace
-from .validation import Array
+from .validation import Array, shallow_copy
 
 # The same for all modes, or a list with those of each.
 ConstraintsLike: TypeAlias = Constraints | Sequence[Constraints] | None
+
+_LETTERS = {name: letter for letter, names in BOXES.items() for name in names}
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,34 @@ class ConstraintSet:
             is_hard = np.repeat([not rows.soft for rows in self.rows], [r.upper.size for r in self.rows])
             self.has_uneven_limits |= bool(((self.bounds != self.bounds[0]) & is_hard.astype(bool)).any())
         self.has_functions = any(each.path is not None or callable(each.terminal_set) for each in self.listed)
+        self._lineage = object()
+
+    def with_moved_bounds(self, before: Constraints, after: Constraints) -> ConstraintSet | None:
+        """The set for `after`, if that has the rows of `before` and differs only in constant bounds."""
+        old = vars(before)
+        moved = [name for name, value in vars(after).items() if value is not old.get(name)]
+        if len(self.bounds) > 1 or self.has_timetable or after._labels or after._columns:
+            return None
+        for name in moved:
+            if name not in _LETTERS or old[name] is None or getattr(getattr(after, name), "ndim", 0) != 1:
+                return None
+        result, letters = shallow_copy(self), {_LETTERS[name] for name in moved}
+        result.listed = [after._with_sizes({name: _size(after, name, self._system) for name in moved})]
+        result.rows, result.bounds, start = list(self.rows), self.bounds.copy(), 0
+        for place, rows in enumerate(self.rows):
+            letter, _, kind = rows.name.partition("_")
+            span = slice(start, start := start + rows.upper.size)
+            if letter in letters and kind.startswith("box"):
+                box = full_box(after, letter, _size(after, BOXES[letter][0], self._system))
+                assert box is not None
+                lower, upper = box[0][rows.entries], box[1][rows.entries]
+                result.rows[place] = rows._replace(lower=lower, upper=upper)
+                result.bounds[0, 0, span], result.bounds[0, 1, span] = lower, upper
+        return result
+
+    def has_rows_of(self, other: ConstraintSet) -> bool:
+        """Whether both stem from one set by `with_moved_bounds`."""
+        return self._lineage is other._lineage
 
     def bounds_at(self, k: int, steps: int) -> Array:
         """Shape (steps + 1, modes, 2, rows), from step k on. Inputs are asked for at `steps` steps only."""
@@ -120,14 +149,15 @@ def _listed(constraints: object, system: System) -> list[Constraints]:
     return [each or Constraints() for each in constraints]
 
 
-def _sizes(constraints: Constraints, system: System) -> dict[str, int]:
-    outputs = system.n_outputs if constraints.C is None else len(constraints.C)
-    by_letter = {"u": system.n_inputs, "du": system.n_inputs, "x": system.n_states, "y": outputs}
-    return {name: by_letter[name.partition("_")[0]] for name in BOUNDS}
+def _size(constraints: Constraints, bound: str, system: System) -> int:
+    if _LETTERS[bound] == "y":
+        return system.n_outputs if constraints.C is None else len(constraints.C)
+    return system.n_states if _LETTERS[bound] == "x" else system.n_inputs
 
 
 def _sized(constraints: Constraints, system: System) -> Constraints:
-    return constraints._with_sizes(_sizes(constraints, system))
+    given = [name for name in _LETTERS if getattr(constraints, name) is not None]
+    return constraints._with_sizes({name: _size(constraints, name, system) for name in given})
 
 
 def _with_outputs(listed: list[Constraints], system: System) -> list[Constraints]:
@@ -182,8 +212,7 @@ def _merged(groups: list[list[LinearRows]]) -> tuple[list[LinearRows], Array, li
         span = slice(spans[name, keys[0]].start, spans[name, keys[-1]].stop)
         matrices = [rows.matrix for rows in parts if rows.matrix is not None]
         merged.append(
-            replace(
-                parts[0],
+            parts[0]._replace(
                 matrix=np.vstack(matrices) if matrices else None,
                 lower=None if parts[0].lower is None else bounds[:, 0, span].min(axis=0),
                 upper=bounds[:, 1, span].max(axis=0),
@@ -200,11 +229,10 @@ def _timetables(constraints: Constraints, rows: LinearRows, system: System) -> d
     """Those of the rows' bounds, by side."""
     letter, _, kind = rows.name.partition("_")
     timetables = {}
-    for side, name in enumerate((f"{letter}_min", f"{letter}_max") if kind.startswith("box") else ()):
+    for side, name in enumerate(BOXES[letter] if kind.startswith("box") else ()):
         if changes_with_step(source := getattr(constraints, name)):
-            size, layout = _sizes(constraints, system)[name], constraints._LAYOUTS.get(name, PER_OUTPUT)
-            read = partial(read_bound, unbounded=np.inf if side else -np.inf)
-            timetables[side] = Timetable(name, source, size, read, (layout, system))
+            size, layout = _size(constraints, name, system), constraints._LAYOUTS.get(name, PER_OUTPUT)
+            timetables[side] = Timetable(name, source, size, read_bound, (layout, system))
     return timetables
 
 

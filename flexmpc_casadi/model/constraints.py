@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import ClassVar, TypeAlias
 
 import numpy as np
@@ -20,13 +19,15 @@ from .types import (
     StateInputFunction,
     Symbolic,
 )
-from .validation import Array, as_array, as_positive, flattened, require_shallow, spread
+from .validation import PLAIN_NUMBERS, Array, as_array, as_positive, flattened, require_shallow, spread
 
 Polytope = tuple[Array, Array]
 # (F, f), as a tuple or a list.
 PolytopeLike: TypeAlias = tuple[Numbers, Bounds] | Sequence[Bounds]
 
-BOUNDS = ("u_min", "u_max", "x_min", "x_max", "du_min", "du_max", "y_min", "y_max")
+BOXES = {letter: (f"{letter}_min", f"{letter}_max") for letter in ("u", "x", "du", "y")}
+_OBJECT = np.dtype(object)
+_POLYTOPES = ("state_polytope", "input_polytope", "output_polytope", "terminal_set")
 
 
 class Constraints(ScheduledPart):
@@ -106,59 +107,62 @@ class Constraints(ScheduledPart):
         path_parameters: Signal | None = None,
         soft: float | None = None,
     ) -> None:
-        boxes = {"u": (u_min, u_max), "x": (x_min, x_max), "du": (du_min, du_max), "y": (y_min, y_max)}
-        for letter, (lower, upper) in boxes.items():
-            self._take_box(letter, lower, upper)
-        if C is not None and y_min is y_max is output_polytope is None:
+        self._take(
+            {
+                "u_min": u_min,
+                "u_max": u_max,
+                "x_min": x_min,
+                "x_max": x_max,
+                "du_min": du_min,
+                "du_max": du_max,
+                "y_min": y_min,
+                "y_max": y_max,
+                "C": C,
+                "D": D,
+                "state_polytope": state_polytope,
+                "input_polytope": input_polytope,
+                "output_polytope": output_polytope,
+                "terminal_set": terminal_set,
+                "path": path,
+                "path_parameters": path_parameters,
+                "soft": soft,
+            }
+        )
+
+    def _take(self, given: Mapping[str, object]) -> None:
+        now = {**vars(self), **given}
+        for letter, (lower, upper) in BOXES.items():
+            if lower in given or upper in given or (letter == "y" and "C" in given):
+                self._take_box(letter, now[lower], now[upper], given)
+        if now["C"] is not None and now["y_min"] is now["y_max"] is now["output_polytope"] is None:
             raise ValueError(
                 "C (and D) go together with y_min, y_max or output_polytope; give those too. "
                 "A system's own C changes with update(system=...)"
             )
-        if D is not None and C is None:
+        if now["D"] is not None and now["C"] is None:
             raise ValueError("C (and D) go together: D needs C")
-        if path is None and path_parameters is not None:
+        if now["path"] is None and now.get("path_parameters") is not None:
             raise ValueError("path_parameters goes with a function path(x, u, p); give that too")
-        if path is not None and not callable(path):
+        if now["path"] is not None and not callable(now["path"]):
             raise TypeError("path must be a function of (x, u) whose values must not exceed 0")
-        self._set(
-            C=None if C is None else np.atleast_2d(as_array(C, "C")),
-            D=None if D is None else as_array(D, "D"),
-            state_polytope=_as_polytope(state_polytope, "state_polytope"),
-            input_polytope=_as_polytope(input_polytope, "input_polytope"),
-            output_polytope=_as_polytope(output_polytope, "output_polytope"),
-            terminal_set=terminal_set
-            if callable(terminal_set)
-            else _as_polytope(terminal_set, "terminal_set"),
-            path=path,
-            path_parameters=_as_parameters(path_parameters),
-            soft=None if soft is None else as_positive(soft, "soft"),
-        )
-        self._keep_labels(
-            u_min=u_min,
-            u_max=u_max,
-            x_min=x_min,
-            x_max=x_max,
-            du_min=du_min,
-            du_max=du_max,
-            y_min=None if C is not None else y_min,
-            y_max=None if C is not None else y_max,
-            C=C,
-            D=D,
-            state_polytope=_matrix_of(state_polytope),
-            input_polytope=_matrix_of(input_polytope),
-            terminal_set=_matrix_of(terminal_set),
-        )
+        for name, value in given.items():
+            if not name.endswith(("_min", "_max")):
+                self._set(**{name: None if value is None else _read(value, name)})
+            # The outputs of a C of one's own have no names.
+            if name in self._LAYOUTS and (now["C"] is None or name not in BOXES["y"]):
+                self._keep_labels({name: _matrix_of(value) if name in _POLYTOPES else value})
 
     def __repr__(self) -> str:
         given = (name for name, part in self._arguments().items() if part is not None)
         return f"Constraints({', '.join(given)})"
 
-    def _take_box(self, letter: str, lower: object, upper: object) -> None:
-        names = f"{letter}_min", f"{letter}_max"
-        for name, value, unbounded in zip(names, (lower, upper), (-np.inf, np.inf), strict=True):
-            self._schedule(partial(read_bound, unbounded=unbounded), **{name: value})
-        low, high = (getattr(self, name) for name in names)
-        if any(bound is None or changes_with_step(bound) for bound in (low, high)):
+    def _take_box(self, letter: str, lower: object, upper: object, given: Mapping[str, object]) -> None:
+        names = BOXES[letter]
+        for name, value in zip(names, (lower, upper), strict=True):
+            if name in given or name in self._columns:
+                self._schedule(name, value, read_bound)
+        low, high = getattr(self, names[0]), getattr(self, names[1])
+        if low is None or high is None or changes_with_step(low) or changes_with_step(high):
             return
         # Only a system can tell which entries belong together if labels differ, or if a column is a table.
         is_table = self._columns.intersection(names) and (
@@ -170,25 +174,41 @@ class Constraints(ScheduledPart):
 
 
 def require_uncrossed(letter: str, lower: Array, upper: Array) -> None:
-    if (crossed := lower > upper).any():
+    if np.count_nonzero(crossed := lower > upper):
         raise ValueError(f"{letter}_min exceeds {letter}_max in entry {crossed.argmax()}; swap the two")
 
 
-def read_bound(value: object, name: str, unbounded: float) -> Array:
-    """With `unbounded` in place of None."""
-    if value is None or isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object):
+def read_bound(value: object, name: str) -> Array:
+    """With inf in place of None; or -inf, in the bound that `name` calls a minimum."""
+    unbounded = -np.inf if "_min" in name else np.inf
+    if isinstance(value, (list, tuple)):
+        may_hold_none = not PLAIN_NUMBERS.issuperset(map(type, value))
+    else:
+        may_hold_none = value is None or getattr(value, "dtype", None) == _OBJECT
+    if may_hold_none:
         require_shallow(value, name)
         entries = np.array(value, dtype=object)
         value = np.where(np.equal(entries, np.array(None)), unbounded, entries).tolist()
     bound = as_array(value, name, allow_infinite=True)
-    if (bound == -unbounded).any():
+    if -unbounded in bound.ravel().tolist():
         raise ValueError(f"{name} holds {-unbounded}, which nothing meets; use {unbounded} for no bound")
     return bound
 
 
-def _as_parameters(value: Signal | None) -> Scheduled | None:
-    if value is None or callable(value):
+def _read(value: object, name: str) -> object:
+    """An argument that is given, and is no bound."""
+    if callable(value) and name in ("terminal_set", "path", "path_parameters"):
         return value
+    if name in _POLYTOPES:
+        return _as_polytope(value, name)
+    if name == "path_parameters":
+        return _as_parameters(value)
+    if name == "soft":
+        return as_positive(value, name)
+    return np.atleast_2d(as_array(value, name)) if name == "C" else as_array(value, name)
+
+
+def _as_parameters(value: object) -> Array:
     array = np.atleast_1d(as_array(value, "path_parameters"))
     if array.ndim > 2 or not array.size:
         raise ValueError(
@@ -197,13 +217,11 @@ def _as_parameters(value: Signal | None) -> Scheduled | None:
     return array
 
 
-def _as_polytope(value: object, name: str) -> Polytope | None:
-    if value is None:
-        return None
+def _as_polytope(value: object, name: str) -> Polytope:
     if not isinstance(value, list | tuple) or len(value) != 2:
         raise TypeError(f"{name} must be a pair (F, f) that stands for F v <= f")
     F = np.atleast_2d(as_array(value[0], name))
-    f = None if value[1] is None else flattened(read_bound(value[1], name, np.inf), name)
+    f = None if value[1] is None else flattened(read_bound(value[1], name), name)
     if F.ndim != 2 or not F.size or f is None or f.size not in (1, len(F)):
         raise ValueError(f"{name} must be (F, f) with one entry of f per row of F, got F of shape {F.shape}")
     f = spread(f, name, len(F))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import ClassVar
 
 import numpy as np
@@ -25,6 +25,7 @@ from .types import Numbers, Signal, StateFunction, StateInputFunction, Symbolic
 from .validation import Array, as_array, as_weight, spread, weight_matrix
 
 PRICES = ("state_l1", "input_l1")
+WEIGHTS = ("Q", "R", *PRICES, "input_rate", "terminal")
 
 
 class Cost(ScheduledPart):
@@ -82,28 +83,33 @@ class Cost(ScheduledPart):
         terminal: Numbers | StateFunction | None = None,
         stage: StateInputFunction | None = None,
     ) -> None:
-        if stage is not None and not callable(stage):
-            raise TypeError("stage must be a function of (x, u), as in stage=lambda x, u: casadi.sumsqr(x)")
-        Q, R, output, input_rate = map(with_columns_as_rows, (Q, R, output, input_rate))
-        terminal = with_columns_as_rows(terminal)
-        self._set(
-            Q=_quadratic(Q, "Q"),
-            R=_quadratic(R, "R"),
-            output=_quadratic(output, "output"),
-            input_rate=_quadratic(input_rate, "input_rate"),
-            terminal=terminal if callable(terminal) else _quadratic(terminal, "terminal"),
-            stage=stage,
+        self._take(
+            {
+                "Q": Q,
+                "R": R,
+                "output": output,
+                "input_rate": input_rate,
+                "terminal": terminal,
+                "stage": stage,
+                "state_l1": state_l1,
+                "input_l1": input_l1,
+            }
         )
-        self._schedule(_read_prices, state_l1=state_l1, input_l1=input_l1)
-        self._keep_labels(
-            Q=Q,
-            R=R,
-            output=output,
-            state_l1=state_l1,
-            input_l1=input_l1,
-            input_rate=input_rate,
-            terminal=terminal,
-        )
+
+    def _take(self, given: Mapping[str, object]) -> None:
+        for name, term in given.items():
+            if name in PRICES:
+                self._schedule(name, term, _read_prices)
+            elif term is None or (name in ("stage", "terminal") and callable(term)):
+                self._set(**{name: term})
+            elif name == "stage":
+                raise TypeError(
+                    "stage must be a function of (x, u), as in stage=lambda x, u: casadi.sumsqr(x)"
+                )
+            else:
+                term = with_columns_as_rows(term)
+                self._set(**{name: as_weight(term, name)})
+            self._keep_labels({name: term})
 
     def __repr__(self) -> str:
         return f"Cost({', '.join(name for name, term in self._arguments().items() if term is not None)})"
@@ -139,20 +145,16 @@ def output_part(cost: Cost, system: System, mode: int) -> Array:
     return np.asarray((part + part.T) / 2)
 
 
-def cost_weights(cost: Cost, n: int, p: int) -> dict[str, Array]:
-    """All built-in weights of a result of `in_states` at full size, zero where omitted."""
-    terminal = None if callable(cost.terminal) else cost.terminal
-    prices = {
-        name: np.zeros(size) if getattr(cost, name) is None else spread(getattr(cost, name), name, size)
-        for name, size in zip(PRICES, (n, p), strict=True)
-    }
-    return {
-        "Q": weight_matrix(cost.Q, "Q", n),
-        "R": weight_matrix(cost.R, "R", p),
-        **prices,
-        "input_rate": weight_matrix(cost.input_rate, "input_rate", p),
-        "terminal": weight_matrix(terminal, "terminal", n),
-    }
+def cost_weights(cost: Cost, n: int, p: int, names: Collection[str] = WEIGHTS) -> dict[str, Array]:
+    """The built-in weights of a result of `in_states` at full size, zero where omitted."""
+    weights = {}
+    for name in names:
+        term, size = getattr(cost, name), n if name in ("Q", "state_l1", "terminal") else p
+        if name in PRICES:
+            weights[name] = np.zeros(size) if term is None else spread(term, name, size)
+        else:
+            weights[name] = weight_matrix(None if callable(term) else term, name, size)
+    return weights
 
 
 def traced_cost(cost: Cost, n: int, p: int) -> Cost:
@@ -171,12 +173,8 @@ def traced_cost(cost: Cost, n: int, p: int) -> Cost:
     return cost._replaced(**traced) if traced else cost
 
 
-def _quadratic(value: Numbers | None, name: str) -> Array | None:
-    return None if value is None else as_weight(value, name)
-
-
 def _read_prices(value: object, name: str) -> Array:
     prices = as_array(value, name)
-    if (prices < 0).any():
+    if np.count_nonzero(prices < 0):
         raise ValueError(f"{name} must not be negative, got {prices.min():g}")
     return prices

@@ -101,7 +101,10 @@ class AverageDecrease(LabelledPart):
         P = with_columns_as_rows(P)
         weight = None if P is None else as_weight(P, "P", definite=True)
         self._set(epsilon=epsilon, P=weight, V=V, alpha=alpha, certificate=certificate)
-        self._keep_labels(P=P)
+        self._keep_labels({"P": P})
+
+    def _take(self, given: Mapping[str, Any]) -> None:
+        AverageDecrease.__init__(self, **{**self._arguments(), **given})
 
     @property
     def order(self) -> int:

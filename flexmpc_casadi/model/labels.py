@@ -5,14 +5,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
-from typing import ClassVar, Literal, Protocol, Self, TypeAlias, TypeGuard, TypeVar, cast
+from typing import ClassVar, Literal, Protocol, TypeAlias, TypeGuard, TypeVar, cast
 
 import numpy as np
 
-from .validation import Array, Frozen, as_array, as_vector, brief
+from .validation import PLAIN_NUMBERS, Array, Frozen, as_array, as_vector, brief, shallow_copy
 
 # The labels along one axis, with None for one that is no text. Empty if none is.
 Axis: TypeAlias = tuple[str | None, ...]
@@ -25,7 +25,6 @@ _Part = TypeVar("_Part", bound="LabelledPart")
 
 # A stack of tables of labelled rows.
 _DEEPEST_LIST = 2
-_PLAIN_NUMBERS = frozenset({float, int, np.float64})
 
 
 class Named(Protocol):
@@ -99,9 +98,9 @@ def as_input(value: object, name: str, system: Named) -> Array:
 
 def labels_of(value: object, depth: int = _DEEPEST_LIST) -> Labels:
     """Those of a Series or a DataFrame, or of lists of them. Empty if there is no text among them."""
-    if type(value) is np.ndarray:
+    if value is None or type(value) in (np.ndarray, float, int):
         return ()
-    if isinstance(value, list | tuple):
+    if isinstance(value, (list, tuple)):
         if not _holds_frame(value, depth):
             return ()
         entries = [labels_of(entry, depth - 1) for entry in value]
@@ -139,17 +138,18 @@ class LabelledPart(Frozen):
     # By attribute, the shape in which it was given and its labels. A part without labels has this default.
     _labels: Mapping[str, tuple[tuple[int, ...], Labels]] = {}
 
-    def _keep_labels(self, **given: object) -> None:
+    def _take(self, given: Mapping[str, object]) -> None:
+        """Check and keep these arguments of the constructor, in a part that no one else holds yet."""
+        raise NotImplementedError
+
+    def _keep_labels(self, given: Mapping[str, object]) -> None:
         """Of the arguments behind these attributes, once they have passed their checks."""
-        found = {name: labels for name, value in given.items() if (labels := labels_of(value))}
-        if found:
-            self._set(_labels={name: (np.shape(cast(Array, given[name])), found[name]) for name in found})
+        for name, value in given.items():
+            if labels := labels_of(value):
+                self._set(_labels={**self._labels, name: (np.shape(cast(Array, value)), labels)})
 
     def _arguments(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
-
-    def _with_labels(self, labels: Mapping[str, tuple[tuple[int, ...], Labels]]) -> Self:
-        return self._replaced(_labels=labels) if labels or self._labels else self
 
 
 def aligned_with(part: _Part, system: Named, prefix: str = "") -> _Part:
@@ -170,14 +170,14 @@ def aligned_with(part: _Part, system: Named, prefix: str = "") -> _Part:
     return part._replaced(**attributes, _labels=moved)
 
 
-def rebuilt(
-    constructor: Callable[..., _Part], part: _Part, changes: Mapping[str, object], system: Named
-) -> _Part:
-    """A part with some arguments changed, in which the others keep their labels."""
-    unchanged = {name: labels for name, labels in part._labels.items() if name not in changes}
-    kept = aligned_with(part._with_labels(unchanged), system)
-    result = constructor(**{**kept._arguments(), **changes})
-    return result._with_labels({**kept._labels, **result._labels})
+def rebuilt(part: _Part, changes: Mapping[str, object], system: Named) -> _Part:
+    """A part with some arguments changed. The others keep their labels, and are not checked again."""
+    if part._labels:
+        unchanged = {name: labels for name, labels in part._labels.items() if name not in changes}
+        part = aligned_with(part._replaced(_labels=unchanged), system)
+    result = shallow_copy(part)
+    result._take(changes)
+    return result
 
 
 class _Alignment:
@@ -277,7 +277,7 @@ def _holds_frame(entries: Sequence[object], depth: int) -> bool:
     """Looks at types only, since a long table may come as lists."""
     for _ in range(depth):
         kinds = set(map(type, entries))
-        if kinds <= _PLAIN_NUMBERS:
+        if kinds <= PLAIN_NUMBERS:
             break
         if any(hasattr(kind, "iloc") for kind in kinds):
             return True

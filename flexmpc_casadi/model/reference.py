@@ -42,7 +42,7 @@ class Trajectory(LabelledPart):
             if len(states) - len(inputs) not in (0, 1):
                 raise ValueError(f"inputs must have {len(states)} rows or one fewer, got {len(inputs)}")
         self._set(states=states, inputs=inputs)
-        self._keep_labels(**given)
+        self._keep_labels(given)
 
     def _as_outputs(self, system: Named) -> Array:
         """Its rows in the order of the system's outputs."""

@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .constraints import Constraints, require_uncrossed
+from .constraints import BOXES, Constraints, require_uncrossed
 from .timetables import changes_with_step
 from .validation import Array, spread
 
 SignalName = Literal["x", "u", "du", "xu"]
 
 
-@dataclass(frozen=True)
-class LinearRows:
+class LinearRows(NamedTuple):
     """lower <= matrix @ signal <= upper, the one form of all linear constraints.
 
     `signal` is x, u, the change du, or x stacked on u. A `matrix` of None is the identity.
@@ -31,7 +29,7 @@ class LinearRows:
     upper: Array
     soft: bool = False
     terminal: bool = False
-    entries: NDArray[np.bool_] | slice = field(default_factory=lambda: slice(None))
+    entries: NDArray[np.bool_] | slice = slice(None)
 
 
 def linear_rows(constraints: Constraints, n: int, p: int) -> list[LinearRows]:
@@ -40,7 +38,7 @@ def linear_rows(constraints: Constraints, n: int, p: int) -> list[LinearRows]:
     groups = []
     boxes: tuple[tuple[SignalName, int], ...] = (("u", p), ("x", n), ("du", p))
     for signal, size in boxes:
-        if box := _full_box(constraints, signal, size):
+        if box := full_box(constraints, signal, size):
             groups.append(LinearRows(f"{signal}_box", signal, None, *box, soft=soft and signal == "x"))
     polytopes: tuple[tuple[str, SignalName, int], ...] = (
         ("input_polytope", "u", p),
@@ -54,7 +52,7 @@ def linear_rows(constraints: Constraints, n: int, p: int) -> list[LinearRows]:
             groups.append(LinearRows(name, signal, F, None, f, is_soft, is_terminal))
     if constraints.C is not None:
         outputs = _output_matrix(constraints.C, constraints.D, n, p)
-        if box := _full_box(constraints, "y", len(outputs)):
+        if box := full_box(constraints, "y", len(outputs)):
             groups += _split_by_feedthrough("y_box", outputs, *box, n, soft)
         if constraints.output_polytope is not None:
             F, f = constraints.output_polytope
@@ -63,17 +61,14 @@ def linear_rows(constraints: Constraints, n: int, p: int) -> list[LinearRows]:
     return groups
 
 
-def _full_box(constraints: Constraints, letter: str, size: int) -> tuple[Array, Array] | None:
+def full_box(constraints: Constraints, letter: str, size: int) -> tuple[Array, Array] | None:
     """A bound that changes with the step is infinite here."""
-    given = {f"{letter}_min": -np.inf, f"{letter}_max": np.inf}
-    if all(getattr(constraints, name) is None for name in given):
+    names = BOXES[letter]
+    low, high = getattr(constraints, names[0]), getattr(constraints, names[1])
+    if low is None and high is None:
         return None
-    lower, upper = (
-        np.full(size, unbounded)
-        if (bound := getattr(constraints, name)) is None or changes_with_step(bound)
-        else spread(bound, name, size)
-        for name, unbounded in given.items()
-    )
+    lower = np.full(size, -np.inf) if low is None or changes_with_step(low) else spread(low, names[0], size)
+    upper = np.full(size, np.inf) if high is None or changes_with_step(high) else spread(high, names[1], size)
     require_uncrossed(letter, lower, upper)
     return lower, upper
 

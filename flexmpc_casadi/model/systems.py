@@ -166,7 +166,7 @@ class LinearSystem(System, LabelledPart):
             C=outputs if outputs.size else None,
             E=effects if effects.size else None,
         )
-        self._keep_labels(A=A, B=B, C=C, E=E)
+        self._keep_labels({"A": A, "B": B, "C": C, "E": E})
         ordering = ordering._replace(
             output_names=self.output_names if output_names else (None,) * self.n_outputs,
             disturbance_names=self.disturbance_names if disturbance_names else (None,) * self.n_disturbances,

@@ -23,25 +23,31 @@ class ScheduledPart(LabelledPart):
     # Those given as one column. Only a system can tell whether that is a vector or a row per step.
     _columns: frozenset[str] = frozenset()
 
-    def _schedule(self, read: Reader, **given: object) -> None:
-        for name, value in given.items():
-            if value is None or callable(value):
-                self._set(**{name: value})
-                continue
+    def _schedule(self, name: str, value: object, read: Reader) -> None:
+        is_column = False
+        if value is not None and not callable(value):
             array = read(value, name)
-            if array.ndim == 2 and array.shape[1] == 1 < len(array):
-                self._set(_columns=self._columns | {name})
-            self._set(**{name: array if array.ndim == 2 and min(array.shape) > 1 else flattened(array, name)})
+            is_column = array.ndim == 2 and array.shape[1] == 1 < len(array)
+            value = array if array.ndim == 2 and min(array.shape) > 1 else flattened(array, name)
+        if is_column != (name in self._columns):
+            self._set(_columns=self._columns ^ {name})
+        self._set(**{name: value})
 
     def _with_sizes(self, sizes: Mapping[str, int]) -> Self:
         """Each column that is not as long as its vector becomes a table."""
         for name, size in sizes.items():
-            value = getattr(self, name)
-            if size == 1 and name not in self._columns and getattr(value, "ndim", 0) == 1 and value.size > 1:
+            value = getattr(self, name) if size == 1 else None
+            if (
+                value is not None
+                and name not in self._columns
+                and getattr(value, "ndim", 0) == 1 < value.size
+            ):
                 raise ValueError(
                     f"{name} must be a scalar or have 1 entries, got {value.size}; "
                     "for one value per step, pass a column: values[:, None]"
                 )
+        if not self._columns:
+            return self
         flat = (name for name in self._columns if getattr(self, name).size != sizes[name])
         tables = {name: getattr(self, name).reshape(-1, 1) for name in flat}
         return self._replaced(**tables) if tables else self

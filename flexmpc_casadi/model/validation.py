@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 import reprlib
 import sys
@@ -15,25 +16,34 @@ from ..pickling import PickledByName
 
 Array = NDArray[np.float64]
 Choice = TypeVar("Choice", bound=str)
+_Copied = TypeVar("_Copied")
 
 MAX_DIMENSION = 300
 MAX_HORIZON = 2000
 # No argument has more than three axes.
 _DEEPEST_NESTING = 8
+PLAIN_NUMBERS = frozenset({float, int, np.float64})
+
+
+def shallow_copy(original: _Copied) -> _Copied:
+    """As `copy.copy` for plain attributes, in a fifth of its time."""
+    copy = object.__new__(type(original))
+    copy.__dict__.update(original.__dict__)
+    return copy
 
 
 class Frozen(PickledByName):
     """An object whose attributes are set once, in its constructor."""
 
     def _set(self, **attributes: object) -> None:
-        for name, value in attributes.items():
+        for value in attributes.values():
             if isinstance(value, np.ndarray):
-                value.flags.writeable = False
-            object.__setattr__(self, name, value)
+                value.setflags(write=False)
+        self.__dict__.update(attributes)
 
     def _replaced(self, **attributes: object) -> Self:
-        copy = object.__new__(type(self))
-        copy._set(**{**vars(self), **attributes})
+        copy = shallow_copy(self)
+        copy._set(**attributes)
         return copy
 
     def __setstate__(self, state: dict[str, object]) -> None:
@@ -50,7 +60,9 @@ def as_array(value: object, name: str, *, allow_infinite: bool = False, allow_mi
 
     With `allow_missing`, an entry may be NaN or None.
     """
-    if isinstance(value, list | tuple):
+    if isinstance(value, float) and math.isfinite(value):
+        return np.array(value, dtype=float)
+    if isinstance(value, (list, tuple)):
         require_shallow(value, name)
     elif callable(dense := getattr(value, "full", None)) or callable(
         dense := getattr(value, "toarray", None)
@@ -69,7 +81,7 @@ def as_array(value: object, name: str, *, allow_infinite: bool = False, allow_mi
         raise ValueError(f"{name} must be a rectangular array of numbers, got {brief(value)}") from None
     except OverflowError:
         raise ValueError(f"{name} holds a number too large for a float; the limit is about 1.8e308") from None
-    if np.isfinite(array).all():
+    if np.count_nonzero(np.isfinite(array)) == array.size:
         return array
     if not allow_missing and np.isnan(array).any():
         raise ValueError(f"{name} contains NaN; every entry must be a number")
@@ -81,7 +93,7 @@ def as_array(value: object, name: str, *, allow_infinite: bool = False, allow_mi
 def require_shallow(value: object, name: str) -> None:
     """Refuse deep lists before NumPy walks them. It takes the depth from the first entries."""
     for _ in range(_DEEPEST_NESTING + 1):
-        if not isinstance(value, list | tuple) or not value:
+        if not isinstance(value, (list, tuple)) or not value:
             return
         value = value[0]
     raise ValueError(f"{name} must be an array of numbers, got lists nested over {_DEEPEST_NESTING} deep")
@@ -119,7 +131,7 @@ def spread(vector: Array, name: str, size: int) -> Array:
     """Repeat a single entry `size` times, or check the length."""
     if vector.size not in (1, size):
         raise ValueError(f"{name} must be a scalar or have {size} entries, got {vector.size}")
-    return np.broadcast_to(vector, size).copy()
+    return vector.copy() if vector.shape == (size,) else vector.repeat(size)
 
 
 def as_weight(value: object, name: str, *, definite: bool = False) -> Array:
@@ -127,11 +139,14 @@ def as_weight(value: object, name: str, *, definite: bool = False) -> Array:
     array = as_array(value, name)
     kind = "positive definite" if definite else "positive semidefinite"
     if array.size and (array.ndim <= 1 or (array.ndim == 2 and 1 in array.shape)):
-        if array.min() < 0 or (definite and array.min() == 0):
-            raise ValueError(f"{name} must be {kind}, but its diagonal holds {array.min():g}")
-        return array.reshape(-1)
+        diagonal = array.reshape(-1)
+        if (least := min(diagonal.tolist())) < 0 or (definite and least == 0):
+            raise ValueError(f"{name} must be {kind}, but its diagonal holds {least:g}")
+        return diagonal
     if array.ndim != 2 or array.shape[0] != array.shape[1] or not array.size:
         raise ValueError(f"{name} must be a scalar, a diagonal or a square matrix, got shape {array.shape}")
+    if not definite and _is_plainly_semidefinite(array):
+        return array
     # Judge with a unit diagonal, so that the verdict does not depend on the units of the states.
     diagonal = np.abs(np.diag(array))
     unit = np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
@@ -144,12 +159,27 @@ def as_weight(value: object, name: str, *, definite: bool = False) -> Array:
     return (array + array.T) / 2
 
 
+def _is_plainly_semidefinite(matrix: Array) -> bool:
+    """A quick test that passes the usual weights. Those that it fails need their eigenvalues."""
+    diagonal = matrix.diagonal().tolist()
+    if np.count_nonzero(matrix) == len(diagonal) - diagonal.count(0):
+        return bool(min(diagonal) >= 0)
+    if matrix.tobytes() != matrix.T.tobytes():
+        return False
+    try:
+        return math.isfinite(np.linalg.cholesky(matrix)[-1, -1])
+    except np.linalg.LinAlgError:
+        return False
+
+
 def weight_matrix(weight: Array | None, name: str, size: int) -> Array:
     """The full matrix of a result of `as_weight`; zero for an omitted one."""
     if weight is None:
         return np.zeros((size, size))
     if weight.ndim == 1:
-        return np.diag(spread(weight, name, size))
+        entries = np.zeros(size * size)
+        entries[:: size + 1] = spread(weight, name, size)
+        return entries.reshape(size, size)
     if weight.shape != (size, size):
         raise ValueError(f"{name} must have shape ({size}, {size}), got {weight.shape}")
     return weight.copy()

@@ -33,24 +33,31 @@ class Memory:
     def _lay_out(self, layout: Layout) -> None:
         self.layout = layout
         self.spans: dict[Field, slice] = {}
+        self._matrices: dict[Field, Array] = {}
         self._views: dict[Field, Array] = {}
         for field, offset in self.program.offsets.items():
             (rows, columns), count = layout.shape(field), min(layout.count(field), self.program.room(field))
             self.spans[field] = slice(offset, offset + count * rows * columns)
             view = self.flat[self.spans[field]].reshape(count, columns, rows).transpose(0, 2, 1)
-            self._views[field] = view if field.per != "once" else view[0]
+            view = self._matrices[field] = view if field.per != "once" else view[0]
+            self._views[field] = view[..., 0] if columns == 1 else view
 
     def __getitem__(self, field: Field) -> Array:
-        view = self._views[field]
-        return view[..., 0] if view.shape[-1] == 1 else view
+        return self._views[field]
 
     def __setitem__(self, field: Field, value: ArrayLike) -> None:
-        view, array = self._views[field], np.asarray(value, dtype=float)
-        view[...] = array.reshape(view.shape) if array.size == view.size else array[..., None]
+        self.load({field: value})
 
     def load(self, values: Mapping[Field, ArrayLike]) -> None:
         for field, value in values.items():
-            self[field] = value
+            view = self._views[field]
+            if type(value) is np.ndarray and value.shape == view.shape:
+                view[...] = value
+            elif isinstance(value, (float, int)):
+                view.fill(value)
+            else:
+                view, array = self._matrices[field], np.asarray(value, dtype=float)
+                view[...] = array.reshape(view.shape) if array.size == view.size else array[..., None]
 
     def copy_from(self, other: Memory, fields: Iterable[Field]) -> None:
         self.load({field: other[field] for field in fields})

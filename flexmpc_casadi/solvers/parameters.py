@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..model.nonlinear import NonlinearSystem
-from ..model.rows import LinearRows
-from ..model.systems import LinearSystem
 from ..model.validation import Array
 from ..program.layout import Layout
-from ..program.state import Field, Size, State, per_mode, per_stage, single
+from ..program.state import Size, State, per_mode, per_stage, single
 from .instance import (
     CARRIED,
     DISTURBANCES,
@@ -27,7 +24,6 @@ from .instance import (
     Situation,
 )
 from .problem import Problem
-from .units import Units, estimate_units, prefers_origin, rounding_noise
 
 # Above this many states and inputs, loops over matrices beat unrolled scalar code.
 SCALAR_CODE_LIMIT = 7
@@ -41,7 +37,7 @@ _PATH_PARAMETERS = Size("parameters of the path constraints, one mode after the 
 
 
 class ProblemData(State):
-    """Set from Python by `problem_values`. No kernel assigns them."""
+    """Set from Python by `solvers/values.py`. No kernel assigns them."""
 
     A = per_mode("x+ = A x + B u; zero in a nonlinear mode", STATES, STATES)
     B = per_mode("x+ = A x + B u", STATES, INPUTS)
@@ -112,7 +108,7 @@ def problem_layout(problem: Problem) -> Layout:
         CARRIED: problem.q,
         RATE_INPUTS: p * problem.has_rate,
         NONLINEAR_STATES: n * (not problem.has_linear_dynamics),
-        _PARAMETERS: len(_parameters(problem)),
+        _PARAMETERS: len(nonlinear_parameters(problem)),
         DRIFTING_STATES: n * problem.can_drift,
         TARGETED_STATES: n * problem.has_targets,
         PULLED_STATES: n * problem.has_term("output"),
@@ -130,75 +126,7 @@ def problem_layout(problem: Problem) -> Layout:
     return layout
 
 
-def problem_values(problem: Problem) -> dict[Field, ArrayLike]:
-    """The contents of ProblemData."""
-    units, rows, data = estimate_units(problem), problem.rows, ProblemData
-    weights = np.zeros(problem.length + 1)
-    if problem.decrease:
-        weights[1 : problem.order + 1] = problem.decrease.weights
-    costs = problem.weights * (len(problem.modes) // len(problem.weights))
-    stacks = {name: np.array([cost[name] for cost in costs]) for name in WEIGHT_FIELDS}
-    squared = {"Q": units.state, "terminal": units.state, "R": units.input, "input_rate": units.input}
-    soft_prices = [(problem.limits.soft or 0) * _row_unit(r, units) for r in rows if r.soft]
-    by_mode = problem.limits.bounds
-    blank = LinearSystem(np.zeros((problem.n, problem.n)), np.zeros((problem.n, problem.p)))
-    linear = [mode if isinstance(mode, LinearSystem) else blank for mode in problem.modes]
-    return {
-        **dynamics_values(np.array([m.A for m in linear]), np.array([m.B for m in linear]), units.state),
-        **{field: stacks[name] for name, field in WEIGHT_FIELDS.items()},
-        data.parameters: _parameters(problem),
-        data.P: problem.P,
-        data.epsilon: (problem.decrease and problem.decrease.epsilon) or 0.0,
-        data.order: problem.order,
-        data.weight: weights,
-        data.last_weighted: np.flatnonzero(weights).max(initial=0),
-        data.row_matrices: _joined([r.matrix.ravel("F") for r in rows if r.matrix is not None]),
-        data.row_lower: _joined([np.zeros(r.upper.size) if r.lower is None else r.lower for r in rows]),
-        data.row_upper: _joined([r.upper for r in rows]),
-        **(
-            {data.mode_lower: by_mode[:, 0], data.mode_upper: by_mode[:, 1]}
-            if problem.has_bounds_by_mode
-            else {}
-        ),
-        Outlook.path_parameters: problem.path_parameters_at(0, 1).repeat(problem.length + 1, axis=0),
-        data.soft: problem.limits.soft or 0.0,
-        data.state_unit: units.state,
-        data.input_unit: units.input,
-        data.row_unit: _joined([_row_unit(r, units) for r in rows]),
-        data.quadratic_unit: units.quadratic,
-        data.linear_unit: units.linear,
-        data.least_quadratic: _least(
-            [np.diagonal(stacks[name], 0, 1, 2) * unit**2 for name, unit in squared.items()]
-        ),
-        data.least_linear: _least(
-            [stacks["state_l1"] * units.state, stacks["input_l1"] * units.input, *soft_prices]
-        ),
-        data.noise: 0.0 if problem.has_linear_dynamics else rounding_noise(problem, units),
-        data.least_scale: 0.0 if problem.decrease or problem.is_convex or prefers_origin(problem) else 1.0,
-    }
-
-
-def dynamics_values(A: Array, B: Array, state_unit: Array) -> dict[Field, Array]:
-    """The fields that follow from stacks of A and B."""
-    steady_gain = np.linalg.pinv(B / state_unit[:, None], 1e-13) / state_unit
-    return {ProblemData.A: A, ProblemData.B: B, ProblemData.steady_gain: steady_gain}
-
-
-def _least(costs: list[Array]) -> float:
-    return min(float(cost[cost > 0].min(initial=np.inf)) for cost in costs)
-
-
-def _joined(vectors: list[Array]) -> Array:
-    return np.concatenate([np.zeros(0), *vectors])
-
-
-def _parameters(problem: Problem) -> Array:
-    return _joined([mode.parameters for mode in problem.modes if isinstance(mode, NonlinearSystem)])
-
-
-def _row_unit(rows: LinearRows, units: Units) -> Array:
-    both = np.concatenate([units.state, units.input])
-    unit = {"x": units.state, "xu": both}.get(rows.signal, units.input)
-    if rows.matrix is not None:
-        unit = np.abs(rows.matrix * unit).max(axis=1)
-    return np.where(unit > 0, unit, 1.0)
+def nonlinear_parameters(problem: Problem) -> Array:
+    return np.concatenate(
+        [np.zeros(0), *(m.parameters for m in problem.modes if isinstance(m, NonlinearSystem))]
+    )

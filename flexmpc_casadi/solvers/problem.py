@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import TypedDict
@@ -12,7 +11,8 @@ import numpy as np
 
 from ..model.constraint_set import ConstraintSet, ConstraintsLike, path_parameters
 from ..model.constraints import Constraints
-from ..model.cost import Cost, cost_of, cost_weights, in_states, price_timetables, traced_cost
+from ..model.cost import Cost
+from ..model.cost_set import CostSet
 from ..model.decrease import AverageDecrease, lyapunov_matrix, traced_decrease
 from ..model.labels import aligned_with
 from ..model.nonlinear import NonlinearSystem
@@ -21,7 +21,7 @@ from ..model.rows import LinearRows
 from ..model.switched import SwitchedSystem, as_switched
 from ..model.systems import LinearSystem, System, TimeVaryingSystem
 from ..model.timetables import changes_with_step
-from ..model.validation import MAX_HORIZON, Array, as_integer
+from ..model.validation import MAX_HORIZON, Array, as_integer, shallow_copy
 
 # horizon * (states + inputs + constraint rows)**2; the solvers' memory is a few doubles for each.
 MAX_SIZE = 30_000_000
@@ -61,6 +61,8 @@ class Problem:
         Whether the program can work out the steady state for outputs and disturbances.
     can_drift
         Whether it takes references that the model cannot follow.
+    general_part
+        What takes the problem out of the convex class that the Riccati solver covers, or None.
     observer, loads
         The filter that stands before the controller, if any, and how many loads that estimates.
     """
@@ -95,40 +97,44 @@ class Problem:
         self.can_drift, self.loads = True, 0
         self.observer: Observer | None = None
 
-        self.costs = [traced_cost(cost_of(entry, system), n, p) for entry in _as_costs(cost, self)]
-        weighs_outputs = any(entry.output is not None for entry in self.costs)
-        per_mode = self.costs * (len(self.modes) // len(self.costs) if weighs_outputs else 1)
-        self.weights = [cost_weights(in_states(c, system, mode), n, p) for mode, c in enumerate(per_mode)]
-        self.price_tables = [price_timetables(entry, system) for entry in self.costs]
-        self.timed_prices = tuple(sorted({name for tables in self.price_tables for name in tables}))
+        self.has_linear_dynamics = all(isinstance(mode, LinearSystem) for mode in self.modes)
 
-        self.limits = ConstraintSet(constraints, system)
-        self.rows, self._traced = self.limits.rows, self.limits.traced()
-        self.constraints = self._traced if self.limits.is_list else self._traced[0]
-        self._path_tables = [table for each in self._traced if (table := path_parameters(each))]
-        self.function_rows = self._function_rows()
-        self.has_bounds_by_mode = len(self.limits.bounds) > 1 and not self.limits.has_timetable
-        self.has_moving_path = any(changes_with_step(each.path_parameters) for each in self._traced)
-        self.has_timetable = bool(self.limits.has_timetable or self.timed_prices or self.has_moving_path)
+        self._take_cost(cost, None)
+        self._take_constraints(constraints)
         if decrease:
             self.decrease = decrease = traced_decrease(aligned_with(decrease, system), n, p)
         self.P = lyapunov_matrix(decrease, n) if decrease else np.eye(n)
         self.V = _traced(self.decrease.V) if self.decrease else None
         self.alpha = _traced(self.decrease.alpha) if self.decrease else None
 
-        self.has_linear_dynamics = all(isinstance(mode, LinearSystem) for mode in self.modes)
-        self.has_own_cost = any(callable(c.stage) or callable(c.terminal) for c in self.costs)
-        self.has_rate = self.has_term("input_rate") or any(rows.signal == "du" for rows in self.rows)
-        self.hard_rows = [rows for rows in self.rows if not rows.soft]
-        self.bounds_states = any("x" in rows.signal for rows in self.hard_rows)
-        # How far the program can look for a way into the level, should the certificate fit.
-        certificate = decrease.certificate if decrease and self.is_convex and not self.varying else None
-        self.reach = certificate.reach if certificate is not None and self.hard_rows else 0
-        self.reach *= not self.limits.has_uneven_limits
-        self._require_moderate_size()
-        self.parts = Parts(
-            system=system,
-            cost=self.costs[0] if isinstance(cost, Cost) else self.costs,
+        self._find_structure()
+
+    def with_parts(
+        self,
+        system: System,
+        cost: Cost | Sequence[Cost],
+        decrease: AverageDecrease | None,
+        constraints: ConstraintsLike,
+    ) -> Problem:
+        """The problem of these parts. What was made of a cost or of constraints that stay is shared."""
+        if system is not self.system or decrease is not self.decrease:
+            return Problem(system, cost, decrease, constraints, self.horizon)
+        result, keeps_structure = shallow_copy(self), True
+        if cost is not self.cost:
+            result._take_cost(cost, self.cost_set)
+            keeps_structure = result.cost_set.has_form_of(self.cost_set)
+        if constraints is not self.constraints and not result._move_bounds(constraints):
+            result._take_constraints(constraints)
+            keeps_structure = False
+        if not keeps_structure:
+            result._find_structure()
+        return result
+
+    @property
+    def parts(self) -> Parts:
+        return Parts(
+            system=self.system,
+            cost=self.cost,
             decrease=self.decrease,
             constraints=self.constraints,
             horizon=self.horizon,
@@ -136,19 +142,19 @@ class Problem:
 
     def with_reach(self, reach: int) -> Problem:
         """The same problem, looking no further than this for a way into the level."""
-        shorter = copy.copy(self)
+        shorter = shallow_copy(self)
         shorter.reach = min(self.reach, reach)
         return shorter
 
     def for_set_points(self) -> Problem:
         """The same problem for those who cannot pass a Trajectory, which makes a smaller program."""
-        plain = copy.copy(self)
+        plain = shallow_copy(self)
         plain.can_drift = self.has_targets
         return plain
 
     def with_observer(self, observer: Observer | None) -> Problem:
         """The same problem, with its state estimated from the outputs."""
-        observed = copy.copy(self)
+        observed = shallow_copy(self)
         observed.observer, observed.loads = observer, observer.load_count(self.system) if observer else 0
         return observed
 
@@ -159,24 +165,11 @@ class Problem:
     @property
     def settles(self) -> bool:
         """Whether a disturbed loop without a reference aims at y = 0, rather than only at the least cost."""
-        tracks = self.has_own_cost or any(map(self.has_term, ("Q", "output", "state_l1", "terminal")))
-        return self.decrease is not None or (self.observer is not None and tracks)
+        return self.decrease is not None or (self.observer is not None and self._tracks)
 
     def has_term(self, name: str) -> bool:
         """Whether a built-in cost term is given, even as zero."""
-        terms = [getattr(cost, name) for cost in self.costs]
-        return any(term is not None and not isinstance(term, ca.Function) for term in terms)
-
-    @property
-    def general_part(self) -> str | None:
-        """What takes the problem out of the convex class that the Riccati solver covers."""
-        parts = {
-            "nonlinear dynamics": not self.has_linear_dynamics,
-            "a cost function of your own": self.has_own_cost,
-            "a constraint function": bool(self.function_rows),
-            "a V or alpha of your own": self.V is not None or self.alpha is not None,
-        }
-        return next((part for part, present in parts.items() if present), None)
+        return name in self.cost_set.terms
 
     @property
     def is_convex(self) -> bool:
@@ -185,24 +178,8 @@ class Problem:
     @property
     def structure(self) -> Hashable:
         """Equal for two problems that differ only in numbers, and so can share a program."""
-        terms = tuple(map(self.has_term, ("state_l1", "input_l1", "input_rate", "terminal", "output")))
-        rows = tuple((r.name, r.upper.size, r.soft) for r in self.rows)
-        sizes = (self.n, self.p, self.horizon, self.length, len(self.modes), self.decrease is None)
-        functions = None if self.is_convex else (self.order, self.q, self._function_texts())
-        signals = (self.system.n_outputs, self.system.n_disturbances, self.observer is None, self.loads)
-        limits = (self.has_bounds_by_mode, self.limits.has_timetable, self.limits.has_uneven_limits)
-        previews = (self.can_drift, self.settles, self.timed_prices, self.has_moving_path, limits)
-        return (
-            sizes,
-            self.varying is None,
-            self.reach,
-            self.far_period,
-            terms,
-            rows,
-            functions,
-            signals,
-            previews,
-        )
+        variant = (self.reach, self.far_period, self.can_drift, self.observer is None, self.loads)
+        return self._structure_of_parts, self.settles, variant
 
     @property
     def own_adc(self) -> Hashable:
@@ -216,6 +193,10 @@ class Problem:
         """The period of the schedule, where plans beyond the horizon follow one; else 0."""
         schedule = self.switched.schedule
         return len(schedule) if self.reach and len(self.modes) > 1 and isinstance(schedule, tuple) else 0
+
+    @property
+    def hard_rows(self) -> list[LinearRows]:
+        return [rows for rows in self.rows if not rows.soft]
 
     @property
     def input_box(self) -> LinearRows | None:
@@ -234,6 +215,64 @@ class Problem:
         if rows.terminal:
             return self.horizon, self.horizon
         return (1, self.length) if rows.signal == "x" else (0, self.length - 1)
+
+    def _take_cost(self, cost: Cost | Sequence[Cost], earlier: CostSet | None) -> None:
+        self.cost_set = checked = CostSet(_as_costs(cost, self), self.system, len(self.modes), earlier)
+        self.costs, self.weights, self.timed_prices = checked.listed, checked.weights, checked.timed_prices
+        self.cost = self.costs[0] if isinstance(cost, Cost) else self.costs
+
+    def _take_constraints(self, constraints: ConstraintsLike) -> None:
+        self.limits = ConstraintSet(constraints, self.system)
+        self.rows, self._traced = self.limits.rows, self.limits.traced()
+        self.constraints = self._traced if self.limits.is_list else self._traced[0]
+        self._path_tables = [table for each in self._traced if (table := path_parameters(each))]
+        self.function_rows = self._function_rows() if self.limits.has_functions else []
+        self.has_bounds_by_mode = len(self.limits.bounds) > 1 and not self.limits.has_timetable
+        self.has_moving_path = any(changes_with_step(each.path_parameters) for each in self._traced)
+
+    def _move_bounds(self, constraints: ConstraintsLike) -> bool:
+        """Returns whether that was all it took to arrive at these constraints."""
+        if not (isinstance(self.constraints, Constraints) and isinstance(constraints, Constraints)):
+            return False
+        if (limits := self.limits.with_moved_bounds(self.constraints, constraints)) is None:
+            return False
+        self.limits, self.rows, self._traced, self.constraints = (
+            limits,
+            limits.rows,
+            limits.listed,
+            constraints,
+        )
+        return True
+
+    def _find_structure(self) -> None:
+        """All that follows from the kinds of terms and constraints, whatever their numbers."""
+        limits, system, decrease = self.limits, self.system, self.decrease
+        self.has_timetable = bool(limits.has_timetable or self.timed_prices or self.has_moving_path)
+        self.has_own_cost = any(callable(c.stage) or callable(c.terminal) for c in self.costs)
+        self._tracks = self.has_own_cost or any(map(self.has_term, ("Q", "output", "state_l1", "terminal")))
+        self.has_rate = self.has_term("input_rate") or any(rows.signal == "du" for rows in self.rows)
+        self.bounds_states = any("x" in rows.signal for rows in self.hard_rows)
+        general = {
+            "nonlinear dynamics": not self.has_linear_dynamics,
+            "a cost function of your own": self.has_own_cost,
+            "a constraint function": bool(self.function_rows),
+            "a V or alpha of your own": self.V is not None or self.alpha is not None,
+        }
+        self.general_part = next((part for part, present in general.items() if present), None)
+        # How far the program can look for a way into the level, should the certificate fit.
+        certificate = decrease.certificate if decrease and self.is_convex and not self.varying else None
+        self.reach = certificate.reach if certificate is not None and self.hard_rows else 0
+        self.reach *= not limits.has_uneven_limits
+        self._require_moderate_size()
+
+        sizes = (self.n, self.p, self.horizon, self.length, len(self.modes), decrease is None)
+        signals = (system.n_outputs, system.n_disturbances, self.varying is None)
+        terms = tuple(map(self.has_term, ("state_l1", "input_l1", "input_rate", "terminal", "output")))
+        rows = tuple((r.name, r.upper.size, r.soft) for r in self.rows)
+        bounds = (self.has_bounds_by_mode, limits.has_timetable, limits.has_uneven_limits)
+        functions = None if self.is_convex else (self.order, self.q, self._function_texts())
+        previews = (self.timed_prices, self.has_moving_path)
+        self._structure_of_parts = (sizes, signals, terms, rows, bounds, functions, previews)
 
     def _span(self, rows: LinearRows, sizes: list[int]) -> slice:
         place = [each.name for each in self.rows].index(rows.name)

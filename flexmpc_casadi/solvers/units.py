@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from functools import reduce
+from itertools import accumulate
+from math import sqrt
+from operator import mul
+from statistics import median
 from typing import cast
 
 import casadi as ca
@@ -10,45 +14,62 @@ import numpy as np
 
 from ..model.nonlinear import NonlinearSystem
 from ..model.systems import LinearSystem
-from ..model.validation import Array
+from ..model.validation import Array, shallow_copy
 from .problem import Problem
 
 # Units are estimates: a few modes and steps tell enough.
 _SAMPLE = 8
 
 
-@dataclass(frozen=True)
 class Units:
-    """`quadratic` and `linear` are the largest cost terms at one unit of a state or an input."""
+    """A state's unit is the amount of it that soon shows in V, and in the cost, as much as any other's.
+
+    An input's unit is the amount that moves a state by one unit.
+    """
 
     state: Array
     input: Array
-    quadratic: float
-    linear: float
 
+    def __init__(self, problem: Problem) -> None:
+        modes = [m if isinstance(m, LinearSystem) else m.linearize() for m in problem.modes[:_SAMPLE]]
+        self._growth = _squared_powers(modes)
+        self._by_level = self._influence(problem.P.diagonal())
+        inputs = [m.B for m in problem.modes if isinstance(m, LinearSystem)] + [m.B for m in modes]
+        self._reach = np.abs(np.array(inputs)).max(axis=0)
+        self._take(self._state_units(problem))
 
-def estimate_units(problem: Problem) -> Units:
-    """A state's unit is the amount of it that soon shows in V, and in the cost, as much as any other's."""
-    modes = [m if isinstance(m, LinearSystem) else m.linearize() for m in problem.modes[:_SAMPLE]]
-    weights = {name: np.max([w[name] for w in problem.weights], axis=0) for name in problem.weights[0]}
-    in_cost = np.diag(weights["Q"]) + weights["state_l1"] ** 2
-    by_cost = _influence(modes, in_cost)
-    state = _influence(modes, np.diag(problem.P))
-    if (seen := by_cost > 0).any():
-        by_cost = np.where(seen, by_cost, state * np.median(by_cost[seen] / state[seen]))
-        state = np.sqrt(state) * np.sqrt(by_cost) if problem.decrease else by_cost
-    state = np.sqrt(state.min() / state)
+    def for_cost_of(self, problem: Problem) -> Units:
+        """For a problem with the same system and the same V. It is this object if the units stay."""
+        if (state := self._state_units(problem)) == self.state.tolist():
+            return self
+        units = shallow_copy(self)
+        units._take(state)
+        return units
 
-    inputs = [m.B for m in problem.modes if isinstance(m, LinearSystem)] + [m.B for m in modes]
-    reach = np.abs(np.array(inputs) / state[:, None]).max(axis=(0, 1))
-    unit = 1 / np.where(reach > 0, reach, reach.max() or 1.0)
-    quadratic = max(
-        (np.diag(weights["Q"] + weights["terminal"]) * state**2).max(),
-        (np.diag(weights["R"] + weights["input_rate"]) * unit**2).max(),
-    )
-    return Units(
-        state, unit, quadratic, max((weights["state_l1"] * state).max(), (weights["input_l1"] * unit).max())
-    )
+    # On vectors as short as these, lists are several times quicker than arrays.
+    def _state_units(self, problem: Problem) -> list[float]:
+        Q, l1 = (reduce(np.maximum, [w[name] for w in problem.weights]) for name in ("Q", "state_l1"))
+        by_cost, sizes = self._influence(Q.diagonal() + l1 * l1), self._by_level
+        if any(by_cost):
+            if min(by_cost) <= 0:
+                ratio = median(
+                    [cost / size for cost, size in zip(by_cost, sizes, strict=True) if cost > 0] or [1]
+                )
+                by_cost = [
+                    cost if cost > 0 else size * ratio for cost, size in zip(by_cost, sizes, strict=True)
+                ]
+            sizes = list(map(mul, map(sqrt, sizes), map(sqrt, by_cost))) if problem.decrease else by_cost
+        least = min(sizes)
+        return [sqrt(least / size) for size in sizes]
+
+    def _influence(self, diagonal: Array) -> list[float]:
+        """For each state, the most that one unit of it adds to x' diag(diagonal) x within a few steps."""
+        return list(map(max, (self._growth @ diagonal).tolist()))
+
+    def _take(self, state: list[float]) -> None:
+        self.state = np.array(state)
+        reach = list(map(max, (self._reach.T / self.state).tolist()))
+        self.input = np.array([1 / (each or max(reach) or 1.0) for each in reach])
 
 
 def rounding_noise(problem: Problem, units: Units) -> float:
@@ -78,13 +99,10 @@ def prefers_origin(problem: Problem) -> bool:
     return not faults or not ca.Function("faults", [x, u], [ca.vertcat(*faults)])(0, 0).full().any()
 
 
-def _influence(modes: list[LinearSystem], diagonal: Array) -> Array:
-    """For each state, the most that one unit of it adds to x' diag(diagonal) x within a few steps."""
-    total = diagonal.copy()
+def _squared_powers(modes: list[LinearSystem]) -> Array:
+    """Entry (j, k, i) is the square of what state j has become in state i, after the steps of one power k."""
+    powers = [np.eye(modes[0].n_states)]
     for mode in modes:
         A = mode.A / max(1.0, np.abs(np.linalg.eigvals(mode.A)).max())
-        power = A
-        for _ in range(min(len(A), _SAMPLE) - 1):
-            total = np.maximum(total, diagonal @ power**2)
-            power = power @ A
-    return total
+        powers += accumulate([A] * (min(len(A), _SAMPLE) - 1), np.matmul)
+    return np.square(np.array(powers).transpose(2, 0, 1), order="C")

@@ -30,7 +30,7 @@ RANK_TOLERANCE = 1e-11
 
 
 class Steady(State):
-    """Set from Python by `steady_values` and `target_values`."""
+    """Set from Python by `steady_values`, `target_values` and `bound_values`."""
 
     effect = per_mode("of the forces on the next state", STATES, FORCES)
     correction = single(

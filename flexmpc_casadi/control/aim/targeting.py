@@ -13,6 +13,9 @@ over the schedule, and in each mode as nearly as the outputs allow.
 
 from __future__ import annotations
 
+from math import isfinite
+from operator import neg, sub
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -31,7 +34,7 @@ _SOFT, _HARD_ON_STATES, _HARD_ON_INPUTS = 1, 2, 3
 
 
 def target_values(problem: Problem, effect: Array, units: tuple[Array, Array]) -> dict[Field, ArrayLike]:
-    """The rest of Steady."""
+    """The rest of Steady, but for `bound_values`."""
     n, p, count, outputs = problem.n, problem.p, len(problem.modes), problem.system.n_outputs
     C = output_matrices(problem.system, "") if outputs else np.zeros((count, 0, n))
     root = _root_of_output_weight(problem)
@@ -79,6 +82,20 @@ def target_values(problem: Problem, effect: Array, units: tuple[Array, Array]) -
         Steady.input_basis: basis[n:].reshape(count, p, -1),
         **rows,
     }
+
+
+def bound_values(problem: Problem) -> dict[Field, ArrayLike]:
+    """The fields of Steady that follow from the rows' bounds."""
+    bounds: list[float] = []
+    ranges: list[float] = []
+    by_mode = problem.limits.bounds.tolist()
+    sides = [(problem.row_span(rows), side) for rows, side in steady_rows(problem)]
+    for lower, upper in by_mode * (len(problem.modes) // len(by_mode)):
+        for span, side in sides:
+            bounds += upper[span] if side > 0 else map(neg, lower[span])
+            ranges += map(sub, upper[span], lower[span])
+    halves = [width / 2 if isfinite(width) else 0.0 for width in ranges]
+    return {Steady.bounds: np.array(bounds), Steady.half_range: np.array(halves)}
 
 
 def _root_of_output_weight(problem: Problem) -> Array:
@@ -133,17 +150,13 @@ def _row_values(
     problem: Problem, best: Array, basis: Array, unit: Array
 ) -> tuple[dict[Field, ArrayLike], Array]:
     """The fields of the rows, and their scaled normals on (x, u_1, ..., u_M)."""
-    n, p, by_mode = problem.n, problem.p, problem.limits.bounds
-    matrices, bounds, ranks = [np.zeros((0, len(unit)))], [np.zeros(0)], [np.zeros(0)]
-    ranges = [np.zeros(0)]
+    n, p = problem.n, problem.p
+    matrices, ranks = [np.zeros((0, len(unit)))], [np.zeros(0)]
     for mode in range(len(problem.modes)):
         x, u = np.eye(len(unit))[:n], np.eye(len(unit))[n + mode * p :][:p]
         for rows, side in steady_rows(problem):
             signal = {"x": x, "u": u, "xu": np.vstack([x, u])}[rows.signal]
             matrices.append(side * (signal if rows.matrix is None else rows.matrix @ signal))
-            lower, upper = by_mode[mode % len(by_mode), :, problem.row_span(rows)]
-            bounds.append(upper if side > 0 else -lower)
-            ranges.append(np.where(np.isfinite(upper - lower), upper - lower, 0))
             rank = _SOFT if rows.soft else _HARD_ON_INPUTS if rows.signal == "u" else _HARD_ON_STATES
             ranks.append(np.full(rows.upper.size, rank))
     matrix = np.vstack(matrices)
@@ -159,8 +172,6 @@ def _row_values(
         Steady.normals: scale[:, None] * normals,
         Steady.row_scale: scale,
         Steady.row_unit: row_unit,
-        Steady.bounds: np.concatenate(bounds),
         Steady.ranks: movable,
         Steady.keeps_margin: is_unstable & (movable == _HARD_ON_INPUTS),
-        Steady.half_range: np.concatenate(ranges) / 2,
     }, scale[:, None] * matrix

@@ -24,7 +24,7 @@ ON_BOUND = 1e-8
 
 
 class Proof(State):
-    """What the certificate says about the constraints. Set from Python by `proof_values`."""
+    """What the certificate says about the constraints. Set from Python, by the functions below."""
 
     has_limits = flag("there are hard constraints, and a proof for them")
     total_peak = single("the most that its feedback takes of each row from V = 1", LINEAR_ROWS)
@@ -41,28 +41,32 @@ class Level(State):
 
 
 def proof_values(problem: Problem, certificate: Certificate | None) -> dict[Field, ArrayLike]:
-    """The contents of Proof, for a certificate that fits the problem."""
-    has_limits = any(
-        np.isfinite([rows.upper, rows.upper if rows.lower is None else rows.lower]).any()
+    """What Proof takes from a certificate that fits the problem."""
+    has_limits = certificate is not None and any(
+        np.count_nonzero(np.isfinite(bound))
         for rows in problem.hard_rows
+        for bound in (rows.upper, rows.lower)
+        if bound is not None
     )
-    peaks = limit_peaks(certificate) if certificate is not None and has_limits else None
+    if certificate is None or not has_limits or (peaks := limit_peaks(certificate)) is None:
+        return {Proof.has_limits: False, Proof.total_peak: 0.0, Proof.own_peak: 0.0, Proof.reach: 0}
+    return {
+        Proof.has_limits: True,
+        Proof.total_peak: per_row(peaks.total, problem.rows),
+        Proof.own_peak: per_row(peaks.own, problem.rows),
+        Proof.reach: problem.reach,
+    }
+
+
+def input_values(problem: Problem) -> dict[Field, ArrayLike]:
+    """What Proof takes from the system."""
     modes = [mode for mode in problem.modes if isinstance(mode, LinearSystem)]
     is_known = bool(problem.hard_rows) and problem.has_linear_dynamics and not problem.varying
-    values: dict[Field, ArrayLike] = {
-        Proof.has_limits: False,
-        Proof.total_peak: 0.0,
-        Proof.own_peak: 0.0,
-        Proof.reach: 0,
-        Proof.has_one_steady_input: False,
+    may_be_proven = is_known and problem.decrease is not None and problem.decrease.certificate is not None
+    return {
+        Proof.has_one_steady_input: may_be_proven and _has_one_steady_input(modes),
         Proof.has_no_other_input: is_known and all(np.linalg.matrix_rank(m.B) == problem.p for m in modes),
     }
-    if peaks is not None:
-        values[Proof.has_limits], values[Proof.reach] = True, problem.reach
-        values[Proof.total_peak] = per_row(peaks.total, problem.rows)
-        values[Proof.own_peak] = per_row(peaks.own, problem.rows)
-        values[Proof.has_one_steady_input] = _has_one_steady_input(modes)
-    return values
 
 
 def find_level(stage: Stage, aim: Aim, options: Options, proof: Proof, level: Writes[Level]) -> None:

@@ -1,0 +1,102 @@
+"""A system's costs, checked: the weights of each mode at full size, tables of prices, and functions."""
+
+from __future__ import annotations
+
+from .cost import PRICES, WEIGHTS, Cost, cost_of, cost_weights, in_states, price_timetables, traced_cost
+from .systems import System
+from .timetables import Timetable
+from .validation import Array
+
+_FUNCTIONS = ("stage", "terminal")
+_TERMS = frozenset({*WEIGHTS, "output", "stage"})
+
+
+class CostSet:
+    """The argument `cost`, checked against a system with this many modes.
+
+    What an `earlier` one for the same system has made of a term that stays is taken as it is.
+
+    Attributes
+    ----------
+    listed
+        One Cost for all modes, or one for each, in the order of the system's names and traced.
+    terms
+        The names of the built-in terms that are given, even as zero.
+    weights
+        Those of `cost_weights`, for all modes or for each.
+    price_tables, timed_prices
+        For each of `listed` the l1 terms that change with the step, and the names of all these.
+    """
+
+    listed: list[Cost]
+    terms: frozenset[str]
+    weights: list[dict[str, Array]]
+    price_tables: list[dict[str, Timetable]]
+    timed_prices: tuple[str, ...]
+    _functions: list[list[object]]
+
+    def __init__(self, costs: list[Cost], system: System, modes: int, earlier: CostSet | None = None) -> None:
+        n, p = system.n_states, system.n_inputs
+        listed, changed = [cost_of(cost, system) for cost in costs], _TERMS
+        if earlier and len(earlier.listed) == len(listed):
+            changed = _changed_terms(listed, earlier.listed)
+        if earlier and changed.isdisjoint(_FUNCTIONS):
+            self._functions = earlier._functions
+        else:
+            listed = [traced_cost(cost, n, p) for cost in listed]
+            self._functions = [[f if callable(f) else None for f in (c.stage, c.terminal)] for c in listed]
+        self.listed = listed
+        self.terms = frozenset(
+            [
+                name
+                for cost in listed
+                for name in changed
+                if (term := getattr(cost, name)) is not None and not (name in _FUNCTIONS and callable(term))
+            ]
+        )
+        if earlier:
+            self.terms |= earlier.terms - changed
+
+        if earlier and changed.isdisjoint(PRICES):
+            self.price_tables, self.timed_prices = earlier.price_tables, earlier.timed_prices
+        else:
+            self.price_tables = [price_timetables(cost, system) for cost in listed]
+            self.timed_prices = tuple(sorted({name for tables in self.price_tables for name in tables}))
+
+        if "output" in self.terms or self.timed_prices:
+            per_mode = listed * (modes // len(listed) if "output" in self.terms else 1)
+            listed = [in_states(cost, system, mode) for mode, cost in enumerate(per_mode)]
+        if earlier and "output" not in changed:
+            names = [name for name in WEIGHTS if name in changed]
+            self.weights = [
+                kept | cost_weights(cost, n, p, names)
+                for cost, kept in zip(listed, earlier.weights, strict=True)
+            ]
+        else:
+            self.weights = [cost_weights(cost, n, p) for cost in listed]
+
+    def differences(self, other: CostSet) -> set[str]:
+        """The names of the weights that the two do not share, and "output" likewise."""
+        if len(self.listed) != len(other.listed):
+            return {*WEIGHTS, "output"}
+        mine, theirs = self.weights[0], other.weights[0]
+        names = {name for name in WEIGHTS if mine[name] is not theirs[name]}
+        if "output" in self.terms and "output" in _changed_terms(self.listed, other.listed):
+            names.add("output")
+        return names
+
+    def has_form_of(self, other: CostSet) -> bool:
+        """Whether the two differ in numbers alone."""
+        return (
+            self.terms == other.terms
+            and self.timed_prices == other.timed_prices
+            and self._functions == other._functions
+        )
+
+
+def _changed_terms(costs: list[Cost], earlier: list[Cost]) -> frozenset[str]:
+    """Parts are frozen, so a term that is the same object holds the same numbers."""
+    pairs = zip(costs, earlier, strict=True)
+    return frozenset(
+        [name for new, old in pairs for name in _TERMS if getattr(new, name) is not getattr(old, name)]
+    )
