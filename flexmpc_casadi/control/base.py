@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import threading
-from time import perf_counter
 from typing import TypeVar, Unpack
 
 from ..model.constraints import Constraints
@@ -15,7 +14,6 @@ from ..model.types import Numbers, Signal
 from ..model.validation import Array, as_integer
 from ..pickling import PickledByName
 from ..solvers.problem import Problem
-from .outcome import Outcome
 from .plan import Plan
 from .playback import Playback
 from .runner import Runner
@@ -108,24 +106,21 @@ class ControllerBase(PickledByName):
         ------
         InfeasibleError, SolverError
         """
-        # A solve can take less time than a few Python calls. Hence no `with`, and the shortcuts.
-        start = perf_counter()
-        self._acquire()
+        # A solve can take less time than a few Python calls. Hence no `with`, and the builtin.
+        lock = self._lock
+        lock.acquire()
         try:
-            if modes is x_ref is u_ref is y_ref is d is u_prev is guess is None:
-                self._write_plain(x, k)
-            else:
-                self._write(x, k, modes, x_ref, u_ref, y_ref, d, u_prev, guess)
-            self._solve_and_apply()
-            numbers = self._numbers
-            if numbers[self._settled]:
-                numbers[self._solve_time] = perf_counter() - start
-                return Plan(self._plan_values.copy(), self._context)
-            plan = self._runner.conclude(k, start, "solve")
-            self._runner.engine.entry("apply_plan")()
-            return plan
+            quick = self._quick_solve
+            plan = (
+                quick(x, k, modes, x_ref, u_ref, y_ref, d, u_prev, self._context) if guess is None else None
+            )
+            if type(plan) is Plan:
+                return plan
+            if plan is None:
+                self._runner.arguments.write(x, k, modes, x_ref, u_ref, y_ref, d, u_prev, guess)
+            return self._runner.solve(k, has_run=plan is not None)
         finally:
-            self._release()
+            lock.release()
 
     def step(
         self,
@@ -144,31 +139,23 @@ class ControllerBase(PickledByName):
         it, or the reference, the disturbances or the modes differ from those it was made for. Pass
         these at every call, as for `solve`. `k` counts the calls since `reset` unless you give it.
         """
-        self._acquire()
+        lock = self._lock
+        lock.acquire()
         try:
-            k = self._k if k is None else as_integer(k, "k", 0)
-            if modes is x_ref is u_ref is y_ref is d is None:
-                self._write_plain(x, k)
-            else:
-                self._write(x, k, modes, x_ref, u_ref, y_ref, d)
+            quick, k = self._quick_step, self._k if k is None else k
+            plan = quick(x, k, modes, x_ref, u_ref, y_ref, d, None, self._context)
+            if plan is None:
+                k = as_integer(k, "k", 0)
+                self._runner.arguments.write(x, k, modes, x_ref, u_ref, y_ref, d)
             # A sample without an input is a sample all the same: the schedule moves on.
-            self._k, numbers = k + 1, self._numbers
-            self._review_and_advance()
-            if numbers[self._due]:
-                start = perf_counter()
-                self._solve_and_advance()
-                if numbers[self._settled]:
-                    numbers[self._solve_time] = perf_counter() - start
-                    plan = Plan(self._plan_values.copy(), self._context)
-                else:
-                    plan = self._runner.conclude(k, start, "solve_in_loop")
-                    self._runner.engine.entry("advance")()
-                # Still set unless the old plan goes on.
-                if numbers[self._due]:
-                    self._plan = plan
+            self._k = k + 1
+            if type(plan) is Plan:
+                self._plan = plan
+            elif not plan:
+                self._plan = self._runner.step(k, has_run=plan is not None) or self._plan
             return self._input.copy()
         finally:
-            self._release()
+            lock.release()
 
     def reset(self, *, u_prev: Numbers | None = None) -> None:
         """Forget the plan, the warm start and the step count. Updates stay.
@@ -208,23 +195,12 @@ class ControllerBase(PickledByName):
         self._k, self._plan = state["k"], state["plan"]
 
     def _change_to(self, problem: Problem) -> None:
-        if (runner := successor(self._runner, problem)) is not self._runner:
-            self._adopt(runner)
-        self._context = runner.context
+        self._adopt(successor(self._runner, problem))
 
     def _adopt(self, runner: Runner) -> None:
         """Bind what `solve` and `step` touch, so that they look nothing up."""
-        self._runner, memory, engine = runner, runner.memory, runner.engine
-        self._acquire, self._release = self._lock.acquire, self._lock.release
-        self._write, self._write_plain = runner.arguments.write, runner.arguments.write_plain
-        self._input, self._numbers = memory[Playback.last_input], memory.numbers
-        self._settled, self._due, self._solve_time = map(
-            memory.offset, (Outcome.settled, Playback.due, Outcome.solve_time)
-        )
-        self._solve_and_apply = engine.entry("solve_and_apply")
-        self._review_and_advance = engine.entry("review_and_advance")
-        self._solve_and_advance = engine.entry("solve_and_advance")
-        self._plan_values, self._context = runner.plan_values, runner.context
+        self._runner, self._context, self._input = runner, runner.context, runner.last_input
+        self._quick_solve, self._quick_step = runner.builtins
 
 
 def _unshared(part: _Part | list[_Part]) -> _Part | list[_Part]:

@@ -29,7 +29,6 @@ from .controllers import Controller, require_controller
 from .interface import blueprint_of, graph_blueprint_of, loop_of
 from .loop import Experiment
 from .plan import Plan
-from .playback import Playback
 from .saving import Saved
 from .sensing.observer import Estimate
 from .settings import FunctionInput
@@ -144,7 +143,7 @@ class OutputFeedback(PickledByName):
         if u_prev is None:
             return controller.step(y, modes, x_ref, y_ref=y_ref, d=d, k=k)
         with controller._lock:
-            controller._runner.memory[Playback.last_input] = as_input(u_prev, "u_prev", self.system)
+            controller._runner.last_input[:] = as_input(u_prev, "u_prev", self.system)
             return controller.step(y, modes, x_ref, y_ref=y_ref, d=d, k=k)
 
     def reset(self, *, estimate: Numbers | None = None, u_prev: Numbers | None = None) -> None:

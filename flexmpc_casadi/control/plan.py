@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from struct import unpack_from
 from typing import Literal, NotRequired, TypedDict, cast
 
 import numpy as np
@@ -63,16 +64,18 @@ class Plan(PickledByName):
     """A checked input sequence. Apply its first `steps` inputs, then solve again."""
 
     # One copy of the solver's output, read on demand: a solve can be quicker than unpacking it.
+    # The library's builtins fill these slots too.
     __slots__ = ("_context", "_values")
 
-    def __init__(self, values: Array, context: PlanContext) -> None:
+    def __init__(self, values: Array | bytearray, context: PlanContext) -> None:
         self._values = values
         self._context = context
 
     @property
     def inputs(self) -> Array:
         """Shape (N, p); with q > 0, max(q + m, N) rows."""
-        return self._table(0, self._context.p)[:-1]
+        context = self._context
+        return np.ndarray((context.length, context.p), float, self._values, 8 * len(_NUMBERS))
 
     @property
     def states(self) -> Array:
@@ -170,13 +173,14 @@ class Plan(PickledByName):
         self._values = np.concatenate([[by_field[field] for field in _NUMBERS], *tables])
 
     def _scalar(self, field: Field) -> float:
-        return self._values.item(_PLACE[field])
+        return unpack_from("d", self._values, 8 * _PLACE[field])[0]  # type: ignore[arg-type]
 
     def _outputs(self) -> Array:
         context = self._context
-        return self._values[len(_NUMBERS) + (context.length + 1) * (context.p + context.n + 1) :]
+        return np.frombuffer(self._values)[
+            len(_NUMBERS) + (context.length + 1) * (context.p + context.n + 1) :
+        ]
 
     def _table(self, before: int, width: int) -> Array:
         stages = self._context.length + 1
-        start = len(_NUMBERS) + stages * before
-        return self._values[start : start + stages * width].reshape(stages, width)
+        return np.ndarray((stages, width), float, self._values, 8 * (len(_NUMBERS) + stages * before))

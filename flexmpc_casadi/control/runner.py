@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..model.validation import Array
+from ..native.builtins import Builtin, decline
 from ..program.state import Field
 from ..solvers.interface import Status
 from ..solvers.nlp.feasibility import constraints_contradict
@@ -56,8 +57,9 @@ class Runner:
         self.announcer = Announcer(problem, self.loading.units.state)
         self.arguments = ArgumentWriter(self.announcer, memory)
         self.carried_places = memory.places(self.engine.assembly.carried_over.values())
+        self.last_input = memory[Playback.last_input]
         self.plan_values = memory.stretch(Outcome.ok, Outcome.target)
-        self.context = self._plan_context()
+        self.context, self.builtins = self._plan_context(), self._bound_builtins()
 
     def renumber(self, problem: Problem) -> None:
         """Go on with a problem of the same structure."""
@@ -67,9 +69,30 @@ class Runner:
         if self._fallback:
             self._fallback.memory.load(self._for_fallback(loading.news))
         self.announcer = Announcer(problem, loading.units.state)
+        binding = self.arguments.binding
         self.arguments.follow(self.announcer)
+        if self.arguments.binding is not binding:
+            self.builtins = self._bound_builtins()
         if problem.observer or loading.certificate is not before.certificate:
             self.context = self._plan_context()
+
+    def solve(self, k: int, has_run: bool) -> Plan:
+        """For the arguments in memory. With `has_run`, a builtin has left the solve to be concluded."""
+        plan, was_settled = self._solved(k, has_run, "solve_and_apply", "solve")
+        if not was_settled:
+            self.engine.entry("apply_plan")()
+        return plan
+
+    def step(self, k: int, has_run: bool) -> Plan | None:
+        """The same for one sample. Returns the new plan, unless the old one goes on."""
+        if not has_run:
+            self.engine.entry("review_and_advance")()
+            if not self.memory.scalar(Playback.due):
+                return None
+        plan, was_settled = self._solved(k, has_run, "solve_and_advance", "solve_in_loop")
+        if not was_settled:
+            self.engine.entry("advance")()
+        return plan if self.memory.scalar(Playback.due) else None
 
     def conclude(self, k: int, start: float, entry: Entry) -> Plan:
         """After that entry point has solved: hand over or raise if need be, and apply the user's rule."""
@@ -117,6 +140,17 @@ class Runner:
         if estimate is not None:
             self.memory[Estimate.z][: self.problem.n], self.memory[Estimate.is_guess] = estimate, True
 
+    def _solved(self, k: int, has_run: bool, joined: Entry, alone: Entry) -> tuple[Plan, bool]:
+        """The plan, and whether it was settled, so that the `joined` entry point has booked it."""
+        run = self.engine.entry(joined)
+        start = perf_counter()
+        if has_run:
+            start -= self.memory.scalar(Outcome.solve_time)
+        else:
+            run()
+        was_settled = bool(self.memory.scalar(Outcome.settled))
+        return self.conclude(k, start, alone), was_settled
+
     @property
     def _status(self) -> Status:
         return Status(int(self.memory.scalar(Outcome.status)))
@@ -138,6 +172,14 @@ class Runner:
             return bool(memory.scalar(Outcome.ok))
         finally:
             memory.flat[:] = before
+
+    def _bound_builtins(self) -> tuple[Builtin[Plan], Builtin[Plan]]:
+        if (library := self.engine.library) is None:
+            return decline, decline
+        start = self.memory.offset(Outcome.ok)
+        return library.builtins.bound(
+            self.memory, self.arguments.binding, Plan, slice(start, start + self.plan_values.size)
+        )
 
     def _plan_context(self) -> PlanContext:
         problem, loading = self.problem, self.loading

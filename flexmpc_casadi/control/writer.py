@@ -10,8 +10,10 @@ from ..model.labels import PER_INPUT, PER_OUTPUT, aligned, as_input, as_state
 from ..model.reference import Trajectory
 from ..model.types import Numbers, Signal
 from ..model.validation import PLAIN_NUMBERS, Array, as_array, as_integer, as_rows, flattened
+from ..native.builtins import Binding, Slot
 from ..program.memory import Memory
 from ..program.state import Field
+from ..solvers.problem import Problem
 from .announcements import Announcement, Announcer, Request
 from .arguments import Arguments
 from .windows import Feeds, apply_feeds, constant
@@ -26,14 +28,14 @@ _NO_FLAGS = np.zeros(len(_FLAGS)).data
 
 
 class ArgumentWriter:
-    """Python's only way to Arguments, and so the only one who knows what earlier calls have left there."""
+    """Python's only way to Arguments. `binding` tells a compiled library how to write the plainest calls."""
 
     def __init__(self, announcer: Announcer, memory: Memory) -> None:
         problem = self._problem = announcer.problem
         self._announcer, self._memory = announcer, memory
         self._state = _view(memory, Arguments.measurement if problem.observer else Arguments.state)
         self._modes_and_phase = _view(memory, Arguments.mode, Arguments.phase)
-        self._flags, self._flags_are_clear = _view(memory, _FLAGS[0], _FLAGS[-1]), False
+        self._flags = _view(memory, _FLAGS[0], _FLAGS[-1])
         self._mode, self._phase = memory[Arguments.mode][:, 0], _view(memory, Arguments.phase)
         self._x_ref, self._y_ref, self._d = (
             memory[Arguments.x_ref],
@@ -44,34 +46,40 @@ class ArgumentWriter:
 
     def follow(self, announcer: Announcer) -> None:
         """Go on with that of another problem of the same structure."""
-        before, self._problem, self._announcer = self._problem.system, announcer.problem, announcer
-        if announcer.problem.system is not before:
+        before, self._problem, self._announcer = self._problem, announcer.problem, announcer
+        if self._problem.system is not before.system and _timing(self._problem) != _timing(before):
             self._read_system()
 
     def _read_system(self) -> None:
-        problem, announcer = self._problem, self._announcer
-        self._known_modes = frozenset(range(len(problem.modes)) if problem.switched is problem.system else ())
-        self._is_plain = not (problem.varying or problem.has_timetable or problem.system._rest)
-        schedule = problem.switched.schedule if self._is_plain else None
-        period = len(schedule) if isinstance(schedule, tuple) else 0
+        problem = self._problem
+        schedule, takes_modes, has_rest = _timing(problem)
+        is_plain = not (problem.varying or problem.has_timetable or has_rest)
+        self._known_modes = frozenset(range(len(problem.modes)) if is_plain and takes_modes else ())
+        period = len(schedule) if is_plain and schedule else 0
         self._period = period if period <= _LONGEST_TABULATED_SCHEDULE else 0
         # At each phase of a periodic schedule, the modes of all stages and `Arguments.phase`.
-        self._by_phase: list[memoryview] = []
+        self._by_phase: Array | None = None
         if self._period and len(problem.modes) > 1:
-            modes = announcer.announce(0, self._period, Request()).modes[:, :, 0]
-            self._by_phase = [np.append(row, phase + 1.0).data for phase, row in enumerate(modes)]
+            modes = self._announcer.announce(0, self._period, Request()).modes[:, :, 0]
+            self._by_phase = np.ascontiguousarray(np.column_stack([modes, 1.0 + np.arange(self._period)]))
+        self.binding = Binding(self._by_phase, self._period, len(self._known_modes), self._slots())
 
-    def write_plain(self, x: Numbers, k: int) -> None:
-        """`write` without any of the optional arguments."""
-        if not (self._flags_are_clear and self._period and type(k) is int and k >= 0):
-            return self.write(x, k, None, None)
-        try:
-            self._state[:] = x  # type: ignore[assignment]
-        except (TypeError, ValueError):
-            self._write_state(x)
-        if self._by_phase:
-            self._modes_and_phase[:] = self._by_phase[k % self._period]
-        return None
+    def _slots(self) -> tuple[Slot, ...]:
+        problem, stages = self._problem, self._problem.length + 1
+
+        def slot(field: Field, read: int = 1, is_direct: bool = True) -> Slot:
+            size = self._memory.layout.shape(field)[0] * is_direct
+            return Slot(self._memory.offset(field), size, stages if field.per == "stage" else 1, read)
+
+        return (
+            slot(Arguments.measurement if problem.observer else Arguments.state),
+            slot(Arguments.mode, problem.length),
+            slot(Arguments.x_ref, stages, problem.has_linear_dynamics),
+            slot(Arguments.u_ref, stages),
+            slot(Arguments.y_ref, stages),
+            slot(Arguments.d, problem.length),
+            slot(Arguments.u_prev),
+        )
 
     def write(
         self,
@@ -94,15 +102,11 @@ class ArgumentWriter:
         if type(k) is not int or k < 0:
             k = as_integer(k, "k", 0)
         if modes is None and self._period:
-            if self._by_phase:
-                self._modes_and_phase[:] = self._by_phase[k % self._period]
+            if self._by_phase is not None:
+                self._modes_and_phase[:] = self._by_phase[k % self._period].data
         elif not self._write_listed_modes(modes):
             return self._write_in_general(k, modes, x_ref, u_ref, y_ref, d, u_prev, guess)
-        if not self._flags_are_clear:
-            self._flags[:], self._flags_are_clear = _NO_FLAGS, True
-        if x_ref is u_ref is y_ref is d is u_prev is guess is None:
-            return None
-        self._flags_are_clear = False
+        self._flags[:] = _NO_FLAGS
         if not (
             u_ref is guess is None
             and (x_ref is None or (y_ref is None and self._write_set_point(x_ref)))
@@ -114,7 +118,7 @@ class ArgumentWriter:
 
     def feeds(self, announcement: Announcement) -> Feeds:
         """The arguments of a stretch of steps, but for the state, for a loop that writes them itself."""
-        self._flags[:], self._flags_are_clear = _NO_FLAGS, False
+        self._flags[:] = _NO_FLAGS
         given = constant(1, len(announcement.modes))
         feeds = {
             Arguments.mode: announcement.modes,
@@ -170,12 +174,7 @@ class ArgumentWriter:
         """Returns whether `modes` was a plain list or array of known modes."""
         listed, length = modes.tolist() if type(modes) is np.ndarray else modes, self._problem.length
         try:
-            if (
-                not self._is_plain
-                or type(listed) is not list
-                or len(listed) < length
-                or not self._known_modes.issuperset(listed)
-            ):
+            if type(listed) is not list or len(listed) < length or not self._known_modes.issuperset(listed):
                 return False
         except TypeError:
             return False
@@ -215,6 +214,12 @@ class ArgumentWriter:
             if len(inputs) != problem.length:
                 raise ValueError(f"guess must have shape ({problem.length}, {problem.p}), got {inputs.shape}")
             memory[Arguments.guess][:-1], memory[Arguments.has_guess] = inputs, True
+
+
+def _timing(problem: Problem) -> tuple[tuple[int, ...] | None, bool, bool]:
+    """The repeating schedule, whether modes can be announced, and whether there is an operating point."""
+    schedule, system = problem.switched.schedule, problem.system
+    return schedule if isinstance(schedule, tuple) else None, problem.switched is system, bool(system._rest)
 
 
 def _view(memory: Memory, first: Field, last: Field | None = None) -> memoryview[float]:

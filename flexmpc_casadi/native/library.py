@@ -12,6 +12,7 @@ from ..program.layout import Program
 from ..program.machine import Action
 from ..program.memory import Memory
 from ..program.state import Field
+from .builtins import Builtins
 from .cache import load_library
 from .source import Source, program_source, template
 
@@ -27,12 +28,14 @@ class _Channel(ctypes.Structure):
 
 
 def library_source(program: Program) -> Source:
-    """A whole C file that exports ``<entry>_entry`` for each entry point, and ``closed_loop``."""
+    """A C file that exports ``<entry>_entry`` for each entry point, ``closed_loop`` and the builtins."""
     source = program_source(program, program.entries)
     entries = "\n".join(
         f"EXPORTED void {name}_entry(program_state *w) {{ {name}_program(w); }}" for name in program.entries
     )
-    code = Template(template("library.c")).substitute(program=source.code, entries=entries)
+    code = Template(template("library.c")).substitute(
+        program=source.code, entries=entries, builtins=template("builtins.c")
+    )
     return Source(code, source.scratch)
 
 
@@ -44,6 +47,7 @@ class Library:
         self.scratch = source.scratch
         self._library = load_library(source.code, ["-O2", "-fno-tree-vectorize"])
         self._library.closed_loop.restype = ctypes.c_int64
+        self.builtins = Builtins(self._library)
 
     def entry(self, name: str, memory: Memory) -> Action:
         """The entry point `name`, bound to `memory`."""

@@ -73,3 +73,5 @@ EXPORTED int64_t closed_loop(program_state *w, int64_t step, int64_t end, double
   }
   return step;
 }
+
+$builtins
