@@ -16,7 +16,6 @@ from .aim.steady import Steady, holds_any_forces, steady_values
 from .aim.targeting import bound_values, target_values
 from .promise.approach import schedule_values
 from .promise.level import input_values, proof_values
-from .sensing.observer import Filter
 from .sensing.tuning import filter_values
 from .settings import Settings
 
@@ -31,7 +30,7 @@ class Loading:
     values
         The numbers of the problem and of the settings, by field.
     news
-        Those of them that were worked out, and not kept from a `previous` one of the same structure.
+        Those that may differ from the ones of a `previous` loading of the same structure.
     certificate
         The one that fits the problem, if any.
     load_directions
@@ -40,49 +39,41 @@ class Loading:
 
     units: Units
     values: Values
+    news: Values
     certificate: Certificate | None
     load_directions: Array
     # The certificate, if it fits all but the constraints.
     _candidate: Certificate | None
+    _of_system: Values
 
     def __init__(self, problem: Problem, settings: Settings, previous: Loading | None = None) -> None:
         self.problem, self.structure = problem, problem.structure
         kept = previous if previous and previous.structure == self.structure else None
         changed = changed_aspects(kept.problem, problem) if kept else set(ASPECTS)
-        if not kept or "decrease" in changed:
-            self.units, self._candidate = Units(problem), _candidate(problem)
-        else:
+        if kept and "model" not in changed:
             reweighs = "Q" in changed or "state_l1" in changed
-            self.units, self._candidate = (
-                kept.units.for_cost_of(problem) if reweighs else kept.units,
-                kept._candidate,
-            )
+            self.units = kept.units.for_cost_of(problem) if reweighs else kept.units
+            self._candidate, self.certificate = kept._candidate, kept.certificate
+            self._of_system, self.load_directions = kept._of_system, kept.load_directions
+            self.news = {}
+        else:
+            self.units, self._candidate = Units(problem), _candidate(problem)
+            self._take_system(previous)
+            of_promise = input_values(problem) | schedule_values(problem) if problem.decrease else {}
+            self.news = self._of_system | of_promise
         if kept and self.units is not kept.units:
             changed.add("units")
 
-        self.news = news = problem_values(problem, self.units, changed)
-        if previous and "system" not in changed:
-            self.load_directions = previous.load_directions
-        else:
-            news |= self._system_values(previous)
-        if kept and "bounds" not in changed and "decrease" not in changed:
-            self.certificate = kept.certificate
-        else:
+        self.news |= problem_values(problem, self.units, changed)
+        if "model" in changed or "bounds" in changed:
             self.certificate = self._fitting_certificate()
-            news |= proof_values(problem, self.certificate) if problem.decrease else {}
-        if problem.decrease and "decrease" in changed:
-            news |= input_values(problem) | schedule_values(problem)
-        if problem.has_targets:
-            if not changed.isdisjoint(("units", "output", "rows")):
-                effect = (
-                    news[Steady.effect] if Steady.effect in news or not kept else kept.values[Steady.effect]
-                )
-                news |= target_values(problem, np.asarray(effect), self._units)
-            if "bounds" in changed:
-                news |= bound_values(problem)
-        if not kept:
-            news |= settings.values()
-        self.values = kept.values | news if kept else news
+            if problem.decrease:
+                self.news |= proof_values(problem, self.certificate)
+        if problem.has_targets and not changed.isdisjoint(("units", "output", "rows")):
+            self.news |= target_values(problem, np.asarray(self._of_system[Steady.effect]), self._units)
+        if problem.has_targets and "bounds" in changed:
+            self.news |= bound_values(problem)
+        self.values = (kept.values if kept else settings.values()) | self.news
 
     def is_same_as(self, previous: Loading) -> bool:
         """Of the one that it has followed, in one structure."""
@@ -97,20 +88,16 @@ class Loading:
     def _units(self) -> tuple[Array, Array]:
         return self.units.state, self.units.input
 
-    def _system_values(self, previous: Loading | None) -> Values:
-        """Also sets `load_directions`."""
+    def _take_system(self, previous: Loading | None) -> None:
         problem = self.problem
         if previous and previous.problem.system is problem.system:
-            self.load_directions, kept = (
-                previous.load_directions,
-                (*Filter.fields, Steady.effect, Steady.correction),
-            )
-            return {field: previous.values[field] for field in kept if field in previous.values}
-        values: Values = {}
+            self._of_system, self.load_directions = previous._of_system, previous.load_directions
+            return
+        of_filter: Values = {}
         self.load_directions = np.zeros((problem.n, 0))
         if problem.observer:
-            values, self.load_directions = filter_values(problem, problem.observer)
-        return values | steady_values(problem, self._units, self.load_directions)
+            of_filter, self.load_directions = filter_values(problem, problem.observer)
+        self._of_system = of_filter | steady_values(problem, self._units, self.load_directions)
 
     def _fitting_certificate(self) -> Certificate | None:
         """The certificate, if it can cover any plan."""

@@ -29,11 +29,11 @@ def successor(runner: Runner, problem: Problem) -> Runner:
     if problem.observer:
         _keep_estimate(before, old_memory, runner)
     if memory is not old_memory or not after.is_same_as(before):
-        memory[Playback.has_plan] = False
+        memory[Playback.has_plan][0] = False
         if problem.decrease and not (
             after.certificate is before.certificate and _have_same_adc(problem, before.problem)
         ):
-            memory[Tally.is_open] = False
+            memory[Tally.is_open][0] = False
     return runner
 
 

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from itertools import compress
+from operator import attrgetter, is_not
+
 from .cost import PRICES, WEIGHTS, Cost, cost_of, cost_weights, in_states, price_timetables, traced_cost
 from .systems import System
 from .timetables import Timetable
 from .validation import Array
 
 _FUNCTIONS = ("stage", "terminal")
-_TERMS = frozenset({*WEIGHTS, "output", "stage"})
+_TERMS = (*WEIGHTS, "output", "stage")
+_terms_of = attrgetter(*_TERMS)
 
 
 class CostSet:
@@ -29,7 +33,7 @@ class CostSet:
     """
 
     listed: list[Cost]
-    terms: frozenset[str]
+    terms: set[str]
     weights: list[dict[str, Array]]
     price_tables: list[dict[str, Timetable]]
     timed_prices: tuple[str, ...]
@@ -37,25 +41,21 @@ class CostSet:
 
     def __init__(self, costs: list[Cost], system: System, modes: int, earlier: CostSet | None = None) -> None:
         n, p = system.n_states, system.n_inputs
-        listed, changed = [cost_of(cost, system) for cost in costs], _TERMS
-        if earlier and len(earlier.listed) == len(listed):
-            changed = _changed_terms(listed, earlier.listed)
+        listed = [cost_of(cost, system) for cost in costs]
+        if earlier and len(earlier.listed) != len(listed):
+            earlier = None
+        changed = _changed_terms(listed, earlier.listed) if earlier else set(_TERMS)
         if earlier and changed.isdisjoint(_FUNCTIONS):
             self._functions = earlier._functions
         else:
             listed = [traced_cost(cost, n, p) for cost in listed]
             self._functions = [[f if callable(f) else None for f in (c.stage, c.terminal)] for c in listed]
         self.listed = listed
-        self.terms = frozenset(
-            [
-                name
-                for cost in listed
-                for name in changed
-                if (term := getattr(cost, name)) is not None and not (name in _FUNCTIONS and callable(term))
-            ]
-        )
-        if earlier:
-            self.terms |= earlier.terms - changed
+        self.terms = earlier.terms - changed if earlier else set()
+        for cost in listed:
+            for name in changed:
+                if (term := getattr(cost, name)) is not None and not (name in _FUNCTIONS and callable(term)):
+                    self.terms.add(name)
 
         if earlier and changed.isdisjoint(PRICES):
             self.price_tables, self.timed_prices = earlier.price_tables, earlier.timed_prices
@@ -67,10 +67,9 @@ class CostSet:
             per_mode = listed * (modes // len(listed) if "output" in self.terms else 1)
             listed = [in_states(cost, system, mode) for mode, cost in enumerate(per_mode)]
         if earlier and "output" not in changed:
-            names = [name for name in WEIGHTS if name in changed]
+            names = tuple(filter(changed.__contains__, WEIGHTS))
             self.weights = [
-                kept | cost_weights(cost, n, p, names)
-                for cost, kept in zip(listed, earlier.weights, strict=True)
+                earlier.weights[mode] | cost_weights(cost, n, p, names) for mode, cost in enumerate(listed)
             ]
         else:
             self.weights = [cost_weights(cost, n, p) for cost in listed]
@@ -94,9 +93,9 @@ class CostSet:
         )
 
 
-def _changed_terms(costs: list[Cost], earlier: list[Cost]) -> frozenset[str]:
+def _changed_terms(costs: list[Cost], earlier: list[Cost]) -> set[str]:
     """Parts are frozen, so a term that is the same object holds the same numbers."""
-    pairs = zip(costs, earlier, strict=True)
-    return frozenset(
-        [name for new, old in pairs for name in _TERMS if getattr(new, name) is not getattr(old, name)]
-    )
+    changed: set[str] = set()
+    for place, cost in enumerate(costs):
+        changed.update(compress(_TERMS, map(is_not, _terms_of(cost), _terms_of(earlier[place]))))
+    return changed

@@ -115,7 +115,7 @@ def labels_of(value: object, depth: int = _DEEPEST_LIST) -> Labels:
 
 def with_columns_as_rows(weight: _Value) -> _Value:
     """A DataFrame whose columns are its index in another order, put so that its symmetry can be judged."""
-    if is_frame(weight) and len(weight.axes) == 2:
+    if type(weight) is not np.ndarray and is_frame(weight) and len(weight.axes) == 2:
         rows, columns = map(_texts, weight.axes)
         if rows != columns and is_permutation(columns, rows):
             return cast(_Value, weight.iloc[:, [columns.index(label) for label in rows]])

@@ -22,13 +22,14 @@ MAX_DIMENSION = 300
 MAX_HORIZON = 2000
 # No argument has more than three axes.
 _DEEPEST_NESTING = 8
+_FLOAT = np.dtype(float)
 PLAIN_NUMBERS = frozenset({float, int, np.float64})
 
 
 def shallow_copy(original: _Copied) -> _Copied:
     """As `copy.copy` for plain attributes, in a fifth of its time."""
     copy = object.__new__(type(original))
-    copy.__dict__.update(original.__dict__)
+    object.__setattr__(copy, "__dict__", original.__dict__.copy())
     return copy
 
 
@@ -62,6 +63,8 @@ def as_array(value: object, name: str, *, allow_infinite: bool = False, allow_mi
     """
     if isinstance(value, float) and math.isfinite(value):
         return np.array(value, dtype=float)
+    if type(value) is np.ndarray and value.dtype is _FLOAT and 0 not in np.isfinite(value).tobytes():
+        return value.copy()
     if isinstance(value, (list, tuple)):
         require_shallow(value, name)
     elif callable(dense := getattr(value, "full", None)) or callable(
@@ -178,7 +181,7 @@ def weight_matrix(weight: Array | None, name: str, size: int) -> Array:
         return np.zeros((size, size))
     if weight.ndim == 1:
         entries = np.zeros(size * size)
-        entries[:: size + 1] = spread(weight, name, size)
+        entries[:: size + 1] = weight if len(weight) == size else spread(weight, name, size)
         return entries.reshape(size, size)
     if weight.shape != (size, size):
         raise ValueError(f"{name} must have shape ({size}, {size}), got {weight.shape}")

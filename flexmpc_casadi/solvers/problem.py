@@ -18,7 +18,7 @@ from ..model.labels import aligned_with
 from ..model.nonlinear import NonlinearSystem
 from ..model.observer import Observer
 from ..model.rows import LinearRows
-from ..model.switched import SwitchedSystem, as_switched
+from ..model.switched import SwitchedSystem, as_switched, output_matrices
 from ..model.systems import LinearSystem, System, TimeVaryingSystem
 from ..model.timetables import changes_with_step
 from ..model.validation import MAX_HORIZON, Array, as_integer, shallow_copy
@@ -75,7 +75,7 @@ class Problem:
         constraints: ConstraintsLike,
         horizon: int,
     ) -> None:
-        self.system, self.decrease = system, decrease
+        self.decrease = decrease
         self.horizon = self.length = as_integer(horizon, "horizon", 1, MAX_HORIZON)
         self.order, self.q = (decrease.order, decrease.q) if decrease else (0, 0)
         if max(self.order, self.q) > self.horizon:
@@ -86,18 +86,13 @@ class Problem:
             )
         self.length = max(self.horizon, self.order + self.q)
 
-        # The system, if its matrices are functions of k.
-        self.varying = system if isinstance(system, TimeVaryingSystem) and system.period is None else None
-        self.switched = _first_steps(self.varying, self.length) if self.varying else as_switched(system)
-        self.modes = self.switched.modes
+        self._take_system(system)
         n, p = self.n, self.p = system.n_states, system.n_inputs
         if not p:
             raise ValueError("system has no inputs, so there is nothing to control; give it a B")
         self.has_targets = bool(system.n_outputs or system.n_disturbances)
         self.can_drift, self.loads = True, 0
         self.observer: Observer | None = None
-
-        self.has_linear_dynamics = all(isinstance(mode, LinearSystem) for mode in self.modes)
 
         self._take_cost(cost, None)
         self._take_constraints(constraints)
@@ -117,12 +112,14 @@ class Problem:
         constraints: ConstraintsLike,
     ) -> Problem:
         """The problem of these parts. What was made of a cost or of constraints that stay is shared."""
-        if system is not self.system or decrease is not self.decrease:
+        result, keeps_structure = shallow_copy(self), system is self.system
+        if not keeps_structure:
+            result._take_system(system)
+        if decrease is not self.decrease or not (keeps_structure or result._suits_parts_of(self)):
             return Problem(system, cost, decrease, constraints, self.horizon)
-        result, keeps_structure = shallow_copy(self), True
         if cost is not self.cost:
             result._take_cost(cost, self.cost_set)
-            keeps_structure = result.cost_set.has_form_of(self.cost_set)
+            keeps_structure &= result.cost_set.has_form_of(self.cost_set)
         if constraints is not self.constraints and not result._move_bounds(constraints):
             result._take_constraints(constraints)
             keeps_structure = False
@@ -215,6 +212,23 @@ class Problem:
         if rows.terminal:
             return self.horizon, self.horizon
         return (1, self.length) if rows.signal == "x" else (0, self.length - 1)
+
+    def _take_system(self, system: System) -> None:
+        self.system = system
+        # The system, if its matrices are functions of k.
+        self.varying = system if isinstance(system, TimeVaryingSystem) and system.period is None else None
+        self.switched = _first_steps(self.varying, self.length) if self.varying else as_switched(system)
+        self.modes = self.switched.modes
+        self.has_linear_dynamics = all(isinstance(mode, LinearSystem) for mode in self.modes)
+
+    def _suits_parts_of(self, other: Problem) -> bool:
+        """Whether the other's cost and constraints mean the same with this system."""
+        mine, theirs = self.system, other.system
+        return (
+            (type(mine), mine._names(), len(self.modes)) == (type(theirs), theirs._names(), len(other.modes))
+            and not (self.varying or other.varying or other.limits.has_functions)
+            and (not mine.n_outputs or np.array_equal(output_matrices(mine, ""), output_matrices(theirs, "")))
+        )
 
     def _take_cost(self, cost: Cost | Sequence[Cost], earlier: CostSet | None) -> None:
         self.cost_set = checked = CostSet(_as_costs(cost, self), self.system, len(self.modes), earlier)

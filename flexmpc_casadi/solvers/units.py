@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from functools import reduce
-from itertools import accumulate
+from itertools import accumulate, zip_longest
 from math import sqrt
 from operator import mul
 from statistics import median
@@ -24,7 +23,8 @@ _SAMPLE = 8
 class Units:
     """A state's unit is the amount of it that soon shows in V, and in the cost, as much as any other's.
 
-    An input's unit is the amount that moves a state by one unit.
+    An input's unit is the amount that moves a state by one unit. `tangents` are the first modes,
+    linearised, and `B` is the stack of all, with zeros for a nonlinear one.
     """
 
     state: Array
@@ -32,10 +32,12 @@ class Units:
 
     def __init__(self, problem: Problem) -> None:
         modes = [m if isinstance(m, LinearSystem) else m.linearize() for m in problem.modes[:_SAMPLE]]
+        self.tangents = modes
         self._growth = _squared_powers(modes)
         self._by_level = self._influence(problem.P.diagonal())
-        inputs = [m.B for m in problem.modes if isinstance(m, LinearSystem)] + [m.B for m in modes]
-        self._reach = np.abs(np.array(inputs)).max(axis=0)
+        blank = np.zeros((problem.n, problem.p))
+        self.B = np.array([m.B if isinstance(m, LinearSystem) else blank for m in problem.modes])
+        self._reach = np.abs([*self.B, *(mode.B for mode in modes)]).max(axis=0).T.copy()
         self._take(self._state_units(problem))
 
     def for_cost_of(self, problem: Problem) -> Units:
@@ -48,8 +50,11 @@ class Units:
 
     # On vectors as short as these, lists are several times quicker than arrays.
     def _state_units(self, problem: Problem) -> list[float]:
-        Q, l1 = (reduce(np.maximum, [w[name] for w in problem.weights]) for name in ("Q", "state_l1"))
-        by_cost, sizes = self._influence(Q.diagonal() + l1 * l1), self._by_level
+        in_cost = _largest([weights["Q"].diagonal() for weights in problem.weights])
+        if problem.has_term("state_l1"):
+            in_cost = in_cost + _largest([weights["state_l1"] for weights in problem.weights]) ** 2
+        # Relative to the largest, so that a scalar Q gives the same units to the last bit, whatever it is.
+        by_cost, sizes = self._influence(in_cost / (max(in_cost.tolist()) or 1.0)), self._by_level
         if any(by_cost):
             if min(by_cost) <= 0:
                 ratio = median(
@@ -64,11 +69,11 @@ class Units:
 
     def _influence(self, diagonal: Array) -> list[float]:
         """For each state, the most that one unit of it adds to x' diag(diagonal) x within a few steps."""
-        return list(map(max, (self._growth @ diagonal).tolist()))
+        return np.maximum.reduce(self._growth.dot(diagonal).reshape(-1, len(diagonal))).tolist()
 
     def _take(self, state: list[float]) -> None:
         self.state = np.array(state)
-        reach = list(map(max, (self._reach.T / self.state).tolist()))
+        reach = np.maximum.reduce(self._reach / self.state, 1).tolist()
         self.input = np.array([1 / (each or max(reach) or 1.0) for each in reach])
 
 
@@ -77,9 +82,9 @@ def rounding_noise(problem: Problem, units: Units) -> float:
     probe = 1e-12 * np.random.default_rng(0).uniform(-1, 1, (problem.n + problem.p, 8))
     x, u = probe[: problem.n] * units.state[:, None], probe[problem.n :] * units.input[:, None]
     noise = 0.0
-    for mode in problem.modes:
+    for mode, known in zip_longest(problem.modes, units.tangents):
         if isinstance(mode, NonlinearSystem):
-            tangent, (x_0, u_0) = mode.linearize(), (part[:, None] for part in mode.operating_point)
+            tangent, (x_0, u_0) = known or mode.linearize(), (part[:, None] for part in mode.operating_point)
             at_rest = mode.f(x_0 + 0 * x, u_0 + 0 * u, mode.parameters)
             change = (mode.f(x_0 + x, u_0 + u, mode.parameters) - at_rest).full()
             error = np.abs(change - tangent.A @ x - tangent.B @ u) / units.state[:, None]
@@ -99,10 +104,14 @@ def prefers_origin(problem: Problem) -> bool:
     return not faults or not ca.Function("faults", [x, u], [ca.vertcat(*faults)])(0, 0).full().any()
 
 
+def _largest(vectors: list[Array]) -> Array:
+    return vectors[0] if len(vectors) == 1 else np.max(vectors, axis=0)
+
+
 def _squared_powers(modes: list[LinearSystem]) -> Array:
-    """Entry (j, k, i) is the square of what state j has become in state i, after the steps of one power k."""
+    """The first powers of each A, slowed to a spectral radius of 1: transposed, stacked, squared by entry."""
     powers = [np.eye(modes[0].n_states)]
     for mode in modes:
         A = mode.A / max(1.0, np.abs(np.linalg.eigvals(mode.A)).max())
         powers += accumulate([A] * (min(len(A), _SAMPLE) - 1), np.matmul)
-    return np.square(np.array(powers).transpose(2, 0, 1), order="C")
+    return np.concatenate([power.T for power in powers]) ** 2

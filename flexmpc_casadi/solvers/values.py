@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from math import inf
-from operator import add, mul
+from functools import partial
+from math import hypot, inf
+from operator import add, lt
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..model.cost import PRICES
 from ..model.rows import LinearRows
 from ..model.systems import LinearSystem
 from ..model.validation import Array
@@ -19,17 +21,18 @@ from .units import Units, prefers_origin, rounding_noise
 
 Values = dict[Field, ArrayLike]
 
-# What can differ between two problems of one structure. "rows" are the constraints but for their bounds.
-ASPECTS = frozenset({"system", "decrease", "bounds", "rows", "output", "units", *WEIGHT_FIELDS})
+# What can differ between two problems of one structure. "model" is the system and the ADC, and
+# "rows" are the constraints but for their bounds.
+ASPECTS = frozenset({"model", "bounds", "rows", "output", "units", *WEIGHT_FIELDS})
 
 _RANK_TOLERANCE = 1e-13
+_is_positive = partial(lt, 0.0)
 
 
 def changed_aspects(before: Problem, after: Problem) -> set[str]:
     """All but "units". Parts are frozen, so what is the same object holds the same numbers."""
-    if after.system is not before.system:
-        return set(ASPECTS)
-    changed = set() if after.decrease is before.decrease else {"decrease"}
+    has_same_model = after.system is before.system and after.decrease is before.decrease
+    changed = set() if has_same_model else {"model"}
     if after.cost_set is not before.cost_set:
         changed |= after.cost_set.differences(before.cost_set)
     if after.limits is not before.limits:
@@ -49,26 +52,27 @@ def problem_values(problem: Problem, units: Units, changed: set[str]) -> Values:
     return values
 
 
+def pseudo_inverse(matrices: Array, tolerance: float) -> Array:
+    """Of a stack, as `np.linalg.pinv`, which on small ones spends half its time on other things."""
+    left, sizes, right = np.linalg.svd(matrices, full_matrices=False)
+    inverses = [[1 / size if size > tolerance * row[0] else 0.0 for size in row] for row in sizes.tolist()]
+    return np.asarray((left * np.array(inverses)[:, None]) @ right).transpose(0, 2, 1)
+
+
 def steady_gain(B: Array, state_unit: Array) -> Array:
     """For a stack of B, the pseudo-inverses that measure a miss in the states' units."""
     scaled = B.transpose(0, 2, 1) / state_unit
-    if scaled.shape[1] == 1:
-        squares = (scaled @ scaled.transpose(0, 2, 1)).ravel().tolist()
-        if min(squares) > 1e-200 and max(squares) < 1e200:
-            return scaled / np.multiply.outer(squares, state_unit)[:, None]
-    # As np.linalg.pinv, which spends most of its time on other things.
-    left, sizes, right = np.linalg.svd(scaled, full_matrices=False)
-    inverses = [
-        [1 / size if size > _RANK_TOLERANCE * row[0] else 0.0 for size in row] for row in sizes.tolist()
-    ]
-    return np.asarray((left * np.array(inverses)[:, None]) @ right / state_unit)
+    if B.shape[2] == 1:
+        lengths = np.array([[[hypot(*row) or inf]] for (row,) in scaled.tolist()])
+        return scaled / lengths / (lengths * state_unit)
+    return pseudo_inverse(scaled, _RANK_TOLERANCE).transpose(0, 2, 1) / state_unit
 
 
-def _model(problem: Problem, units: Units) -> Values:
+def _system(problem: Problem, units: Units) -> Values:
     blank = np.zeros((problem.n, problem.n))
     return {
         ProblemData.A: np.array([m.A if isinstance(m, LinearSystem) else blank for m in problem.modes]),
-        ProblemData.B: _input_matrices(problem),
+        ProblemData.B: units.B,
         ProblemData.parameters: nonlinear_parameters(problem),
     }
 
@@ -118,7 +122,7 @@ def _in_units(problem: Problem, units: Units) -> Values:
     return {
         ProblemData.state_unit: units.state,
         ProblemData.input_unit: units.input,
-        ProblemData.steady_gain: steady_gain(_input_matrices(problem), units.state),
+        ProblemData.steady_gain: steady_gain(units.B, units.state),
         ProblemData.noise: 0.0 if problem.has_linear_dynamics else rounding_noise(problem, units),
     }
 
@@ -130,47 +134,55 @@ def _row_units(problem: Problem, units: Units) -> Values:
 
 
 def _quadratic_sizes(problem: Problem, units: Units) -> Values:
-    squares = [unit * unit for unit in units.state.tolist() + units.input.tolist()]
-    sizes, least = [], inf
-    for pair in (("Q", "R"), ("terminal", "input_rate")):
-        by_mode = [
-            list(map(mul, w[pair[0]].diagonal().tolist() + w[pair[1]].diagonal().tolist(), squares))
-            for w in problem.weights
-        ]
-        sizes.append(map(max, *by_mode) if len(by_mode) > 1 else by_mode[0])
-        least = min([least] + [size for row in by_mode for size in row if size > 0])
-    return {ProblemData.quadratic_unit: max(map(add, *sizes)), ProblemData.least_quadratic: least}
+    """A terminal or a rate term adds to that of Q or R, each at its largest of all modes."""
+    sums: list[float] = []
+    every: list[float] = []
+    for running, other, unit in (("Q", "terminal", units.state), ("R", "input_rate", units.input)):
+        squares = unit * unit
+        largest = _term_sizes(problem, running, squares, every)
+        sums += (
+            map(add, largest, _term_sizes(problem, other, squares, every))
+            if problem.has_term(other)
+            else largest
+        )
+    least = min([inf, *filter(_is_positive, every)])
+    return {ProblemData.quadratic_unit: max(sums), ProblemData.least_quadratic: least}
+
+
+def _term_sizes(problem: Problem, name: str, squares: Array, every: list[float]) -> list[float]:
+    """For each entry, the largest of all modes. Those of all modes are added to `every`."""
+    largest: list[float] = []
+    for weights in problem.weights:
+        every += (sizes := (weights[name].diagonal() * squares).tolist())
+        largest = list(map(max, largest, sizes)) if largest else sizes
+    return largest
 
 
 def _linear_sizes(problem: Problem, units: Units) -> Values:
-    sizes = []
-    for name, unit in (("state_l1", units.state), ("input_l1", units.input)):
-        for weights in problem.weights if problem.has_term(name) else ():
-            sizes += (weights[name] * unit).tolist()
-    largest = max(sizes, default=0.0)
+    sizes: list[float] = []
+    if not problem.cost_set.terms.isdisjoint(PRICES):
+        for weights in problem.weights:
+            sizes += (weights["state_l1"] * units.state).tolist() + (
+                weights["input_l1"] * units.input
+            ).tolist()
+    largest = max(sizes) if sizes else 0.0
     for rows in problem.rows:
         if rows.soft:
             sizes += ((problem.limits.soft or 0) * _row_unit(rows, units)).tolist()
-    return {ProblemData.linear_unit: largest, ProblemData.least_linear: min(filter(None, sizes), default=inf)}
+    return {ProblemData.linear_unit: largest, ProblemData.least_linear: min([inf, *filter(None, sizes)])}
 
 
 _PIECES: dict[Callable[[Problem, Units], Values], tuple[str, ...]] = {
-    _model: ("system",),
-    _decrease: ("decrease",),
+    _system: ("model",),
+    _decrease: ("model",),
     _bounds: ("bounds",),
     _rows: ("rows",),
-    _least_scale: ("system", "rows"),
-    _in_units: ("system", "units"),
+    _least_scale: ("model", "rows"),
+    _in_units: ("model", "units"),
     _row_units: ("rows", "units"),
     _quadratic_sizes: ("Q", "R", "terminal", "input_rate", "units"),
     _linear_sizes: ("state_l1", "input_l1", "rows", "units"),
 }
-
-
-def _input_matrices(problem: Problem) -> Array:
-    return np.array(
-        [m.B if isinstance(m, LinearSystem) else np.zeros((problem.n, problem.p)) for m in problem.modes]
-    )
 
 
 def _joined(vectors: list[Array]) -> Array:

@@ -16,6 +16,7 @@ from ...model.validation import Array
 from ...program.state import Field, Size, State, flag, per_mode, single
 from ...solvers.instance import OUTPUTS, PULLED_STATES, STATES, TARGETED_STATES
 from ...solvers.problem import Problem
+from ...solvers.values import pseudo_inverse
 
 FORCES = Size("measured disturbances and loads")
 FREEDOM = Size("entries of phi")
@@ -129,10 +130,10 @@ def _correction(A: Array, B: Array, effect: Array, units: tuple[Array, Array]) -
     """Nearest in the user's own units, since that is where decimals are typed."""
     n, unit = A.shape[1], units[0][:, None]
     reach = B * units[1] / unit
-    unreached = np.eye(n) - reach @ np.linalg.pinv(reach, 1e-13)
+    unreached = np.eye(n) - reach @ pseudo_inverse(reach, 1e-13)
     drift = (np.eye(n) - A) / unit
     misses = stacked(unreached @ np.concatenate([drift * unit.T, -effect / unit], axis=2))
     left, sizes, right = np.linalg.svd(misses[:, :n], full_matrices=False)
     kept = sizes > RANK_TOLERANCE * np.abs(drift * unit.T).max()
     conditions = np.hstack([right[kept] / unit.T, left[:, kept].T @ misses[:, n:] / sizes[kept, None]])
-    return np.linalg.pinv(conditions[:, :n], 1e-15) @ conditions
+    return pseudo_inverse(conditions[None, :, :n], 1e-15)[0] @ conditions
