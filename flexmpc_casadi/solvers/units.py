@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from itertools import accumulate, zip_longest
+from math import sqrt
+from operator import mul
+from statistics import median
 from typing import cast
 
 import casadi as ca
@@ -10,45 +13,68 @@ import numpy as np
 
 from ..model.nonlinear import NonlinearSystem
 from ..model.systems import LinearSystem
-from ..model.validation import Array
+from ..model.validation import Array, shallow_copy
 from .problem import Problem
 
 # Units are estimates: a few modes and steps tell enough.
 _SAMPLE = 8
 
 
-@dataclass(frozen=True)
 class Units:
-    """`quadratic` and `linear` are the largest cost terms at one unit of a state or an input."""
+    """A state's unit is the amount of it that soon shows in V, and in the cost, as much as any other's.
+
+    An input's unit is the amount that moves a state by one unit. `tangents` are the first modes,
+    linearised, and `B` is the stack of all, with zeros for a nonlinear one.
+    """
 
     state: Array
     input: Array
-    quadratic: float
-    linear: float
 
+    def __init__(self, problem: Problem) -> None:
+        modes = [m if isinstance(m, LinearSystem) else m.linearize() for m in problem.modes[:_SAMPLE]]
+        self.tangents = modes
+        self._growth = _squared_powers(modes)
+        self._by_level = self._influence(problem.P.diagonal())
+        blank = np.zeros((problem.n, problem.p))
+        self.B = np.array([m.B if isinstance(m, LinearSystem) else blank for m in problem.modes])
+        self._reach = np.abs([*self.B, *(mode.B for mode in modes)]).max(axis=0).T.copy()
+        self._take(self._state_units(problem))
 
-def estimate_units(problem: Problem) -> Units:
-    """A state's unit is the amount of it that soon shows in V, and in the cost, as much as any other's."""
-    modes = [m if isinstance(m, LinearSystem) else m.linearize() for m in problem.modes[:_SAMPLE]]
-    weights = {name: np.max([w[name] for w in problem.weights], axis=0) for name in problem.weights[0]}
-    in_cost = np.diag(weights["Q"]) + weights["state_l1"] ** 2
-    by_cost = _influence(modes, in_cost)
-    state = _influence(modes, np.diag(problem.P))
-    if (seen := by_cost > 0).any():
-        by_cost = np.where(seen, by_cost, state * np.median(by_cost[seen] / state[seen]))
-        state = np.sqrt(state) * np.sqrt(by_cost) if problem.decrease else by_cost
-    state = np.sqrt(state.min() / state)
+    def for_cost_of(self, problem: Problem) -> Units:
+        """For a problem with the same system and the same V. It is this object if the units stay."""
+        if (state := self._state_units(problem)) == self.state.tolist():
+            return self
+        units = shallow_copy(self)
+        units._take(state)
+        return units
 
-    inputs = [m.B for m in problem.modes if isinstance(m, LinearSystem)] + [m.B for m in modes]
-    reach = np.abs(np.array(inputs) / state[:, None]).max(axis=(0, 1))
-    unit = 1 / np.where(reach > 0, reach, reach.max() or 1.0)
-    quadratic = max(
-        (np.diag(weights["Q"] + weights["terminal"]) * state**2).max(),
-        (np.diag(weights["R"] + weights["input_rate"]) * unit**2).max(),
-    )
-    return Units(
-        state, unit, quadratic, max((weights["state_l1"] * state).max(), (weights["input_l1"] * unit).max())
-    )
+    # On vectors as short as these, lists are several times quicker than arrays.
+    def _state_units(self, problem: Problem) -> list[float]:
+        in_cost = _largest([weights["Q"].diagonal() for weights in problem.weights])
+        if problem.has_term("state_l1"):
+            in_cost = in_cost + _largest([weights["state_l1"] for weights in problem.weights]) ** 2
+        # Relative to the largest, so that a scalar Q gives the same units to the last bit, whatever it is.
+        by_cost, sizes = self._influence(in_cost / (max(in_cost.tolist()) or 1.0)), self._by_level
+        if any(by_cost):
+            if min(by_cost) <= 0:
+                ratio = median(
+                    [cost / size for cost, size in zip(by_cost, sizes, strict=True) if cost > 0] or [1]
+                )
+                by_cost = [
+                    cost if cost > 0 else size * ratio for cost, size in zip(by_cost, sizes, strict=True)
+                ]
+            sizes = list(map(mul, map(sqrt, sizes), map(sqrt, by_cost))) if problem.decrease else by_cost
+        least = min(sizes)
+        return [sqrt(least / size) for size in sizes]
+
+    def _influence(self, diagonal: Array) -> list[float]:
+        """For each state, the most that one unit of it adds to x' diag(diagonal) x within a few steps."""
+        return np.maximum.reduce(self._growth.dot(diagonal).reshape(-1, len(diagonal))).tolist()
+
+    def _take(self, state: list[float]) -> None:
+        self.state = np.array(state)
+        reach = np.maximum.reduce(self._reach / self.state, 1).tolist()
+        self.input = np.array([1 / (each or max(reach) or 1.0) for each in reach])
 
 
 def rounding_noise(problem: Problem, units: Units) -> float:
@@ -56,9 +82,9 @@ def rounding_noise(problem: Problem, units: Units) -> float:
     probe = 1e-12 * np.random.default_rng(0).uniform(-1, 1, (problem.n + problem.p, 8))
     x, u = probe[: problem.n] * units.state[:, None], probe[problem.n :] * units.input[:, None]
     noise = 0.0
-    for mode in problem.modes:
+    for mode, known in zip_longest(problem.modes, units.tangents):
         if isinstance(mode, NonlinearSystem):
-            tangent, (x_0, u_0) = mode.linearize(), (part[:, None] for part in mode.operating_point)
+            tangent, (x_0, u_0) = known or mode.linearize(), (part[:, None] for part in mode.operating_point)
             at_rest = mode.f(x_0 + 0 * x, u_0 + 0 * u, mode.parameters)
             change = (mode.f(x_0 + x, u_0 + u, mode.parameters) - at_rest).full()
             error = np.abs(change - tangent.A @ x - tangent.B @ u) / units.state[:, None]
@@ -78,13 +104,14 @@ def prefers_origin(problem: Problem) -> bool:
     return not faults or not ca.Function("faults", [x, u], [ca.vertcat(*faults)])(0, 0).full().any()
 
 
-def _influence(modes: list[LinearSystem], diagonal: Array) -> Array:
-    """For each state, the most that one unit of it adds to x' diag(diagonal) x within a few steps."""
-    total = diagonal.copy()
+def _largest(vectors: list[Array]) -> Array:
+    return vectors[0] if len(vectors) == 1 else np.max(vectors, axis=0)
+
+
+def _squared_powers(modes: list[LinearSystem]) -> Array:
+    """The first powers of each A, slowed to a spectral radius of 1: transposed, stacked, squared by entry."""
+    powers = [np.eye(modes[0].n_states)]
     for mode in modes:
         A = mode.A / max(1.0, np.abs(np.linalg.eigvals(mode.A)).max())
-        power = A
-        for _ in range(min(len(A), _SAMPLE) - 1):
-            total = np.maximum(total, diagonal @ power**2)
-            power = power @ A
-    return total
+        powers += accumulate([A] * (min(len(A), _SAMPLE) - 1), np.matmul)
+    return np.concatenate([power.T for power in powers]) ** 2
