@@ -22,15 +22,16 @@ def pytest_terminal_summary(terminalreporter, config):
     if (results := config.stash.get(_RESULTS, None)) is None:
         return
     from harness.options import RESULTS
-    from harness.report import target_table, write_report
+    from harness.report import measure_table, summary_tables, target_table, write_report
     from harness.targets import add_solver_targets
 
     outcomes = terminalreporter.stats
     results.failures = [report.nodeid for kind in ("failed", "error") for report in outcomes.get(kind, [])]
     add_solver_targets(results)
     write_report(results, RESULTS)
-    terminalreporter.section("targets")
-    terminalreporter.write_line(target_table(results))
+    terminalreporter.section("results")
+    for table in filter(None, [*summary_tables(results), measure_table(results), target_table(results)]):
+        terminalreporter.write_line(f"{table}\n")
     for reason in results.left_out:
         terminalreporter.write_line(f"Left out: {reason}")
     terminalreporter.write_line(f"The full report is {RESULTS / 'report.md'}")

@@ -1,23 +1,21 @@
 """This checkout against an earlier commit, which BENCH_COMMIT names. The two take turns."""
 
-import importlib.util
 import os
-import subprocess
-import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import pytest
-from harness.plants import CHAIN, PAPER_CASES, QUADROTOR, standard_quadrotor
+from harness.history import package_at
+from harness.plants import CHAIN, PAPER_CASES, QUADROTOR
 from harness.timing import median_wall_time, replay_ours
-from harness.workloads import WORKLOADS
+from harness.variants import STANDARD_QUADROTOR
+from harness.workloads import WORKLOADS, workload_names
 
 import flexmpc_casadi as fm
 
 SECONDS, LEAST_TURNS = 3, 5
-CASES = [*PAPER_CASES, QUADROTOR, CHAIN, standard_quadrotor()]
-CONTESTS = [(case, workload, "auto") for case in CASES for workload in WORKLOADS]
+CASES = [*PAPER_CASES, QUADROTOR, CHAIN, STANDARD_QUADROTOR]
+CONTESTS = [(case, workload, "auto") for case in CASES for workload in workload_names(case)]
 CONTESTS += [(case, next(iter(WORKLOADS)), solver) for case in PAPER_CASES for solver in ("ipopt", "fatrop")]
 
 
@@ -25,15 +23,7 @@ CONTESTS += [(case, next(iter(WORKLOADS)), solver) for case in PAPER_CASES for s
 def earlier(tmp_path_factory):
     if not (commit := os.environ.get("BENCH_COMMIT")):
         pytest.skip("set BENCH_COMMIT to the commit to compare with")
-    folder, root = tmp_path_factory.mktemp("earlier"), Path(__file__).parent.parent
-    archive = subprocess.run(
-        ["git", "archive", commit, fm.__name__], cwd=root, check=True, capture_output=True
-    )
-    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-    spec = importlib.util.spec_from_file_location("flexmpc_earlier", folder / fm.__name__ / "__init__.py")
-    package = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(package)
-    return package
+    return package_at(commit, tmp_path_factory.mktemp("earlier"))
 
 
 def report_turns(capsys, title, now, before):
@@ -51,7 +41,7 @@ def test_solve_against_commit(case, name, solver, earlier, capsys):
     workload = WORKLOADS[name](case)[: 200 if solver == "auto" else 30]
 
     def timer(package):
-        mpc = case.controller(package, solver=solver)
+        mpc = case.controller(package, solver=solver, warm_start=name != "cold")
         return lambda: median_wall_time(replay_ours(case, mpc, workload))
 
     report_turns(capsys, f"{case.name}, {name}, {solver}", timer(fm), timer(earlier))

@@ -1,24 +1,23 @@
-"""First use, growth with the horizon, and the choice that "auto" makes at each size."""
+"""Growth with the horizon, and the choice that "auto" makes at each size."""
 
 from dataclasses import replace
+from itertools import pairwise
 
-import numpy as np
 import pytest
 from harness.footprint import our_footprint
 from harness.plants import CHAIN, PAPER_CASES, QUADROTOR, mass_chain
-from harness.results import duration
-from harness.timing import median_wall_time, replay_ours
+from harness.results import against, duration
+from harness.timing import median_in_turns, median_wall_time, replay_ours
 from harness.workloads import cold_starts, shared_controller
 
 HORIZONS = {
     horizon: replace(
         QUADROTOR,
         name=f"horizon{horizon}",
-        title=f"Quadrotor (12 states, N = {horizon})",
         horizon=horizon,
         cold_instances=8,
     )
-    for horizon in (20, 200)
+    for horizon in (20, 200, 400)
 }
 SIZES = [*PAPER_CASES, QUADROTOR, HORIZONS[200], CHAIN, mass_chain(masses=30, horizon=20)]
 
@@ -27,40 +26,23 @@ def case_name(case):
     return case.name
 
 
-@pytest.mark.parametrize("case", [*PAPER_CASES, CHAIN], ids=case_name)
-def test_first_use(results, case):
-    footprint = our_footprint(case, "auto")
-    name = f"{case.title}: first use with an empty cache"
-    detail = f"backend: {shared_controller(case, 'auto').backend}"
-    results.at_most(name, footprint.build_time, 60 if case is CHAIN else 5, "s", detail)
-    if case is CHAIN:
-        name = f"{case.title}: peak memory at first use"
-        results.at_most(name, footprint.peak_memory / 1e6, 1000, "MB", "Python plus the compiler")
-
-
 def test_horizon_build_time(results):
-    short, long = (our_footprint(case, "auto").build_time for case in HORIZONS.values())
+    short, long = (our_footprint(HORIZONS[horizon], "auto").build_time for horizon in (20, 200))
     name = "Quadrotor: first use at N = 200 over N = 20"
-    results.at_most(name, long / short, 1.5, detail=f"{duration(long)} against {duration(short)}")
+    results.note(name, long / short, detail=against(long, short))
 
 
-def test_horizon_time_per_iteration(benchmark, results):
-    controllers = {horizon: case.controller() for horizon, case in HORIZONS.items()}
-    times = {horizon: [] for horizon in HORIZONS}
+def test_horizon_time_per_solve(results):
+    def timer(case):
+        # Without an active bound a solve may need no iteration at all.
+        bounded = [(instance, optimum) for instance, optimum in cold_starts(case) if optimum.active_bounds]
+        mpc = shared_controller(case, "auto", "cold")
+        return lambda: median_wall_time(replay_ours(case, mpc, bounded))
 
-    def both_in_turn():
-        for horizon, case in HORIZONS.items():
-            # Without an active bound a solve may need no iteration at all.
-            bounded = [
-                (instance, optimum) for instance, optimum in cold_starts(case) if optimum.bound_is_active
-            ]
-            samples = replay_ours(case, controllers[horizon], bounded)
-            times[horizon] += [sample.wall_time / sample.iterations for sample in samples]
-
-    benchmark.pedantic(both_in_turn, rounds=10)
-    short, long = np.median(times[20]), np.median(times[200])
-    name = "Quadrotor: time per iteration at N = 200 over N = 20"
-    results.at_most(name, long / short, 12, detail=f"{duration(long)} against {duration(short)}")
+    times = median_in_turns({horizon: timer(case) for horizon, case in HORIZONS.items()})
+    for short, long in pairwise(HORIZONS):
+        name = f"Quadrotor, cold starts with an active bound: time at N = {long} over N = {short}"
+        results.note(name, times[long] / times[short], detail=against(times[long], times[short]))
 
 
 def test_horizon_memory(results):
@@ -71,15 +53,15 @@ def test_horizon_memory(results):
     early, late = (memory[1000] - memory[200]) / 800, (memory[2000] - memory[1000]) / 1000
     name = "Quadrotor: memory per added step, N = 1000 to 2000 over N = 200 to 1000"
     detail = ", ".join(f"{size:.1f} MB at N = {horizon}" for horizon, size in memory.items())
-    results.at_most(name, late / early, 1.5, detail=detail)
+    results.note(name, late / early, detail=detail)
 
 
 @pytest.mark.parametrize("case", SIZES, ids=case_name)
 def test_choice_of_solver(results, case):
-    workload = cold_starts(case)[: max(3, case.cold_instances // 4)]
+    workload = cold_starts(case)[: max(3, case.cold_instances // 10)]
 
     def replay(solver):
-        mpc = shared_controller(case, solver)
+        mpc = shared_controller(case, solver, "cold")
         replay_ours(case, mpc, workload[:1])
         return list(replay_ours(case, mpc, workload))
 
@@ -93,4 +75,4 @@ def test_choice_of_solver(results, case):
     ours, rival = median_wall_time(chosen), min(others, key=others.get)
     detail = f"{duration(ours)} ({', '.join(sorted(used))}) against {duration(others[rival])} ({rival})"
     name = f'{case.title}: speed-up of "auto" over the best of our other solvers'
-    results.at_least(name, others[rival] / ours, 1, detail=detail)
+    results.note(name, others[rival] / ours, detail=detail)

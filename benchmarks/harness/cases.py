@@ -19,12 +19,14 @@ FARTHEST_BOUND = 1e3
 class Case:
     """Minimise the sum over j < N of x'Qx + u'Ru + state_l1 |x|_1 under bounds and the ADC, with V = |x|^2.
 
-    `modes` holds pairs (A, B) that take turns. No `weights` means standard MPC. Random states are
-    uniform within +-`spread`. There are `loops` closed loops of `loop_steps` steps, the first from `x0`.
+    `modes` holds pairs (A, B) that take turns. No `weights` means standard MPC, and `terminal` weighs x_N.
+    Random states are uniform within +-`spread`; if the case `is_tight`, only those count at which a bound
+    and the ADC are active. There are `loops` closed loops of `loop_steps` steps, the first from `x0`, and
+    a kicked loop of `kicked_solves` solves.
     """
 
     name: str
-    title: str
+    plant: str
     modes: list[tuple[np.ndarray, np.ndarray]]
     Q: np.ndarray
     R: np.ndarray
@@ -34,6 +36,9 @@ class Case:
     loops: int
     loop_steps: int
     cold_instances: int
+    kicked_solves: int = 0
+    is_tight: bool = False
+    terminal: np.ndarray | None = None
     weights: np.ndarray | None = None
     epsilon: float = 0.0
     state_l1: float = 0.0
@@ -50,6 +55,14 @@ class Case:
     @property
     def p(self) -> int:
         return len(self.R)
+
+    @property
+    def is_standard(self) -> bool:
+        return self.weights is None
+
+    @property
+    def title(self) -> str:
+        return f"{self.plant} ({'standard, ' if self.is_standard else ''}{self.n} states, N = {self.horizon})"
 
     def matrices(self, k: int) -> tuple[np.ndarray, np.ndarray]:
         return self.modes[k % len(self.modes)]
@@ -79,6 +92,8 @@ class Case:
         following, inputs = self.split_path(path)
         states = np.vstack([x, following[:-1]])
         quadratic = np.sum(states @ self.Q * states) + np.sum(inputs @ self.R * inputs)
+        if self.terminal is not None:
+            quadratic += following[-1] @ self.terminal @ following[-1]
         return float(quadratic + self.state_l1 * np.abs(states).sum())
 
     def decrease_usage(self, x: np.ndarray, path: np.ndarray) -> float:
@@ -92,7 +107,8 @@ class Case:
         """Ours; `fm` may be another version of the package."""
         systems = [fm.LinearSystem(A, B) for A, B in self.modes]
         system = systems[0] if len(systems) == 1 else fm.SwitchedSystem(systems, range(len(systems)))
-        cost = fm.Cost(self.Q if self.Q.any() else None, self.R, state_l1=self.state_l1 or None)
+        Q = self.Q if self.Q.any() else None
+        cost = fm.Cost(Q, self.R, state_l1=self.state_l1 or None, terminal=self.terminal)
         limits = {name: getattr(self, name) for name in ("u_min", "u_max", "x_min", "x_max")}
         finite = {name: limit for name, limit in limits.items() if np.isfinite(limit).any()}
         options |= {"horizon": self.horizon, "constraints": fm.Constraints(**finite) if finite else None}
@@ -105,11 +121,15 @@ class Case:
 class Instance:
     """One state to solve from, also in the units of its own size, in which the peers receive it.
 
-    `continues` says that it follows the previous instance in a closed loop.
+    `continues` says that it follows the previous instance in a closed loop, and `is_kicked` that the
+    state has jumped since.
     """
 
-    def __init__(self, case: Case, x: np.ndarray, k: int, continues: bool = False) -> None:
-        self.x, self.k, self.continues = np.array(x, dtype=float), int(k), continues
+    def __init__(
+        self, case: Case, x: np.ndarray, k: int, continues: bool = False, is_kicked: bool = False
+    ) -> None:
+        self.x, self.k = np.array(x, dtype=float), int(k)
+        self.continues, self.is_kicked = continues, is_kicked
         self.size = float(np.linalg.norm(x))
         self.direction = self.x / self.size
         self.lower, self.upper = (

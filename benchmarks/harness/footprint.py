@@ -20,7 +20,7 @@ import psutil
 from peers import Peer
 
 from .cases import Case, Instance
-from .tuning import Setup, configured
+from .tuning import configured, first_setup
 
 
 class Footprint(NamedTuple):
@@ -90,7 +90,7 @@ def _first_use_of_ours(case: Case, solver: str) -> Footprint:
 def _first_use_of_peer(kind: type[Peer], case: Case, formulation: str) -> Footprint:
     kind.import_packages()
     before, start = _resident(), time.perf_counter()
-    peer = configured(kind, case, Setup(formulation, kind.settings[0], 1e-7))
+    peer = configured(kind, case, first_setup(kind, formulation))
     peer.solve(Instance(case, case.x0, 0))
     return Footprint(time.perf_counter() - start + peer.cached_build_time, _resident() - before, _peak())
 

@@ -17,12 +17,16 @@ import cpuinfo  # comes with pytest-benchmark
 import psutil
 
 _PACKAGES = ["flexmpc_casadi", "casadi", "numpy", "scipy", "cvxpy", "clarabel"]
-_PEER_PACKAGES = ["ecos", "qoco", "qocogen", "cvxpygen", "do-mpc"]
+_PEER_PACKAGES = ["daqp", "piqp", "ecos", "qoco", "qocogen", "cvxpygen", "do-mpc"]
+_processor = cache(cpuinfo.get_cpu_info)
 
 
-@cache
 def processor_name() -> str:
-    return cpuinfo.get_cpu_info().get("brand_raw", platform.machine())
+    return _processor().get("brand_raw", platform.machine())
+
+
+def processor_flags() -> list[str]:
+    return _processor().get("flags", [])
 
 
 def describe_machine() -> dict[str, Any]:

@@ -8,10 +8,14 @@ from pathlib import Path
 RESULTS = Path(__file__).resolve().parents[2] / "bench_results"
 
 
-def plant_file() -> Path | None:
-    """A further plant to compare the solvers on."""
-    name = os.environ.get("BENCH_PLANT")
-    return Path(name) if name else None
+def plant_files() -> list[Path]:
+    """Further plants to compare the solvers on, separated as in PATH."""
+    return [Path(name) for name in os.environ.get("BENCH_PLANT", "").split(os.pathsep) if name]
+
+
+def unwanted_solvers() -> set[str]:
+    """The keys of the solvers to leave out."""
+    return set(os.environ.get("BENCH_WITHOUT", "").replace(",", " ").split())
 
 
 def build_limit() -> float:

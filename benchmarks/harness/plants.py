@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +20,7 @@ def paper_case(number: int) -> Case:
     terms = cost_weights(problem.cost, system.n_states, system.n_inputs)
     return Case(
         name=f"problem{number}",
-        title=f"Problem {number}",
+        plant=f"Problem {number}",
         modes=[(mode.A, mode.B) for mode in getattr(system, "modes", [system])],
         Q=terms["Q"],
         R=terms["R"],
@@ -59,7 +58,7 @@ def quadrotor() -> Case:
     tilt_limit[3:5] = np.radians(25)
     return Case(
         name="quadrotor",
-        title="Quadrotor (12 states, N = 10)",
+        plant="Quadrotor",
         modes=[(sampled.A, sampled.B)],
         Q=np.diag(np.repeat([10.0, 1.0, 1.0, 0.1], 3)),
         R=0.5 * np.eye(4),
@@ -74,13 +73,9 @@ def quadrotor() -> Case:
         spread=np.repeat([1.5, 0.3, 1.0, 0.5], 3),
         loops=8,
         loop_steps=50,
-        cold_instances=40,
+        cold_instances=100,
+        kicked_solves=200,
     )
-
-
-def standard_quadrotor() -> Case:
-    title = "Quadrotor, standard MPC"
-    return replace(quadrotor(), name="standard", title=title, weights=None, loops=2, loop_steps=30)
 
 
 def mass_chain(masses: int = 15, horizon: int = 50) -> Case:
@@ -95,7 +90,7 @@ def mass_chain(masses: int = 15, horizon: int = 50) -> Case:
     travel = np.repeat([2.0, np.inf], masses)
     return Case(
         name=f"chain{2 * masses}",
-        title=f"Mass chain ({2 * masses} states, N = {horizon})",
+        plant="Mass chain",
         modes=[(sampled.A, sampled.B)],
         Q=np.eye(2 * masses),
         R=10 * np.eye(pushed.shape[1]),
@@ -123,10 +118,9 @@ def plant_from_file(path: Path) -> Case:
     constraints = fm.Constraints(**plant.get("bounds", {}))
     limits = {name: limit for name, limit in vars(constraints).items() if limit is not None}
     room = np.minimum(np.abs(limits.get("x_min", np.inf)), np.abs(limits.get("x_max", np.inf)))
-    return replace(
-        quadrotor(),
-        name="plantfile",
-        title=f"{path.stem} ({len(A)} states, N = {plant['horizon']})",
+    return Case(
+        name=path.stem,
+        plant=path.stem,
         modes=[(A, B)],
         Q=Q,
         R=R,
@@ -135,7 +129,11 @@ def plant_from_file(path: Path) -> Case:
         horizon=plant["horizon"],
         x0=x0,
         spread=np.minimum(np.full(len(A), np.abs(x0).max()), room) / 2,
-        **{"u_min": -np.inf, "u_max": np.inf, "x_min": -np.inf, "x_max": np.inf} | limits,
+        loops=8,
+        loop_steps=50,
+        cold_instances=100,
+        kicked_solves=200 if limits else 0,
+        **limits,
     )
 
 

@@ -19,7 +19,7 @@ _INFEASIBLE = (clarabel.SolverStatus.PrimalInfeasible, clarabel.SolverStatus.Alm
 class Optimum(NamedTuple):
     cost: float
     decrease_is_active: bool
-    bound_is_active: bool
+    active_bounds: int
 
 
 class Reference:
@@ -55,8 +55,8 @@ class Reference:
             if max(errors) <= _REFERENCE_ACCURACY:
                 assert np.abs(path).max() < FARTHEST_BOUND / 2, "cutting off far bounds changed the problem"
                 usage = self.case.decrease_usage(instance.direction, path)
-                room = np.minimum(instance.upper - path, path - instance.lower).min()
-                return Optimum(cost, usage > 1 - TOLERANCE, bool(room < TOLERANCE))
+                room = np.minimum(instance.upper - path, path - instance.lower)
+                return Optimum(cost, usage > 1 - TOLERANCE, int(np.sum(room < TOLERANCE)))
         raise ArithmeticError(f"no accurate reference for {self.case.name} at x = {instance.x}")
 
     def _model_error(self, instance: Instance, path: np.ndarray) -> float:

@@ -9,8 +9,8 @@ from pathlib import Path
 from tabulate import tabulate
 
 from .plot import plot_solve_times
-from .results import Results, Row, Times, duration, three_digits
-from .targets import WORKLOAD_TITLES
+from .results import Results, Row, Times, duration, fastest_peer, three_digits
+from .targets import tail_rival
 
 
 def write_report(results: Results, folder: Path) -> None:
@@ -19,11 +19,15 @@ def write_report(results: Results, folder: Path) -> None:
     sections += _list("Failed", results.failures)
     if results.targets:
         sections += ["## Targets", target_table(results)]
+    if results.measures:
+        sections += ["## Other figures", measure_table(results)]
     sections += _list("Left out", results.left_out)
     pictures = _write_plots(results, folder)
     if results.rows:
-        sections += ["## Time per solve", *pictures]
-        sections.append("Times are median / 99th percentile / worst. The one in bold is compared.")
+        sections += ["## Time per solve", *pictures, *summary_tables(results)]
+        sections.append(
+            "## Every solver\n\nTimes are median / 99th percentile / worst. The one in bold is compared."
+        )
     for case, workload in results.workloads:
         sections += _workload_section(results, case, workload)
     (folder / "report.md").write_text("\n\n".join(sections) + "\n", encoding="utf-8")
@@ -52,14 +56,64 @@ def target_table(results: Results) -> str:
     return _table(rows)
 
 
+def measure_table(results: Results) -> str:
+    rows = [
+        {"Figure": each.name, "Measured": f"{three_digits(each.measured)} {each.unit}", "From": each.detail}
+        for each in results.measures
+    ]
+    return _table(rows)
+
+
+def summary_tables(results: Results) -> list[str]:
+    """A line for each case and workload. Times are median / 99th percentile; speed-ups are ours."""
+    tables = []
+    for is_standard, peer_cells in ((True, _standard_cells), (False, _flexible_cells)):
+        lines = []
+        for key, rows in results.contests(is_standard).items():
+            facts = results.workloads[key]
+            line = {"Case": results.title_of(*key)}
+            if not is_standard:
+                line["ADC active"] = f"{facts['decrease_active'] / facts['instances']:.0%}"
+            line["Bound active"] = f"{facts['bound_active'] / facts['instances']:.0%}"
+            lines.append(line | {"Ours (median / 99%)": _median_and_tail(rows["auto"])} | peer_cells(rows))
+        tables += [_table(lines)] if lines else []
+    return tables
+
+
+def _standard_cells(rows: dict[str, Row]) -> dict[str, str]:
+    peers = {"daqp": "DAQP from Python", "daqp_core": "DAQP's C core", "hpipm": "HPIPM", "piqp": "PIQP"}
+    return {title: _median_and_tail(rows.get(key)) for key, title in peers.items()} | {
+        "Speed-up over DAQP from Python": _speed_up(rows["auto"], rows.get("daqp")),
+        "At 99%, over it or HPIPM": _speed_up(rows["auto"], tail_rival(rows), "percentile_99"),
+    }
+
+
+def _flexible_cells(rows: dict[str, Row]) -> dict[str, str]:
+    peer = fastest_peer(rows)
+    return {
+        "Fastest peer": f"{peer.title}, {_median_and_tail(peer)}" if peer else "",
+        "Speed-up": _speed_up(rows["auto"], peer),
+    }
+
+
+def _median_and_tail(row: Row | None) -> str:
+    return (
+        f"{duration(row.compared_time.median)} / {duration(row.compared_time.percentile_99)}" if row else ""
+    )
+
+
+def _speed_up(ours: Row, peer: Row | None, statistic: str = "median") -> str:
+    return three_digits(ours.speed_up_over(peer, statistic)) if peer else ""
+
+
 def _write_plots(results: Results, folder: Path) -> list[str]:
     links = []
-    for workload, title in WORKLOAD_TITLES.items():
-        file = folder / f"solve_times_{workload}.png"
+    for kind in ("standard", "flexible"):
+        file = folder / f"solve_times_{kind}.png"
         file.unlink(missing_ok=True)  # one from an earlier run would not match the tables
-        if figure := plot_solve_times(results, workload):
+        if figure := plot_solve_times(results, is_standard=kind == "standard"):
             figure.savefig(file, dpi=150)
-            links.append(f"![Time per solve, {title}]({file.name})")
+            links.append(f"![Time per solve, {kind}]({file.name})")
     return links
 
 
@@ -74,10 +128,11 @@ def _machine(results: Results) -> str:
 def _workload_section(results: Results, case: str, workload: str) -> list[str]:
     facts = (
         "{instances} instances with norms of x from {smallest_state:.1e} to {largest_state:.1e}. "
-        "The ADC is active in {decrease_active} of them, a bound in {bound_active}."
+        "The ADC is active in {decrease_active} of them, a bound in {bound_active}, and on average "
+        "{mean_active_bounds:.1f} bounds are. {kicks} follow a kick."
     ).format(**results.workloads[case, workload])
     table = _table([_solver_line(row) for row in results.rows_of(case, workload).values()])
-    return [f"### {results.titles[case]}, {WORKLOAD_TITLES[workload]}", facts, table]
+    return [f"### {results.title_of(case, workload)}", facts, table]
 
 
 def _solver_line(row: Row) -> dict[str, str]:
@@ -91,8 +146,6 @@ def _solver_line(row: Row) -> dict[str, str]:
         "Wall time": cell(row.wall_time),
         "Mean iterations": f"{row.mean_iterations:.1f}",
         "Right": f"{row.right_share:.1%}",
-        "Build": duration(row.build_time),
-        "Memory": f"{row.memory_bytes / 1e6:.1f} MB",
         "Setup": row.setup,
     }
 

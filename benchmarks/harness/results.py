@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .cases import Case
-from .footprint import Footprint
 from .timing import Sample
-from .workloads import Workload
+from .workloads import WORKLOAD_TITLES, Workload
 
 
 @dataclass(frozen=True)
@@ -50,13 +49,14 @@ class Row:
     wall_time: Times
     own_time: Times
     mean_iterations: float
-    build_time: float
-    memory_bytes: int
 
     @property
     def compared_time(self) -> Times:
         """Ours is timed from Python, checks included; a peer by its own timer."""
         return self.wall_time if self.is_ours else self.own_time
+
+    def speed_up_over(self, other: Row, statistic: str = "median") -> float:
+        return getattr(other.compared_time, statistic) / getattr(self.compared_time, statistic)
 
 
 @dataclass(frozen=True)
@@ -75,13 +75,33 @@ class Target:
         return bool(self.measured <= self.goal if self.is_ceiling else self.measured >= self.goal)
 
 
+@dataclass(frozen=True)
+class Measure:
+    """A figure without a goal."""
+
+    name: str
+    measured: float
+    unit: str
+    detail: str
+
+
+@dataclass(frozen=True)
+class Heading:
+    """What the report needs to know of a case."""
+
+    title: str
+    is_standard: bool
+    is_tight: bool
+
+
 @dataclass
 class Results:
     machine: dict[str, Any]
-    titles: dict[str, str] = field(default_factory=dict)
+    cases: dict[str, Heading] = field(default_factory=dict)
     workloads: dict[tuple[str, str], dict[str, Any]] = field(default_factory=dict)
     rows: list[Row] = field(default_factory=list)
     targets: list[Target] = field(default_factory=list)
+    measures: list[Measure] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
 
@@ -91,24 +111,27 @@ class Results:
     def at_most(self, name: str, measured: float, goal: float, unit: str = "x", detail: str = "") -> None:
         self.targets.append(Target(name, float(measured), goal, unit, detail, is_ceiling=True))
 
+    def note(self, name: str, measured: float, unit: str = "x", detail: str = "") -> None:
+        self.measures.append(Measure(name, float(measured), unit, detail))
+
     def leave_out(self, reason: str) -> None:
         if reason not in self.left_out:
             self.left_out.append(reason)
 
     def add_workload(self, case: Case, name: str, workload: Workload) -> None:
-        self.titles[case.name] = case.title
+        self.cases[case.name] = Heading(case.title, case.is_standard, case.is_tight)
         sizes = [instance.size for instance, _ in workload]
         self.workloads[case.name, name] = {
             "instances": len(workload),
             "decrease_active": sum(optimum.decrease_is_active for _, optimum in workload),
-            "bound_active": sum(optimum.bound_is_active for _, optimum in workload),
+            "bound_active": sum(optimum.active_bounds > 0 for _, optimum in workload),
+            "mean_active_bounds": float(np.mean([optimum.active_bounds for _, optimum in workload])),
+            "kicks": sum(instance.is_kicked for instance, _ in workload),
             "smallest_state": min(sizes),
             "largest_state": max(sizes),
         }
 
-    def add_row(
-        self, case: Case, workload: str, entrant: Entrant, samples: list[Sample], footprint: Footprint
-    ) -> None:
+    def add_row(self, case: Case, workload: str, entrant: Entrant, samples: list[Sample]) -> None:
         right = [sample for sample in samples if sample.is_right]
         row = Row(
             case.name,
@@ -120,15 +143,31 @@ class Results:
             wall_time=Times.of([sample.wall_time for sample in right]),
             own_time=Times.of([sample.own_time for sample in right]),
             mean_iterations=float(np.mean([sample.iterations for sample in right])),
-            build_time=footprint.build_time,
-            memory_bytes=footprint.memory,
         )
         self.rows.append(row)
+
+    def title_of(self, case: str, workload: str) -> str:
+        return f"{self.cases[case].title}, {WORKLOAD_TITLES[workload]}"
+
+    def contests(self, is_standard: bool) -> dict[tuple[str, str], dict[str, Row]]:
+        """The rows of each case and workload of one kind in which our default solver was timed."""
+        rows = {
+            key: self.rows_of(*key) for key in self.workloads if self.cases[key[0]].is_standard == is_standard
+        }
+        return {key: by_solver for key, by_solver in rows.items() if "auto" in by_solver}
 
     def rows_of(self, case: str, workload: str) -> dict[str, Row]:
         """By solver, fastest first."""
         rows = [row for row in self.rows if (row.case, row.workload) == (case, workload)]
         return {row.solver: row for row in sorted(rows, key=lambda row: row.compared_time.median)}
+
+
+def fastest_peer(rows: dict[str, Row]) -> Row | None:
+    return next((row for row in rows.values() if not row.is_ours), None)
+
+
+def against(seconds: float, other: float) -> str:
+    return f"{duration(seconds)} against {duration(other)}"
 
 
 def duration(seconds: float) -> str:

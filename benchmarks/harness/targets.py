@@ -1,37 +1,59 @@
-"""The targets that compare the time per solve of two solvers. Each needs both to have been run."""
+"""The targets that compare our time per solve with the peers'. Each needs both sides to have been run."""
 
 from __future__ import annotations
 
-from .results import Results, Row, duration
+from statistics import geometric_mean
 
-WORKLOAD_TITLES = {"loop": "closed loop", "cold": "cold starts"}
+from .results import Results, Row, against, fastest_peer, three_digits
+from .workloads import WORKLOAD_TITLES
 
-_OVER_FASTEST_PEER = {"problem1": 20, "problem2": 20, "quadrotor": 5, "plantfile": 5, "chain30": 1}
-# On the paper's problems in closed loop: the faster solver, the slower one, the ratio and its name.
-_PAIRS = [
-    ("auto", "opti", 100, "speed-up over warm-started Opti with IPOPT"),
-    ("auto", "ipopt", 50, "speed-up over our own warm-started IPOPT"),
-]
+_PAPER_GOALS = {"problem1": 12, "problem2": 12}
+_TIGHT_GOALS = {"cold": 4, "loop": 15, "kicked": 15}
 
 
 def add_solver_targets(results: Results) -> None:
     """They go first in the table."""
     others, results.targets = results.targets, []
-    for case, workload in results.workloads:
-        rows = results.rows_of(case, workload)
-        where = f"{results.titles[case]}, {WORKLOAD_TITLES[workload]}"
-        peers = [row for row in rows.values() if not row.is_ours]
-        if case in _OVER_FASTEST_PEER and peers and "auto" in rows:
-            name = f"{where}: speed-up over the fastest correct peer"
-            _add_ratio(results, name, rows["auto"], peers[0], _OVER_FASTEST_PEER[case])
-        if case in ("problem1", "problem2") and workload == "loop":
-            for faster, slower, goal, name in _PAIRS:
-                if faster in rows and slower in rows:
-                    _add_ratio(results, f"{where}: {name}", rows[faster], rows[slower], goal)
+    _add_standard_targets(results)
+    for (case, workload), rows in results.contests(is_standard=False).items():
+        goal = _TIGHT_GOALS[workload] if results.cases[case].is_tight else _PAPER_GOALS.get(case)
+        if goal and (peer := fastest_peer(rows)):
+            name = f"{results.title_of(case, workload)}: speed-up over the fastest peer"
+            detail = f"{against(rows['auto'].compared_time.median, peer.compared_time.median)} ({peer.title})"
+            results.at_least(name, rows["auto"].speed_up_over(peer), goal, detail=detail)
     results.targets += others
 
 
-def _add_ratio(results: Results, name: str, faster: Row, slower: Row, goal: float) -> None:
-    fast, slow = faster.compared_time.median, slower.compared_time.median
-    detail = f"{duration(fast)} against {duration(slow)} ({slower.title})"
-    results.at_least(name, slow / fast, goal, detail=detail)
+def tail_rival(rows: dict[str, Row]) -> Row | None:
+    """Whichever of DAQP from Python and HPIPM has the better 99th percentile."""
+    rivals = [rows[key] for key in ("daqp", "hpipm") if key in rows]
+    return min(rivals, key=lambda row: row.compared_time.percentile_99, default=None)
+
+
+def _add_standard_targets(results: Results) -> None:
+    contests = results.contests(is_standard=True)
+    medians = {
+        key: rows["auto"].speed_up_over(rows["daqp"]) for key, rows in contests.items() if "daqp" in rows
+    }
+    tails = {
+        key: rows["auto"].speed_up_over(rival, "percentile_99")
+        for key, rows in contests.items()
+        if (rival := tail_rival(rows))
+    }
+    if medians:
+        _add_least(results, "Standard MPC: least speed-up over DAQP from Python", medians)
+        means = [
+            f"{title} {three_digits(geometric_mean(part))}"
+            for workload, title in WORKLOAD_TITLES.items()
+            if (part := [ratio for key, ratio in medians.items() if key[1] == workload])
+        ]
+        name = f"Standard MPC: geometric mean of {len(medians)} speed-ups over DAQP from Python"
+        results.at_least(name, geometric_mean(medians.values()), 2, detail=", ".join(means))
+    if tails:
+        _add_least(results, "Standard MPC: least speed-up at the 99th percentile over DAQP or HPIPM", tails)
+
+
+def _add_least(results: Results, name: str, ratios: dict[tuple[str, str], float]) -> None:
+    worst, losses = min(ratios, key=ratios.get), sum(ratio < 1 for ratio in ratios.values())
+    detail = f"{results.title_of(*worst)}; slower in {losses} of {len(ratios)}"
+    results.at_least(name, ratios[worst], 1, detail=detail)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import gc
 import time
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from contextlib import contextmanager
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from peers import Peer
@@ -15,7 +16,7 @@ from .reference import TOLERANCE, cost_error, require_correct
 from .workloads import Workload
 
 _SECONDS_PER_SOLVER = 0.5
-_MOST_PASSES = 20
+_ROUNDS = 15
 
 
 class Sample(NamedTuple):
@@ -26,6 +27,10 @@ class Sample(NamedTuple):
     iterations: int
     is_right: bool
     solver: str
+
+
+Key = TypeVar("Key")
+Replay = Callable[[Workload], Iterable[Sample]]
 
 
 def replay_ours(case: Case, mpc: Any, workload: Workload) -> Iterator[Sample]:
@@ -59,23 +64,47 @@ def replay_peer(case: Case, peer: Peer, workload: Workload) -> Iterator[Sample]:
 
     def samples() -> Iterator[Sample]:
         for (instance, optimum), (seconds, answer) in zip(workload, timed, strict=True):
-            is_right = cost_error(case, instance, answer.path, optimum) <= TOLERANCE
+            is_right = cost_error(case, instance, peer.path(instance, answer.solution), optimum) <= TOLERANCE
             yield Sample(seconds, answer.own_time, answer.iterations, is_right, peer.key)
 
     return samples()
 
 
-def sample_passes(
-    benchmark: Any, replay: Callable[[Workload], Iterable[Sample]], workload: Workload
-) -> list[Sample]:
-    """Warm up, then as many passes as fit the time allowed. pytest-benchmark times whole passes."""
-    gc.collect()
-    gc.freeze()  # or the worst time would be that of the garbage collector on pytest's own objects
-    seconds_per_pass = len(workload) * median_wall_time(replay(first_few(workload)))
-    passes = int(np.clip(_SECONDS_PER_SOLVER / seconds_per_pass, 1, _MOST_PASSES))
-    unchecked: list[Iterable[Sample]] = []
-    benchmark.pedantic(lambda: unchecked.append(replay(workload)), rounds=passes)
-    return [sample for one_pass in unchecked for sample in one_pass]
+def take_turns(replays: dict[str, Replay], workload: Workload) -> dict[str, list[Sample]]:
+    """Passes over the workload, one solver after the other. Slow ones sit some rounds out."""
+    samples: dict[str, list[Sample]] = {key: [] for key in replays}
+    rounds = {}
+    for key, replay in replays.items():
+        seconds = len(workload) * median_wall_time(replay(first_few(workload)))
+        passes = int(np.clip(_SECONDS_PER_SOLVER / seconds, 1, _ROUNDS))
+        rounds[key] = {int((index + 0.5) * _ROUNDS / passes) for index in range(passes)}
+    for current in range(_ROUNDS):
+        for key, replay in replays.items():
+            if current in rounds[key]:
+                with without_collector():
+                    replay(first_few(workload))  # the solver before has filled the caches
+                    one_pass = replay(workload)
+                samples[key] += one_pass
+    return samples
+
+
+def median_in_turns(timers: dict[Key, Callable[[], float]], seconds: float = 1) -> dict[Key, float]:
+    """The median of what each timer returns, over at least five rounds."""
+    rounds, end = [], time.perf_counter() + seconds
+    while len(rounds) < 5 or time.perf_counter() < end:
+        with without_collector():
+            rounds.append([timer() for timer in timers.values()])
+    return dict(zip(timers, np.median(rounds, axis=0).tolist(), strict=True))
+
+
+@contextmanager
+def without_collector() -> Iterator[None]:
+    """Or the worst times would be those of Python's garbage collector on the answers that are kept."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
 
 
 def first_few(workload: Workload) -> Workload:

@@ -13,9 +13,9 @@ from harness.cases import Case, Instance
 
 
 class Answer(NamedTuple):
-    """The path in units of the state's size, and the time in seconds by the solver's own timer."""
+    """What `Peer.path` makes a path of, and the time in seconds by the solver's own timer."""
 
-    path: np.ndarray
+    solution: np.ndarray
     iterations: int
     own_time: float
 
@@ -30,8 +30,8 @@ class Peer(ABC):
     key: ClassVar[str]
     title: ClassVar[str]
     packages: ClassVar[tuple[str, ...]] = ()
-    # The settings worth trying, by the name under which the report shows them.
-    settings: ClassVar[tuple[str, ...]] = ("default",)
+    # For each of the solver's options the values worth trying, the likeliest first, as the report names them.
+    choices: ClassVar[tuple[tuple[str, ...], ...]] = (("default",),)
     # Build time in seconds spent in an earlier run, whose result was cached.
     cached_build_time = 0.0
 
@@ -49,6 +49,11 @@ class Peer(ABC):
                 import_module(package)
 
     @staticmethod
+    def describe_build() -> str:
+        """What the report should add to the setup."""
+        return ""
+
+    @staticmethod
     def formulations(case: Case) -> list[str]:
         return ["sparse"]
 
@@ -57,10 +62,14 @@ class Peer(ABC):
 
     @abstractmethod
     def configure(self, setting: str, tolerance: float) -> None:
-        """Must be called before the first solve."""
+        """Must be called before the first solve. `setting` has a value of each choice, joined by commas."""
 
     @abstractmethod
     def solve(self, instance: Instance) -> Answer: ...
+
+    def path(self, instance: Instance, solution: np.ndarray) -> np.ndarray:
+        """In units of the state's size. It is asked for after the pass, so it leaves the caches alone."""
+        return solution
 
     def reset(self) -> None:  # noqa: B027
         """Forget the warm start. Interior-point conic solvers have none."""

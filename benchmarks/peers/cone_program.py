@@ -18,8 +18,7 @@ import numpy as np
 from harness.cases import Case, Instance
 from scipy import linalg, sparse
 
-# Beyond this many inputs over the horizon, dense formulations are many times slower.
-_MOST_DENSE_VARIABLES = 100
+from .coordinates import MOST_DENSE_VARIABLES, coordinates, cost_root, decrease_root
 
 
 class Vectors(NamedTuple):
@@ -31,7 +30,7 @@ class Vectors(NamedTuple):
 
 def formulations(case: Case) -> list[str]:
     spread_weights = case.weights is not None and np.count_nonzero(case.weights) > 1
-    dense = ["condensed", "diagonal"] if case.horizon * case.p <= _MOST_DENSE_VARIABLES else []
+    dense = ["condensed", "diagonal"] if case.horizon * case.p <= MOST_DENSE_VARIABLES else []
     return ["sparse", *(["staged"] if spread_weights else []), *dense]
 
 
@@ -44,11 +43,11 @@ class ConeProgram:
     def __init__(self, case: Case, formulation: str, phase: int, linear_objective: bool = False) -> None:
         self.case, self.linear_objective = case, linear_objective
         self.is_dense = formulation in ("condensed", "diagonal")
-        cost_root, decrease_root = _cost_root(case), _decrease_root(case)
-        self.basis, self.response, equations, self._start = _coordinates(case, formulation, phase)
+        cost, decrease = cost_root(case), decrease_root(case)
+        self.basis, self.response, equations, self._start = coordinates(case, formulation, phase)
         self._upper, self._lower = (np.flatnonzero(np.isfinite(bound)) for bound in case.bounds()[::-1])
         self._l1 = np.arange((case.horizon - 1) * case.n if case.state_l1 else 0)
-        self._stages = decrease_root.shape[0] // case.n if formulation == "staged" else 0
+        self._stages = decrease.shape[0] // case.n if formulation == "staged" else 0
 
         sizes = [self.basis.shape[1], len(self._l1), self._stages, int(linear_objective)]
         self.size = sum(sizes)
@@ -65,17 +64,17 @@ class ConeProgram:
         no_variable = sparse.csr_matrix((1, self.size))
         cones = []
         if case.weights is not None:
-            self._decrease = _Norm(decrease_root, path, self.response, self.is_dense)
+            self._decrease = _Norm(decrease, path, self.response, self.is_dense)
             for stage in range(self._stages):
                 cones.append([norms[stage], self._decrease.rows[stage * case.n : (stage + 1) * case.n]])
             cones.append([no_variable, norms if self._stages else self._decrease.rows])
-        weighted = cost_root @ path
+        weighted = cost @ path
         if linear_objective:
-            self._cost = _Norm(cost_root, path, self.response, self.is_dense)
+            self._cost = _Norm(cost, path, self.response, self.is_dense)
             # Alone, the quadratic cost is minimised as its square root, which is better conditioned.
             cones.append([level, self._cost.rows, level if case.state_l1 else no_variable])
             self._level_cost = level.toarray().ravel()
-        self._gradient = 2 * weighted.T @ (cost_root @ self.response)
+        self._gradient = 2 * weighted.T @ (cost @ self.response)
 
         self.P = _without_noise(sparse.triu(2 * weighted.T @ weighted))
         self.A = _without_noise(equations @ y)
@@ -121,45 +120,6 @@ class _Norm:
     def constants(self, x: np.ndarray) -> tuple[np.ndarray, float]:
         rest = self._rest @ x
         return self._shift @ x, rest @ rest
-
-
-def _coordinates(case: Case, formulation: str, phase: int) -> tuple:
-    """The basis and response of the path, and E and F of the remaining equations E y = F x_0."""
-    n, steps = case.n, case.horizon
-    A, B = zip(*(case.matrices(phase + j) for j in range(steps)), strict=True)
-    on_states = sparse.identity(steps * n) - sparse.block_diag(A) @ sparse.eye(steps * n, k=-n)
-    on_inputs = sparse.block_diag(B)
-    start = np.vstack([A[0], np.zeros(((steps - 1) * n, n))])
-    length = steps * (n + case.p)
-    if formulation in ("sparse", "staged"):
-        equations = sparse.hstack([on_states, -on_inputs])
-        return sparse.identity(length, format="csr"), np.zeros((length, n)), equations, start
-    propagate = linalg.inv(on_states.toarray())
-    basis = np.vstack([propagate @ on_inputs.toarray(), np.eye(steps * case.p)])
-    response = np.vstack([propagate @ start, np.zeros((steps * case.p, n))])
-    if formulation == "diagonal":
-        decrease = _decrease_root(case)
-        both = sparse.vstack([decrease, _cost_root(case)])
-        basis = basis @ linalg.inv(np.linalg.qr(both @ basis, mode="r"))
-        basis = basis @ linalg.svd(decrease @ basis)[2].T
-        response = response - basis @ (both @ basis).T @ (both @ response)
-    return basis, response, sparse.csr_matrix((0, basis.shape[1])), np.zeros((0, n))
-
-
-def _cost_root(case: Case) -> sparse.csr_matrix:
-    """L with |L path|^2 equal to the quadratic cost, but for the fixed term of x_0."""
-    roots = []
-    for weight in (case.Q, case.R):
-        values, vectors = linalg.eigh(weight)
-        roots.append((vectors * np.sqrt(values.clip(0))).T[values > 1e-14 * values.max()])
-    blocks = [roots[0]] * (case.horizon - 1) + [np.zeros((0, case.n))] + [roots[1]] * case.horizon
-    return sparse.csr_matrix(linalg.block_diag(*blocks))
-
-
-def _decrease_root(case: Case) -> sparse.csr_matrix:
-    """L with |L path|^2 equal to the left side of the ADC."""
-    roots = np.sqrt(np.repeat([] if case.weights is None else case.weights, case.n))
-    return sparse.diags(roots, shape=(len(roots), case.horizon * (case.n + case.p))).tocsr()[roots > 0]
 
 
 def _without_noise(matrix: sparse.spmatrix) -> sparse.csc_matrix:

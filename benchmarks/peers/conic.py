@@ -18,7 +18,7 @@ from .cone_program import ConeProgram, Vectors, formulations
 class ConicPeer(Peer):
     """Keeps one solver for each place in the schedule."""
 
-    settings = ("refinement", "no refinement")
+    choices = (("no refinement", "refinement"),)
     linear_objective = False
     formulations = staticmethod(formulations)
 

@@ -12,7 +12,7 @@ from .opti import IPOPT_SETTINGS, ipopt_options
 
 class DoMpc(Peer):
     key, title, packages = "dompc", "do-mpc", ("do_mpc",)
-    settings = tuple(IPOPT_SETTINGS)
+    choices = (tuple(IPOPT_SETTINGS),)
 
     def __init__(self, case: Case, formulation: str) -> None:
         self.case = case
@@ -32,12 +32,12 @@ class DoMpc(Peer):
         mpc.settings.store_lagr_multiplier, mpc.settings.store_solver_stats = False, []
         mpc.settings.nlpsol_opts = ipopt_options(setting, tolerance)
         mpc.settings.nlpsol_opts["ipopt"] |= {"hessian_constant": "yes", "jac_d_constant": "yes"}
-        mpc.set_objective(mterm=ca.DM(0), lterm=ca.bilin(Q, x) + ca.bilin(R, u))
+        mpc.set_objective(mterm=ca.bilin(ca.DM(case.terminal), x), lterm=ca.bilin(Q, x) + ca.bilin(R, u))
         mpc.set_rterm(u=0)
         mpc.setup()
         # Where the path lies among do-mpc's variables; indexing its structures by name is slow.
         places = mpc.opt_x.f
-        self.path = np.array(places["_x", 1:, 0, -1] + places["_u", :, 0])
+        self.places = np.array(places["_x", 1:, 0, -1] + places["_u", :, 0])
         self.reset()
 
     def reset(self) -> None:
@@ -49,7 +49,7 @@ class DoMpc(Peer):
     def solve(self, instance: Instance) -> Answer:
         mpc = self.mpc
         for bounds, values in ((mpc._lb_opt_x, instance.lower), (mpc._ub_opt_x, instance.upper)):
-            bounds.master[self.path] = values
+            bounds.master[self.places] = values
         mpc.make_step(instance.direction)
-        path = mpc.opt_x_num.master.full().ravel()[self.path]
+        path = mpc.opt_x_num.master.full().ravel()[self.places]
         return Answer(path, mpc.solver_stats["iter_count"], mpc.solver_stats["t_wall_total"])

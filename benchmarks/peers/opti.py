@@ -9,6 +9,7 @@ import numpy as np
 from harness.cases import Case, Instance
 
 from .base import Answer, Peer
+from .coordinates import bounded_entries
 
 IPOPT_SETTINGS = {
     "primal warm start": {},
@@ -30,13 +31,13 @@ def ipopt_options(setting: str, tolerance: float) -> dict[str, Any]:
 
 class Opti(Peer):
     key, title = "opti", "Opti with IPOPT"
-    settings = tuple(IPOPT_SETTINGS)
+    choices = (tuple(IPOPT_SETTINGS),)
 
     def __init__(self, case: Case, formulation: str = "sparse") -> None:
         self.case, self.opti = case, ca.Opti()
         opti, N = self.opti, case.horizon
         self.states, self.inputs = opti.variable(case.n, N), opti.variable(case.p, N)
-        self.path = ca.veccat(self.states, self.inputs)
+        self.variables = ca.veccat(self.states, self.inputs)
         self.start, self.cost_weights, self.phase = (
             opti.parameter(case.n),
             opti.parameter(2),
@@ -53,11 +54,11 @@ class Opti(Peer):
         # The groups of constraints that repeat at every step, by the number of rows per step.
         self.rows_per_step = [case.n]
 
-        self.bounded = np.flatnonzero(np.isfinite(case.bounds()).any(axis=0))
+        self.bounded = bounded_entries(case)
         self.limits = opti.parameter(len(self.bounded), 2)
         if self.bounded.size:
             opti.subject_to(
-                opti.bounded(self.limits[:, 0], self.path[self.bounded.tolist()], self.limits[:, 1])
+                opti.bounded(self.limits[:, 0], self.variables[self.bounded.tolist()], self.limits[:, 1])
             )
             on_states = int(np.sum(self.bounded < N * case.n))
             self.rows_per_step += [on_states // N, (len(self.bounded) - on_states) // N]
@@ -102,7 +103,7 @@ class Opti(Peer):
         except RuntimeError:
             # The comparison with the reference decides whether the last iterate counts.
             solution = opti.debug
-        path, statistics = solution.value(self.path), opti.stats()
+        path, statistics = solution.value(self.variables), opti.stats()
         self.last, self.has_solved = (instance, path, solution.value(opti.lam_g)), True
         return Answer(path, statistics["iter_count"], statistics["t_wall_total"])
 

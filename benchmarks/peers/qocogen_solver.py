@@ -17,11 +17,7 @@ class Qocogen(ConicPeer):
     key, title, packages = "qocogen", "QOCOGEN", ("cvxpygen", "qocogen", "qoco")
     # The line search bisects 5 times by default. Where only a step below 1/32 is possible it finds none,
     # and the solver stops far from the solution. More bisections cure that, at a small cost.
-    settings = tuple(
-        f"{refinement}, {bisections} bisections"
-        for refinement in ConicPeer.settings
-        for bisections in (5, 7, 10)
-    )
+    choices = (*ConicPeer.choices, ("7 bisections", "5 bisections", "10 bisections"))
 
     @classmethod
     def import_packages(cls) -> None:

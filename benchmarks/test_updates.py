@@ -1,0 +1,72 @@
+"""`update` of a cost weight and of a bound, against the first release. The two take turns."""
+
+import time
+from dataclasses import replace
+from itertools import pairwise, product
+from statistics import median
+
+import pytest
+from harness.cases import Instance
+from harness.history import package_at
+from harness.plants import PAPER_CASES
+from harness.reference import Reference, require_correct
+from harness.results import against
+from harness.timing import median_in_turns
+from harness.variants import STANDARD_QUADROTOR, TIGHT_QUADROTOR
+
+import flexmpc_casadi as fm
+
+RELEASE = "22312d8"
+CHANGES = [
+    (PAPER_CASES[1], "R"),
+    *((case, name) for case in (STANDARD_QUADROTOR, TIGHT_QUADROTOR) for name in ("R", "u_max")),
+]
+# More values than a cache of the last one or two would hold.
+FACTORS = (1.1, 1.2, 1.3, 1.4, 1.5)
+
+
+@pytest.fixture(scope="module")
+def release(results, tmp_path_factory):
+    try:
+        return package_at(RELEASE, tmp_path_factory.mktemp("release"))
+    except LookupError as error:
+        results.leave_out(f"update against the first release: {error}")
+        pytest.skip(str(error))
+
+
+@pytest.mark.parametrize(("case", "name"), CHANGES, ids=lambda part: getattr(part, "name", part))
+def test_update(results, release, case, name):
+    changed = []
+    for factor in FACTORS:
+        variant = replace(case, **{name: factor * getattr(case, name)})
+        instance = Instance(variant, case.x0, 0)
+        changed.append((variant, instance, Reference(variant).optimum(instance)))
+    # An update that was ignored must show in the cost.
+    costs = [optimum.cost for _, _, optimum in changed]
+    assert min(abs(cost / before - 1) for before, cost in pairwise(costs)) > 1e-5
+
+    def timer(package, includes_solve):
+        """Work that an update puts off shows in the next solve."""
+        mpc = case.controller(package)
+
+        def seconds():
+            times, plans = [], []
+            for variant, _, _ in changed:
+                change = {name: getattr(variant, name)}
+                start = time.perf_counter()
+                mpc.update(**change)
+                updated = time.perf_counter()
+                plans.append(mpc.solve(case.x0))
+                times.append((time.perf_counter() if includes_solve else updated) - start)
+            for (variant, instance, optimum), plan in zip(changed, plans, strict=True):
+                require_correct(variant, instance, plan, optimum)
+            return median(times)
+
+        return seconds
+
+    times = median_in_turns({key: timer(*key) for key in product((fm, release), (False, True))})
+    now, before = times[fm, False], times[release, False]
+    title = f"{case.title}: speed-up of update({name}=...)"
+    results.at_least(f"{title} over {RELEASE}", before / now, 10, detail=against(now, before))
+    now, before = times[fm, True], times[release, True]
+    results.note(f"{title} with the next solve over {RELEASE}", before / now, detail=against(now, before))
