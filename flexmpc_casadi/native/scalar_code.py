@@ -24,6 +24,7 @@ OPERATIONS = {
     ca.OP_SQ: "square({0})",
     ca.OP_SQRT: "sqrt({0})",
     ca.OP_FABS: "fabs({0})",
+    ca.OP_SIGN: "({0} > 0 ? 1. : {0} < 0 ? -1. : 0.)",
     ca.OP_FLOOR: "floor({0})",
     ca.OP_FMIN: "smaller({0}, {1})",
     ca.OP_FMAX: "larger({0}, {1})",
@@ -71,7 +72,7 @@ class Instruction(NamedTuple):
 
 
 def simplified(function: ca.Function) -> dict[int, Instruction]:
-    """The instructions by their numbers, with each choice as one, and without those that nothing needs then."""
+    """The instructions by their numbers, with each choice as one, and only those that are needed then."""
     producer: dict[int, Result] = {}
     found: dict[int, Instruction] = {}
     for k in range(function.n_instructions()):

@@ -10,8 +10,8 @@ typedef struct {
   double excess, proposal;
 } adc_review;
 
-/* Rolls the method's y out. */
-static void roll_out(program_state *w, const working_set *set) {
+/* Hands the method's y to the sweeps. */
+static void turn_back(program_state *w, const working_set *set) {
   double *const y = w->work.direction;
   copy(WIDTH, w->work.y, y);
   if (HAS_ADC && set->turned) {
@@ -21,8 +21,9 @@ static void roll_out(program_state *w, const working_set *set) {
     combine(set->turned, set->basis + stride, stride, stride, 1, w->work.y, y);
   }
   memcpy(w->sweeps.y, y, BYTES(FREEDOM));
-  roll(w);
 }
+
+HELPER void roll_out(program_state *w, const working_set *set) { turn_back(w, set), roll(w); }
 
 HELPER void turn_in_place(program_state *w, const working_set *set, double *vector) {
   copy(WIDTH, vector, w->work.direction);
@@ -199,6 +200,7 @@ static int search(program_state *w, working_set *set) {
   double low = -1, high = HUGE_VAL;
   int hasty_moves = 0, repairs = 0;
   while (w->sweeps.rounds[0] < MOST_ROUNDS && set->effort < MOST_EFFORT && repairs <= MOST_REPAIRS) {
+    if (w->task.deadline[0] < HUGE_VAL && READ_CLOCK() > w->task.deadline[0]) break;
     adc_review review = {1, 1, 0, 0};
     if (HAS_ADC && set->turned) {
       review = review_adc(w, set);
@@ -213,7 +215,7 @@ static int search(program_state *w, working_set *set) {
     roll_out(w, set), ++w->sweeps.rounds[0];
     if (ROW_COUNT && w->sweeps.worst_of_all[0] > 0) {
       const int is_repair = enforce_worst(w, set);
-      if (is_repair < 0 || (w->task.deadline[0] < HUGE_VAL && READ_CLOCK() > w->task.deadline[0])) return 0;
+      if (is_repair < 0) return 0;
       repairs += is_repair;
       continue;
     }
@@ -245,6 +247,9 @@ static void dual_method(program_state *w) {
   if (has_guess) memcpy(w->work.last_state, w->active_rows.state, sizeof w->work.last_state);
   if (ROW_COUNT) memset(w->active_rows.state, 0, sizeof w->active_rows.state);
   w->active_rows.is_guide[0] = w->sweeps.is_solved[0] = w->sweeps.rounds[0] = w->sweeps.multiplier[0] = 0;
+  w->work.place[0] = find_place(w);
+  /* What is worked out for modes that may never come again pays only for the rows. */
+  if (MODE_COUNT > 1 && w->work.place[0] == 0 && !(ROW_COUNT && w->task.multiplier[0] == 0)) return;
   if (!recall_feedback(w)) return;
 
   memset(w->sweeps.y, 0, sizeof w->sweeps.y);
