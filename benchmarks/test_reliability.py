@@ -109,10 +109,11 @@ def test_reliability(results):
         ]
     wrong = [f"{each.name} ({each.ending})" for each in found if not each.is_right]
     warm = [each for each in found if each.is_warm]
-    name = f"{INSTANCES:,} seeded instances of {len(KINDS)} kinds, and {len(warm):,} warm-started solves after them"
+    name = f"{INSTANCES:,} seeded instances of {len(KINDS)} kinds and {len(warm):,} warm solves after them"
+    with_l1, warm_with_l1 = (sum(each.has_l1 for each in part) for part in (found, warm))
+    infeasible = sum(each.ending == "infeasible" for each in warm)
     facts = (
-        f"{sum(each.has_l1 for each in found):,} have l1 terms, {sum(each.has_l1 for each in warm):,} of them "
-        f"warm; {sum(each.ending == 'infeasible' for each in warm):,} warm ones are infeasible"
+        f"{with_l1:,} have l1 terms, {warm_with_l1:,} of them warm; {infeasible:,} warm ones are infeasible"
     )
     results.at_most(f"{name}: wrong", len(wrong), 0, "", ", ".join(wrong[:20]) or facts)
     results.note(f"{name}: handed over to IPOPT", sum(each.ending == "ipopt" for each in found), "")

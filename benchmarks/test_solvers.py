@@ -5,7 +5,7 @@ from functools import partial
 
 import pytest
 from harness.options import unwanted_solvers
-from harness.plants import PAPER_CASES
+from harness.plants import CHAIN, PAPER_CASES
 from harness.results import Entrant
 from harness.timing import replay_ours, replay_peer, take_turns
 from harness.tuning import best_setup, configured
@@ -15,9 +15,9 @@ from peers import FLEXIBLE_STEP_PEERS, STANDARD_PEERS
 from peers.base import UnavailableError
 
 OUR_TITLES = {"auto": "flexmpc", "fatrop": "flexmpc, Fatrop", "ipopt": "flexmpc, IPOPT"}
-# Solvers for general NLPs take milliseconds and are never the fastest, so they enter only a few cases.
-NLP_SOLVERS = {"fatrop", "ipopt", "opti", "dompc"}
-NLP_CASES = [*PAPER_CASES, STANDARD_QUADROTOR, TIGHT_QUADROTOR]
+# These take milliseconds and are never the fastest, so they enter only a few contests.
+NLP_SOLVERS, SLOW_ON_CHAIN = {"fatrop", "ipopt", "opti", "dompc"}, {"ecos", "qoco"}
+NLP_CONTESTS = [(case, "loop") for case in (*PAPER_CASES, STANDARD_QUADROTOR, TIGHT_QUADROTOR)]
 CONTESTS = [
     pytest.param(case, workload, id=f"{case.name}-{workload}")
     for case in [*STANDARD_CASES, *FLEXIBLE_CASES]
@@ -30,7 +30,9 @@ CONTESTS = [
 def test_solve(results, case, workload_name):
     workload = WORKLOADS[workload_name](case)
     results.add_workload(case, workload_name, workload)
-    absent = unwanted_solvers() | (set() if case in NLP_CASES and workload_name != "kicked" else NLP_SOLVERS)
+    absent = unwanted_solvers() | (SLOW_ON_CHAIN if case is CHAIN else set())
+    if (case, workload_name) not in NLP_CONTESTS:
+        absent |= NLP_SOLVERS
     ours = {key: shared_controller(case, key, workload_name) for key in OUR_TITLES if key not in absent}
     replays = {key: partial(replay_ours, case, mpc) for key, mpc in ours.items()}
     entrants = {}

@@ -9,10 +9,11 @@ import pytest
 from harness.cases import Instance
 from harness.history import package_at
 from harness.plants import PAPER_CASES
-from harness.reference import Reference, require_correct
+from harness.reference import TOLERANCE, Reference, require_correct
 from harness.results import against
 from harness.timing import median_in_turns
 from harness.variants import STANDARD_QUADROTOR, TIGHT_QUADROTOR
+from harness.workloads import cold_starts
 
 import flexmpc_casadi as fm
 
@@ -34,16 +35,21 @@ def release(results, tmp_path_factory):
         pytest.skip(str(error))
 
 
+def variants_that_differ(case, name):
+    """The changed cases, each with an instance at which an update that was ignored would show in the cost."""
+    variants = [replace(case, **{name: factor * getattr(case, name)}) for factor in FACTORS]
+    references = [Reference(variant) for variant in variants]
+    for start, _ in cold_starts(case):
+        instances = [Instance(variant, start.x, start.k) for variant in variants]
+        optima = [reference.optimum(each) for reference, each in zip(references, instances, strict=True)]
+        if all(abs(after.cost / before.cost - 1) > 100 * TOLERANCE for before, after in pairwise(optima)):
+            return list(zip(variants, instances, optima, strict=True))
+    raise ValueError(f"{name} does not matter at any cold start of {case.title}")
+
+
 @pytest.mark.parametrize(("case", "name"), CHANGES, ids=lambda part: getattr(part, "name", part))
 def test_update(results, release, case, name):
-    changed = []
-    for factor in FACTORS:
-        variant = replace(case, **{name: factor * getattr(case, name)})
-        instance = Instance(variant, case.x0, 0)
-        changed.append((variant, instance, Reference(variant).optimum(instance)))
-    # An update that was ignored must show in the cost.
-    costs = [optimum.cost for _, _, optimum in changed]
-    assert min(abs(cost / before - 1) for before, cost in pairwise(costs)) > 1e-5
+    changed = variants_that_differ(case, name)
 
     def timer(package, includes_solve):
         """Work that an update puts off shows in the next solve."""
@@ -51,12 +57,12 @@ def test_update(results, release, case, name):
 
         def seconds():
             times, plans = [], []
-            for variant, _, _ in changed:
+            for variant, instance, _ in changed:
                 change = {name: getattr(variant, name)}
                 start = time.perf_counter()
                 mpc.update(**change)
                 updated = time.perf_counter()
-                plans.append(mpc.solve(case.x0))
+                plans.append(mpc.solve(instance.x, instance.k))
                 times.append((time.perf_counter() if includes_solve else updated) - start)
             for (variant, instance, optimum), plan in zip(changed, plans, strict=True):
                 require_correct(variant, instance, plan, optimum)

@@ -55,9 +55,8 @@ class Daqp(Peer):
         self.model = daqp.Model()
         # DAQP holds on to these arrays.
         self.room_above, self.room_below = self.upper.copy(), self.lower.copy()
-        self.model.setup(
-            self.hessian, np.zeros(len(self.hessian)), self.constraints, self.room_above, self.room_below
-        )
+        # With a linear term of zeros in place of None, each update would multiply it by the constraints.
+        self.model.setup(self.hessian, None, self.constraints, self.room_above, self.room_below)
         self.model.settings = {"primal_tol": tolerance}
         self.reset()
 
