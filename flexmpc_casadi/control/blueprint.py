@@ -24,12 +24,12 @@ class Blueprint:
         Those numbers alone, by field.
     """
 
-    def __init__(self, runner: Runner, reach: int | None = None) -> None:
+    def __init__(self, runner: Runner, reach: int | None, is_lean: bool) -> None:
         self.settings, self.solver = runner.settings, runner.solver
         self.problem = (
             runner.problem if reach is None else runner.problem.with_reach(as_integer(reach, "reach", 0))
         )
-        self.problem = self.problem.for_set_points()
+        self.problem = self.problem.for_set_points(is_lean)
         settings = replace(self.settings.for_nlp(), compile=False)
         engine = Engine(self.problem, self.solver, settings, compile=False)
         self.assembly = engine.assembly

@@ -61,6 +61,8 @@ class Problem:
         Whether the program can work out the steady state for outputs and disturbances.
     can_drift
         Whether it takes references that the model cannot follow.
+    is_lean
+        Whether the solver is to keep little between solves, to spare memory.
     general_part
         What takes the problem out of the convex class that the Riccati solver covers, or None.
     observer, loads
@@ -91,7 +93,7 @@ class Problem:
         if not p:
             raise ValueError("system has no inputs, so there is nothing to control; give it a B")
         self.has_targets = bool(system.n_outputs or system.n_disturbances)
-        self.can_drift, self.loads = True, 0
+        self.can_drift, self.is_lean, self.loads = True, False, 0
         self.observer: Observer | None = None
 
         self._take_cost(cost, None)
@@ -143,10 +145,10 @@ class Problem:
         shorter.reach = min(self.reach, reach)
         return shorter
 
-    def for_set_points(self) -> Problem:
+    def for_set_points(self, is_lean: bool) -> Problem:
         """The same problem for those who cannot pass a Trajectory, which makes a smaller program."""
         plain = shallow_copy(self)
-        plain.can_drift = self.has_targets
+        plain.can_drift, plain.is_lean = self.has_targets, is_lean
         return plain
 
     def with_observer(self, observer: Observer | None) -> Problem:
@@ -175,7 +177,14 @@ class Problem:
     @property
     def structure(self) -> Hashable:
         """Equal for two problems that differ only in numbers, and so can share a program."""
-        variant = (self.reach, self.far_period, self.can_drift, self.observer is None, self.loads)
+        variant = (
+            self.reach,
+            self.far_period,
+            self.can_drift,
+            self.is_lean,
+            self.observer is None,
+            self.loads,
+        )
         return self._structure_of_parts, self.settles, variant
 
     @property

@@ -1,4 +1,4 @@
-/* What the dual method keeps between solves: the feedback, the rows' normals and the ADC's eigenvectors.
+/* What the dual method keeps between solves: the feedback and the ADC's eigenvectors.
    Each is worked out when it is first needed, and depends only on the problem's numbers and the modes.
    So what has been kept never changes a result. The package `condensed` defines the fields and the sweeps. */
 #define BYTES(count) (sizeof(double) * (size_t)(count))
@@ -50,20 +50,6 @@ static void take_gradient(program_state *w, double *gradient) {
   pull_back(w);
   memcpy(gradient, w->sweeps.gradient, BYTES(FREEDOM));
   memset(gradient + FREEDOM, 0, BYTES(WIDTH - FREEDOM));
-}
-
-/* The gradient in y of row `index`. */
-HELPER const double *recall_normal(program_state *w, int index) {
-  const int entry = ((int)w->work.place[0] * ALL_ROWS + index) % NORMAL_COUNT;
-  const double tag = w->kept.stamp_in_use[0] * ALL_ROWS + index;
-  if (w->kept.normal_tags[entry] != tag) {
-    ((double *)w->sweeps.row_force)[index] = 1;
-    force_rows(w);
-    ((double *)w->sweeps.row_force)[index] = 0;
-    take_gradient(w, w->kept.normals + entry * WIDTH);
-    w->kept.normal_tags[entry] = tag;
-  }
-  return w->kept.normals + entry * WIDTH;
 }
 
 /* The eigenvalues of the ADC's Hessian in the first `size` entries of y, followed by its eigenvectors;

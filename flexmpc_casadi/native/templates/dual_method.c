@@ -49,7 +49,7 @@ static int take_up_adc(program_state *w, working_set *set) {
   turn_in_place(w, set, w->work.slope);
   if (SOFT_COUNT || w->task.is_affine[0] != 0) turn_in_place(w, set, w->work.linear);
   if (w->sweeps.rounds[0] > 1) turn_in_place(w, set, w->work.y);
-  for (int i = 0; ROW_COUNT && i < set->count; ++i) turn_in_place(w, set, NORMAL(i));
+  for (int i = 0; ROW_COUNT && i < set->count; ++i) copy(WIDTH, recall_normal(w, set, set->row[i]), NORMAL(i));
   for (int i = 0; i < size; i += LANES) AT(w->work.slope, i) -= OF(w->work.values, i) * OF(w->work.y, i);
   set->average = average - model_average(w, set);
   return 1;

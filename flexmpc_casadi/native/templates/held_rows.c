@@ -42,10 +42,24 @@ HELPER double excess_of(const program_state *w, const working_set *set, int i) {
   return w->work.offsets[set->row[i]] + dot(length_of(set, set->row[i]), NORMAL(i), w->work.y);
 }
 
+/* The gradient of row `index` in the method's coordinates. It is kept, like the feedback that it depends on. */
+SHARED const double *recall_normal(program_state *w, const working_set *set, int index) {
+  const int table = (int)w->work.place[0] + (set->turned ? PLACE_COUNT : 0), entry = (table * ALL_ROWS + index) % NORMAL_COUNT;
+  const double tag = (w->kept.stamp_in_use[0] * ALL_ROWS + index) * STAGE_COUNT + (set->turned ? w->task.age[0] + 1 : 0);
+  if (w->kept.normal_tags[entry] != tag) {
+    ((double *)w->sweeps.row_force)[index] = 1;
+    force_rows(w);
+    ((double *)w->sweeps.row_force)[index] = 0;
+    take_gradient(w, w->work.gradient), turn_into_basis(set, w->work.gradient, w->kept.normals + entry * WIDTH);
+    w->kept.normal_tags[entry] = tag;
+  }
+  return w->kept.normals + entry * WIDTH;
+}
+
 /* Row `index` becomes the candidate, which stands behind the held ones. */
 HELPER void nominate(program_state *w, working_set *set, int index) {
   set->row[set->count] = index;
-  turn_into_basis(set, recall_normal(w, index), NORMAL(set->count));
+  copy(WIDTH, recall_normal(w, set, index), NORMAL(set->count));
 }
 
 /* Splits the candidate into its `parts` along Q and a rest. Returns the rest's squared length, and in `noise`

@@ -121,7 +121,7 @@ class Kept(State, owner=_OWNER, private=True):
     stamp_in_use = single("that of Feedback")
     stamps = single("of each place", _PLACES)
     modes = single("of each place", _PLACE_MODES)
-    normal_tags = single("from the stamp and the row", _NORMALS)
+    normal_tags = single("from the stamp, the row and the basis", _NORMALS)
     basis_tags = single("the stamp", _STARTS)
     feedback = single("of each place", _PLACE_FEEDBACKS)
     normals = single("the gradients of rows in y", _NORMAL_ENTRIES)
@@ -136,10 +136,12 @@ class Room:
         freedom, row_stride = problem.length * p, max(shape.rows, 1)
         width, held = _padded(freedom), min(freedom, _MOST_HELD)
         feedback = stages * p * (2 * shape.nz + p) + 1
-        phases = 0 if len(problem.modes) == 1 or problem.varying else max(len(problem.modes), _LEAST_PHASES)
-        self.places = 1 + min(phases, _FEEDBACK_ROOM // feedback)
-        starts = self.places * problem.length
-        normals = max(1, min(self.places * stages * shape.rows, _NORMAL_ROOM // width))
+        phases = len(problem.modes) if problem.is_lean else max(len(problem.modes), _LEAST_PHASES)
+        is_switched = len(problem.modes) > 1 and not problem.varying
+        places = 1 + min(is_switched * phases, _FEEDBACK_ROOM // feedback)
+        starts = places * (1 if problem.is_lean else problem.length)
+        tables = 0 if problem.is_lean else places * (1 + shape.has_adc)
+        normals = max(1, min(tables * stages * shape.rows, _NORMAL_ROOM // width))
         bases = min(starts * (held + 1) * _padded(held), _BASIS_ROOM) if shape.has_adc else 1
         before_bounds = ProblemData.fields[: ProblemData.fields.index(ProblemData.row_lower)]
         self.sizes = {
@@ -150,9 +152,9 @@ class Room:
             _HELD_VECTORS: (held + 1) * width,
             _HELD_COLUMNS: (held + 1) * _padded(held + 1),
             _NUMBERS: sum(layout.size(field) * layout.count(field) for field in before_bounds),
-            _PLACES: self.places,
-            _PLACE_MODES: self.places * stages,
-            _PLACE_FEEDBACKS: self.places * feedback if self.places > 1 else 1,
+            _PLACES: places,
+            _PLACE_MODES: places * stages,
+            _PLACE_FEEDBACKS: places * feedback if places > 1 else 1,
             _NORMALS: normals,
             _NORMAL_ENTRIES: normals * width,
             _STARTS: starts,
@@ -170,7 +172,7 @@ class Room:
             "FREEDOM": freedom,
             "WIDTH": width,
             "MOST_HELD": held,
-            "PLACE_COUNT": self.places,
+            "PLACE_COUNT": places,
             "NORMAL_COUNT": normals,
             "START_COUNT": starts,
             "BASIS_ROOM": bases,
