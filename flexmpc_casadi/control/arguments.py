@@ -22,7 +22,7 @@ class Source(IntEnum):
     TARGET = 2
 
 
-class Arguments(State, owner="control.sensing"):
+class Arguments(State, owner="control.sensing", packed=True):
     """As the caller gave them. An optional one counts only while its flag is set, so it is never cleared."""
 
     has_x_ref = flag("there is a reference other than the origin")

@@ -6,7 +6,7 @@ from ..program.state import State, flag, per_stage, single
 from ..solvers.instance import DISTURBANCES, INPUTS, OUTPUTS, STATES
 
 
-class Outcome(State, owner="control.publishing"):
+class Outcome(State, owner="control.publishing", packed=True):
     """A Plan is a copy of the fields from `ok` to `target`. Arrays change only with a checked plan."""
 
     ok = flag("the last solve has found a plan")

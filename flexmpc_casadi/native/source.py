@@ -9,7 +9,7 @@ from importlib import resources
 
 import casadi as ca
 
-from ..program.layout import Program
+from ..program.layout import VECTOR, Program
 from ..program.state import Field, Place, State
 from ..program.statements import (
     Backward,
@@ -56,14 +56,15 @@ def program_source(program: Program, entries: Iterable[str]) -> Source:
     for entry in entries:
         writer.define(f"{entry}_program", writer.statements(program.entries[entry]))
     groups = [line for group in program.groups for line in writer.declaration(group)]
-    scratch = max(writer.scratch, writer.foreign.scratch)
+    scratch, gap = max(writer.scratch, writer.foreign.scratch), -(program.size + 1) % VECTOR
+    groups += [f"double before_scratch[{gap}];"] * bool(gap)
     struct = [
         "typedef struct {",
         *_indented([*groups, "double further_stages;", f"double scratch[{scratch}];"]),
         "} program_state;",
     ]
     parts = [*writer.foreign.code(), template("runtime.c"), "\n".join(struct), *writer.functions]
-    return Source("\n\n".join(parts), 1 + scratch)
+    return Source("\n\n".join(parts), gap + 1 + scratch)
 
 
 def _indented(lines: Iterable[str]) -> list[str]:
@@ -79,6 +80,8 @@ class _ProgramWriter:
         }
         self.functions: list[str] = []
         self.names: dict[object, str] = {}
+        # Of the fields that have been declared so far.
+        self.end = 0
         self.scratch, self.foreign = 1, ForeignWriter()
 
     def define(self, name: str, lines: list[str], parameters: str = "program_state *restrict w") -> None:
@@ -90,7 +93,10 @@ class _ProgramWriter:
         members = []
         for field in filter(self.layout.size, group.fields):
             count = "" if field.per == "once" else f"[{self.program.room(field)}]"
+            offset = self.program.offsets[field]
+            members += [f"double before_{field.name}[{offset - self.end}];"] * (offset > self.end)
             members.append(f"double {field.name}{count}[{self.layout.size(field)}];")
+            self.end = offset + self.layout.size(field) * self.program.room(field)
         return ["struct {", *_indented(members), f"}} {group.label};"] if members else []
 
     def statements(self, body: Body) -> list[str]:

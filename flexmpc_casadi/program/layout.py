@@ -28,6 +28,9 @@ from .statements import (
     walk,
 )
 
+# Vectors start at a multiple of this many doubles. A load that crosses a cache line takes twice as long.
+VECTOR = 4
+
 Accesses = tuple[list[Field], list[Field]]
 _Constant = TypeVar("_Constant")
 
@@ -161,6 +164,8 @@ class Program:
         self.offsets: dict[Field, int] = {}
         self.size = 0
         for field in (field for group in groups for field in group.fields):
+            if layout.size(field) >= VECTOR and not field.group.is_packed:
+                self.size += -self.size % VECTOR
             self.offsets[field] = self.size
             self.size += layout.size(field) * self.room(field)
 

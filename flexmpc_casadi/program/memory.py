@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..model.validation import Array
-from .layout import Layout, Program
+from .layout import VECTOR, Layout, Program
 from .state import Field
 
 
@@ -19,7 +19,8 @@ class Memory:
 
     def __init__(self, program: Program, scratch: int = 0) -> None:
         self.program = program
-        self.flat: Array = np.zeros(program.size + scratch)
+        room = np.zeros(program.size + scratch + VECTOR)
+        self.flat: Array = room[-room.ctypes.data // room.itemsize % VECTOR :][: program.size + scratch]
         # The same, quicker to index by single entries.
         self.numbers = cast("memoryview[float]", self.flat.data)
         self._lay_out(program.layout)

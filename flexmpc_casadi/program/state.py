@@ -89,16 +89,19 @@ class State:
 
     Only kernels of its owner may assign them. That is the module that defines the group, unless the
     class names another module or package as ``owner=``. With ``private=True`` only those may read them.
+    With ``packed=True`` there are no gaps between them, for those who copy several at once.
     """
 
     fields: ClassVar[tuple[Field, ...]]
     owner: ClassVar[str]
     is_private: ClassVar[bool]
+    is_packed: ClassVar[bool]
     label: ClassVar[str]
     scope: Scope
     is_writable: bool
 
-    def __init_subclass__(cls, owner: str | None = None, private: bool = False) -> None:
+    def __init_subclass__(cls, owner: str | None = None, private: bool = False, packed: bool = False) -> None:
+        cls.is_packed = packed
         cls.fields = tuple(member for member in vars(cls).values() if isinstance(member, Field))
         cls.owner, cls.is_private = cls.__module__ if owner is None else f"{_PACKAGE}.{owner}", private
         cls.label = re.sub(r"(?<=.)([A-Z])", r"_\1", cls.__name__.lstrip("_")).lower()

@@ -37,7 +37,10 @@ _PATH_PARAMETERS = Size("parameters of the path constraints, one mode after the 
 
 
 class ProblemData(State):
-    """Set from Python by `solvers/values.py`. No kernel assigns them."""
+    """Set from Python by `solvers/values.py`. No kernel assigns them.
+
+    What the dual method keeps between solves depends on the fields up to `weight`, and on no later one.
+    """
 
     A = per_mode("x+ = A x + B u; zero in a nonlinear mode", STATES, STATES)
     B = per_mode("x+ = A x + B u", STATES, INPUTS)
@@ -51,14 +54,16 @@ class ProblemData(State):
     input_l1 = per_mode("weights on |u|", INPUTS)
     input_rate = per_mode("weight on the input's change", INPUTS, INPUTS)
 
+    row_matrices = single("the matrices of the linear constraints, each by columns", _ROW_ENTRIES)
     P = single("V = x'Px", STATES, STATES)
     epsilon = single("the share by which V must fall")
     order = single("m, the number of weights")
     last_weighted = single("the last step with a weight above 0")
     weight = per_stage("w_j for j = 1..m, else 0")
 
-    row_matrices = single("the matrices of the linear constraints, each by columns", _ROW_ENTRIES)
-    row_lower = single("their lower bounds, the loosest of all modes and steps", LINEAR_ROWS)
+    row_lower = single(
+        "the lower bounds of the linear constraints, the loosest of all modes and steps", LINEAR_ROWS
+    )
     row_upper = single("their upper bounds", LINEAR_ROWS)
     mode_lower = per_mode("the lower bounds of each mode", _ROWS_BY_MODE)
     mode_upper = per_mode("its upper bounds", _ROWS_BY_MODE)

@@ -29,8 +29,10 @@ static int recall_feedback(program_state *w) {
   const int place = (int)w->work.place[0];
   double *const stamp = w->kept.stamps + place, *const modes = w->kept.modes + place * STAGE_COUNT;
   double *const feedback = w->kept.feedback + place * (sizeof w->feedback / sizeof(double));
-  if (differ(sizeof w->kept.numbers / sizeof(double), w->kept.numbers, (const double *)&w->problem_data)) {
-    memcpy(w->kept.numbers, &w->problem_data, sizeof w->kept.numbers);
+  const double *const numbers = (const double *)w->problem_data.A;
+  const int count = (int)((const double *)w->problem_data.weight - numbers) + STAGE_COUNT;
+  if (differ(count, w->kept.numbers, numbers)) {
+    memcpy(w->kept.numbers, numbers, BYTES(count));
     memset(w->kept.stamps, 0, sizeof w->kept.stamps);
   }
   if (*stamp == 0 || (MODE_COUNT > 1 && differ(STAGE_COUNT, modes, (const double *)w->situation.mode))) {

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ....program.layout import Layout
+from ....program.layout import VECTOR, Layout
 from ....program.state import Size, State, flag, per_mode, per_stage, single
 from ...instance import INPUTS
 from ...parameters import ProblemData
@@ -23,7 +23,7 @@ _ALL_ROWS = Size("that many for each stage")
 _WIDTH = Size("entries of y, padded")
 _HELD = Size("rows that can be held and one more, padded")
 _HELD_VECTORS, _HELD_COLUMNS = Size("entries of a y for each of them"), Size("entries of S")
-_NUMBERS = Size("entries of ProblemData before the bounds")
+_NUMBERS = Size("entries of ProblemData before the bounds, with their gaps")
 _PLACES = Size("sequences of modes whose feedback is kept")
 _PLACE_MODES, _PLACE_FEEDBACKS = Size("entries of their modes"), Size("entries of their feedbacks")
 _NORMALS, _NORMAL_ENTRIES = Size("normals that are kept"), Size("their entries")
@@ -135,7 +135,7 @@ class Room:
         shape, stages, p = layout.constant(Shape), problem.length + 1, problem.p
         freedom, row_stride = problem.length * p, max(shape.rows, 1)
         width, held = _padded(freedom), min(freedom, _MOST_HELD)
-        feedback = stages * p * (2 * shape.nz + p) + 1
+        feedback = stages * p * (2 * shape.nz + p) + 1 + VECTOR * len(Feedback.fields)
         phases = len(problem.modes) if problem.is_lean else max(len(problem.modes), _LEAST_PHASES)
         is_switched = len(problem.modes) > 1 and not problem.varying
         places = 1 + min(is_switched * phases, _FEEDBACK_ROOM // feedback)
@@ -151,7 +151,7 @@ class Room:
             _HELD: _padded(held + 1),
             _HELD_VECTORS: (held + 1) * width,
             _HELD_COLUMNS: (held + 1) * _padded(held + 1),
-            _NUMBERS: sum(layout.size(field) * layout.count(field) for field in before_bounds),
+            _NUMBERS: sum(layout.size(field) * layout.count(field) + VECTOR for field in before_bounds),
             _PLACES: places,
             _PLACE_MODES: places * stages,
             _PLACE_FEEDBACKS: places * feedback if places > 1 else 1,
