@@ -5,6 +5,7 @@ Some go on as a sequence of solves on the same controller, each warm-started fro
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import cvxpy
@@ -30,13 +31,28 @@ class Outcome(NamedTuple):
     ending: str
 
 
+def ipopt_for(kind, case):
+    """One controller for each kind is updated, since building one takes as long as IPOPT's solve."""
+    ipopt = _first_ipopt(kind)
+    ipopt.update(**case.parts())
+    ipopt.reset()
+    return ipopt
+
+
+@cache
+def _first_ipopt(kind):
+    return random_case(kind, 0).controller(solver="ipopt", warm_start=False)
+
+
 def solved(mpc, case, k):
     """The plan, or None if the controller finds the instance infeasible."""
     x_ref = None if case.x_ref is None else fm.Trajectory(case.x_ref)
     try:
-        return mpc.solve(case.x0, k, x_ref=x_ref, u_prev=case.u_prev)
+        plan = mpc.solve(case.x0, k, x_ref=x_ref, u_prev=case.u_prev)
     except fm.InfeasibleError:
         return None
+    # Along a trajectory the controller says so by relaxing the ADC.
+    return None if plan.status == "relaxed" else plan
 
 
 def is_optimal(cost, case, k, ipopt, is_audited):
@@ -66,7 +82,7 @@ def following(case, inputs, steps, rng):
     """
     centre = case.references()[0][0]
     deviation = case.x0 - centre
-    noise = np.linalg.norm(deviation) * rng.normal(size=len(deviation)) * 10 ** rng.uniform(-3, -1)
+    noise = rng.normal(size=len(deviation)) * 10 ** rng.uniform(-3, -1)
     move = rng.choice(["along", "along", "near", "far"])
     # A trajectory is only as long as the horizon.
     if move == "along" and inputs is not None and case.x_ref is None:
@@ -81,7 +97,7 @@ def outcomes(index):
     case = random_case(kind, index)
     size = 10 ** rng.uniform(-12, 9) if rng.random() < 0.5 else 1
     units = 10 ** rng.uniform(-3, 3, len(case.x0)) if rng.random() < 0.3 and kind != "soft" else 1
-    mpc, ipopt = rescaled(case, size, units).controller(), case.controller(solver="ipopt", warm_start=False)
+    mpc, ipopt = rescaled(case, size, units).controller(), ipopt_for(kind, case)
     found, k = [], 0
     for place in range(1 + LATER_SOLVES * (rng.random() < SHARE_WITH_SEQUENCE)):
         scaled, plan = rescaled(case, size, units), None

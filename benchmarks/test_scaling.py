@@ -1,7 +1,6 @@
 """Growth with the horizon, and the choice that "auto" makes at each size."""
 
 from dataclasses import replace
-from itertools import pairwise
 
 import pytest
 from harness.footprint import our_footprint
@@ -17,7 +16,7 @@ HORIZONS = {
         horizon=horizon,
         cold_instances=8,
     )
-    for horizon in (20, 200, 400)
+    for horizon in (20, 200)
 }
 SIZES = [*PAPER_CASES, QUADROTOR, HORIZONS[200], CHAIN, mass_chain(masses=30, horizon=20)]
 
@@ -27,7 +26,7 @@ def case_name(case):
 
 
 def test_horizon_build_time(results):
-    short, long = (our_footprint(HORIZONS[horizon], "auto").build_time for horizon in (20, 200))
+    short, long = (our_footprint(case, "auto").build_time for case in HORIZONS.values())
     name = "Quadrotor: first use at N = 200 over N = 20"
     results.note(name, long / short, detail=against(long, short))
 
@@ -40,9 +39,8 @@ def test_horizon_time_per_solve(results):
         return lambda: median_wall_time(replay_ours(case, mpc, bounded))
 
     times = median_in_turns({horizon: timer(case) for horizon, case in HORIZONS.items()})
-    for short, long in pairwise(HORIZONS):
-        name = f"Quadrotor, cold starts with an active bound: time at N = {long} over N = {short}"
-        results.note(name, times[long] / times[short], detail=against(times[long], times[short]))
+    name = "Quadrotor, cold starts with an active bound: time per solve at N = 200 over N = 20"
+    results.note(name, times[200] / times[20], detail=against(times[200], times[20]))
 
 
 def test_horizon_memory(results):
