@@ -7,64 +7,110 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..design.certificate import Certificate, covers_any_modes, mismatch, objection
-from ..program.state import Field
-from ..solvers.parameters import ProblemData, problem_values
+from ..design.certificate import Certificate, covers_any_modes, limits_mismatch, model_mismatch, objection
+from ..model.validation import Array
 from ..solvers.problem import Problem
+from ..solvers.units import Units
+from ..solvers.values import ASPECTS, Values, changed_aspects, problem_values
 from .aim.steady import Steady, holds_any_forces, steady_values
-from .aim.targeting import target_values
+from .aim.targeting import bound_values, target_values
 from .promise.approach import schedule_values
-from .promise.level import proof_values
-from .sensing.observer import Filter
+from .promise.level import input_values, proof_values
 from .sensing.tuning import filter_values
 from .settings import Settings
 
 
 class Loading:
-    """What follows from the system alone is taken from a `previous` one with the same system.
+    """It keeps all of a `previous` one that no change has touched.
+
+    From another structure it takes only what follows from the system alone.
 
     Attributes
     ----------
     values
         The numbers of the problem and of the settings, by field.
+    news
+        Those that may differ from the ones of a `previous` loading of the same structure.
     certificate
         The one that fits the problem, if any.
     load_directions
         The effect of the observer's loads on the next state.
     """
 
-    def __init__(self, problem: Problem, settings: Settings, previous: Loading | None = None) -> None:
-        self._problem, self.certificate = problem, _fitting_certificate(problem)
-        values: dict[Field, ArrayLike] = {**problem_values(problem), **settings.values()}
-        self._units = np.asarray(values[ProblemData.state_unit]), np.asarray(values[ProblemData.input_unit])
-        self.load_directions = np.zeros((problem.n, 0))
-        if previous and previous._problem.system is problem.system:
-            kept = (*Filter.fields, Steady.effect, Steady.correction)
-            values |= {field: previous.values[field] for field in kept if field in previous.values}
-            self.load_directions = previous.load_directions
-        else:
-            if problem.observer:
-                of_filter, self.load_directions = filter_values(problem, problem.observer)
-                values |= of_filter
-            values |= steady_values(problem, self._units, self.load_directions)
-        if problem.has_targets:
-            values |= target_values(problem, np.asarray(values[Steady.effect]), self._units)
-        if problem.decrease:
-            values |= proof_values(problem, self.certificate) | schedule_values(problem)
-        self.values: dict[Field, ArrayLike] = values
+    units: Units
+    values: Values
+    news: Values
+    certificate: Certificate | None
+    load_directions: Array
+    # The certificate, if it fits all but the constraints.
+    _candidate: Certificate | None
+    _of_system: Values
 
-    def is_same_as(self, other: Loading) -> bool:
-        """Of two problems of one structure."""
-        return (
-            self._problem.varying is other._problem.varying
-            and self.certificate is other.certificate
-            and all(_bytes(value) == _bytes(other.values[field]) for field, value in self.values.items())
-        )
+    def __init__(self, problem: Problem, settings: Settings, previous: Loading | None = None) -> None:
+        self.problem, self.structure = problem, problem.structure
+        kept = previous if previous and previous.structure == self.structure else None
+        changed = changed_aspects(kept.problem, problem) if kept else set(ASPECTS)
+        if kept and "model" not in changed:
+            reweighs = "Q" in changed or "state_l1" in changed
+            self.units = kept.units.for_cost_of(problem) if reweighs else kept.units
+            self._candidate, self.certificate = kept._candidate, kept.certificate
+            self._of_system, self.load_directions = kept._of_system, kept.load_directions
+            self.news = {}
+        else:
+            self.units, self._candidate = Units(problem), _candidate(problem)
+            self._take_system(previous)
+            of_promise = input_values(problem) | schedule_values(problem) if problem.decrease else {}
+            self.news = self._of_system | of_promise
+        if kept and self.units is not kept.units:
+            changed.add("units")
+
+        self.news |= problem_values(problem, self.units, changed)
+        if "model" in changed or "bounds" in changed:
+            self.certificate = self._fitting_certificate()
+            if problem.decrease:
+                self.news |= proof_values(problem, self.certificate)
+        if problem.has_targets and not changed.isdisjoint(("units", "output", "rows")):
+            self.news |= target_values(problem, np.asarray(self._of_system[Steady.effect]), self._units)
+        if problem.has_targets and "bounds" in changed:
+            self.news |= bound_values(problem)
+        self.values = (kept.values if kept else settings.values()) | self.news
+
+    def is_same_as(self, previous: Loading) -> bool:
+        """Of the one that it has followed, in one structure."""
+        if (
+            self.problem.varying is not previous.problem.varying
+            or self.certificate is not previous.certificate
+        ):
+            return False
+        return all(_bytes(value) == _bytes(previous.values[field]) for field, value in self.news.items())
+
+    @property
+    def _units(self) -> tuple[Array, Array]:
+        return self.units.state, self.units.input
+
+    def _take_system(self, previous: Loading | None) -> None:
+        problem = self.problem
+        if previous and previous.problem.system is problem.system:
+            self._of_system, self.load_directions = previous._of_system, previous.load_directions
+            return
+        of_filter: Values = {}
+        self.load_directions = np.zeros((problem.n, 0))
+        if problem.observer:
+            of_filter, self.load_directions = filter_values(problem, problem.observer)
+        self._of_system = of_filter | steady_values(problem, self._units, self.load_directions)
+
+    def _fitting_certificate(self) -> Certificate | None:
+        """The certificate, if it can cover any plan."""
+        if self._candidate is None or limits_mismatch(
+            self._candidate, self.problem.system, self.problem.limits
+        ):
+            return None
+        return self._candidate
 
     @cached_property
     def objection(self) -> str | None:
         """Why no certificate covers the problem, or None."""
-        problem = self._problem
+        problem = self.problem
         if problem.decrease is None:
             return "Standard MPC has no certificate."
         if (certificate := problem.decrease.certificate) is None:
@@ -80,10 +126,10 @@ class Loading:
 
     @property
     def _has_schedule(self) -> bool:
-        return isinstance(self._problem.switched.schedule, tuple)
+        return isinstance(self.problem.switched.schedule, tuple)
 
     def _objection_to_observer(self) -> str | None:
-        problem = self._problem
+        problem = self.problem
         if problem.hard_rows or problem.limits.has_functions:
             return (
                 "The proof with an observer allows no hard constraints, not even on the inputs: "
@@ -104,9 +150,11 @@ def _bytes(value: ArrayLike) -> bytes:
     return np.asarray(value, dtype=float).tobytes()
 
 
-def _fitting_certificate(problem: Problem) -> Certificate | None:
-    """The certificate, if it can cover any plan."""
+def _candidate(problem: Problem) -> Certificate | None:
     if problem.decrease is None or (certificate := problem.decrease.certificate) is None:
         return None
-    reason = mismatch(certificate, problem.system, problem.decrease, problem.limits, problem.horizon)
-    return None if reason else certificate
+    return (
+        None
+        if model_mismatch(certificate, problem.system, problem.decrease, problem.horizon)
+        else certificate
+    )
