@@ -39,6 +39,7 @@ def tight(case: Case, factor: float = 2, epsilon: float = 0.9) -> Case:
         name=f"tight_{case.name}",
         plant=f"{case.plant}, epsilon {epsilon:g}",
         epsilon=epsilon,
+        x0=case.x0,
         is_tight=True,
         loop_steps=100,
         kicked_solves=case.kicked_solves // 2,
