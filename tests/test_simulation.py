@@ -1,7 +1,9 @@
+import copyreg
 import multiprocessing
 import subprocess
 import sys
 from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from unittest import mock
 
 import control
 import matplotlib.pyplot as plt
@@ -128,6 +130,8 @@ def test_batch_on_a_process_pool():
 
 
 @pytest.mark.filterwarnings("ignore")
+# Importing dask changes how every exception is pickled.
+@mock.patch.dict(copyreg.dispatch_table)
 def test_batch_on_a_dask_cluster_with_an_empty_cache(tmp_path):
     from distributed import Client, LocalCluster
 

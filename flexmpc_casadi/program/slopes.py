@@ -93,6 +93,6 @@ class Slopes:
         return Derivative(function, list(values), list(seeds), list(writes))
 
     def _named(self, stem: str, expression: ca.MX) -> list[Field]:
-        """The fields whose symbols of this kind it holds. `depends_on` would miss those without a derivative."""
+        """The fields whose symbols of this kind it holds. `depends_on` misses those behind `frozen`."""
         names = {symbol.name().partition("_")[0] for symbol in ca.symvar(expression)}
         return [field for i, field in enumerate(self._values) if f"{stem}{i}" in names]
