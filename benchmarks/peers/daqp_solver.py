@@ -100,12 +100,12 @@ class DaqpCore(Daqp):
     """By DAQP's own timer, which leaves out the products that turn the state into bounds."""
 
     key, title = "daqp_core", "DAQP's C core"
-    # A shifted set is factored outside that timer.
-    choices = (("active set kept", "active set dropped"),)
 
     def solve(self, instance: Instance) -> Answer:
-        inputs, info, _ = self._timed_call(instance.x)
-        return Answer(inputs, info["iterations"], info["solve_time"])
+        is_shifted = self.multipliers is not None
+        inputs, info, seconds = self._timed_call(instance.x)
+        # A shifted set is factored outside that timer, so there the whole call has to count.
+        return Answer(inputs, info["iterations"], seconds if is_shifted else info["solve_time"])
 
 
 def _successors(case: Case, rows: np.ndarray) -> np.ndarray:
