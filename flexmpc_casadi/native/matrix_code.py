@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -13,6 +14,7 @@ from .scalar_code import LANE_OPERATIONS, OPERATIONS, literal, simplified
 
 # Larger intermediate results go to the program's scratch memory rather than onto the stack.
 _STACK_LIMIT = 512
+_INLINED_PRODUCT = 16
 _SAME_STORAGE = (ca.OP_RESHAPE, ca.OP_SPARSITY_CAST)
 _JOINS = (ca.OP_VERTCAT, ca.OP_HORZCAT, ca.OP_DIAGCAT)
 _SPLITS = (ca.OP_VERTSPLIT, ca.OP_HORZSPLIT)
@@ -52,6 +54,29 @@ class Value:
     def is_packed(self) -> bool:
         (rows, columns), (down, across) = self.shape, self.strides
         return self.address is not None and (rows == 1 or down == 1) and (columns == 1 or across == rows)
+
+
+class Product(NamedTuple):
+    """The sizes and strides of `multiply`. Inlined it runs a little faster, and compiles far slower."""
+
+    rows: int
+    inner: int
+    columns: int
+    b_row: int
+    b_column: int
+    is_inlined: bool
+
+    @property
+    def name(self) -> str:
+        return "_".join(map(str, ("multiply", *map(int, self))))
+
+    @property
+    def definition(self) -> str:
+        kind = "INLINED" if self.is_inlined else "SHARED"
+        return (
+            f"{kind} void {self.name}(const double *a, const double *b, double *restrict c) {{\n"
+            f"  multiply({self.rows}, {self.inner}, {self.columns}, a, b, {self.b_row}, {self.b_column}, c);\n}}"
+        )
 
 
 def _stored(address: str, shape: tuple[int, int], strides: tuple[int, int] | None = None) -> Value:
@@ -116,9 +141,10 @@ def _column_loop(shape: tuple[int, int]) -> str:
 class MatrixWriter:
     """Writes one function. Elementwise operations are fused into the loop that uses their result."""
 
-    def __init__(self, name_of: Callable[[ca.Function], str]) -> None:
-        self.name_of = name_of
+    def __init__(self, name_of: Callable[[ca.Function], str], is_hot: bool) -> None:
+        self.name_of, self.is_hot = name_of, is_hot
         self.lines: list[str] = []
+        self.products: set[Product] = set()
         self.scratch = 0
 
     def statements(self, function: ca.Function, inputs: Sequence[str], outputs: Sequence[str]) -> list[str]:
@@ -209,13 +235,10 @@ class MatrixWriter:
     def _product(self, addend: Value, left: Value, right: Value) -> Value:
         left, right = self._packed(left), right if right.address else self._copy(right)
         product = self._new((left.shape[0], right.shape[1]))
-        sizes, strides = (
-            f"{left.shape[0]}, {left.shape[1]}, {right.shape[1]}",
-            "{}, {}".format(*right.strides),
-        )
-        self.lines.append(
-            f"multiply({sizes}, {left.address}, {right.address}, {strides}, {product.address});"
-        )
+        is_inlined = self.is_hot or left.size * right.shape[1] <= _INLINED_PRODUCT
+        shape = Product(*left.shape, right.shape[1], *right.strides, is_inlined)
+        self.products.add(shape)
+        self.lines.append(f"{shape.name}({left.address}, {right.address}, {product.address});")
         if addend.entry("i", "j") == literal(0):
             return product
         return _elementwise(ca.OP_ADD, [addend, product])

@@ -30,7 +30,7 @@ from ..program.statements import (
     walk,
 )
 from .foreign import ForeignWriter
-from .matrix_code import MatrixWriter
+from .matrix_code import MatrixWriter, Product
 from .scalar_code import scalar_statements
 
 
@@ -53,8 +53,15 @@ def template(name: str) -> str:
 def program_source(program: Program, entries: Iterable[str]) -> Source:
     """C for the given entry points. Nothing that a user typed enters it."""
     writer = _ProgramWriter(program)
+    written: dict[str, Body] = {}
     for entry in entries:
-        writer.define(f"{entry}_program", writer.statements(program.entries[entry]))
+        body, lines = program.entries[entry], list[str]()
+        # One that starts with another calls it, which spares the compiler a second copy.
+        for name, start in written.items():
+            if start and not lines and list(body[: len(start)]) == list(start):
+                body, lines = body[len(start) :], [f"{name}_program(w);"]
+        writer.define(f"{entry}_program", [*lines, *writer.statements(body)])
+        written[entry] = program.entries[entry]
     groups = [line for group in program.groups for line in writer.declaration(group)]
     scratch, gap = max(writer.scratch, writer.foreign.scratch), -(program.size + 1) % VECTOR
     groups += [f"double before_scratch[{gap}];"] * bool(gap)
@@ -63,7 +70,8 @@ def program_source(program: Program, entries: Iterable[str]) -> Source:
         *_indented([*groups, "double further_stages;", f"double scratch[{scratch}];"]),
         "} program_state;",
     ]
-    parts = [*writer.foreign.code(), template("runtime.c"), "\n".join(struct), *writer.functions]
+    products = [product.definition for product in sorted(writer.products)]
+    parts = [*writer.foreign.code(), template("runtime.c"), *products, "\n".join(struct), *writer.functions]
     return Source("\n\n".join(parts), gap + 1 + scratch)
 
 
@@ -74,11 +82,14 @@ def _indented(lines: Iterable[str]) -> list[str]:
 class _ProgramWriter:
     def __init__(self, program: Program) -> None:
         self.program, self.layout = program, program.layout
-        everything = walk([statement for body in program.entries.values() for statement in body])
+        everything = list(walk([statement for body in program.entries.values() for statement in body]))
+        in_routines = walk([statement for statement in everything if isinstance(statement, Routine)])
+        self.hot = {self.layout.kernel(inner) for inner in in_routines if isinstance(inner, Sweep)}
         self.on_further_stages = {
             inner for outer in everything if isinstance(outer, Longer) for inner in walk(outer.body)
         }
         self.functions: list[str] = []
+        self.products: set[Product] = set()
         self.names: dict[object, str] = {}
         # Of the fields that have been declared so far.
         self.end = 0
@@ -237,9 +248,10 @@ class _ProgramWriter:
             return self.foreign.statements(function, inputs, outputs)
         if function.is_a("SXFunction"):
             return scalar_statements(function, inputs, outputs)
-        writer = MatrixWriter(self._helper)
+        writer = MatrixWriter(self._helper, kernel in self.hot)
         lines = writer.statements(function, inputs, outputs)
         self.scratch = max(self.scratch, writer.scratch)
+        self.products |= writer.products
         return lines
 
     def _helper(self, function: ca.Function) -> str:

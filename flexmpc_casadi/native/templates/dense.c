@@ -1,11 +1,6 @@
 /* Dense algebra on vectors whose length is known only at run time. Lengths are padded with zeros to a
    multiple of PADDING, and a matrix is a list of vectors, `stride` apart. */
 enum { PADDING = 4 };
-#ifdef __GNUC__
-#define SHARED static __attribute__((unused, noinline))
-#else
-#define SHARED static
-#endif
 
 HELPER int padded(int length) { return (length + PADDING - 1) / PADDING * PADDING; }
 

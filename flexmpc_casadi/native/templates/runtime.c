@@ -5,8 +5,10 @@
 /* A program need not use every helper. */
 #ifdef __GNUC__
 #define HELPER static inline __attribute__((unused))
+#define SHARED static __attribute__((unused, noinline))
 #else
 #define HELPER static inline
+#define SHARED static
 #endif
 
 /* Unlike fmin and fmax these are single instructions. If either argument is NaN they return b. */
