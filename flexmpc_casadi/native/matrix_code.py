@@ -73,9 +73,10 @@ class Product(NamedTuple):
     @property
     def definition(self) -> str:
         kind = "INLINED" if self.is_inlined else "SHARED"
+        sizes = f"{self.rows}, {self.inner}, {self.columns}"
         return (
             f"{kind} void {self.name}(const double *a, const double *b, double *restrict c) {{\n"
-            f"  multiply({self.rows}, {self.inner}, {self.columns}, a, b, {self.b_row}, {self.b_column}, c);\n}}"
+            f"  multiply({sizes}, a, b, {self.b_row}, {self.b_column}, c);\n}}"
         )
 
 

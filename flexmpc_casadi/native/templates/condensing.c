@@ -54,10 +54,22 @@ static void take_gradient(program_state *w, double *gradient) {
   memset(gradient + FREEDOM, 0, BYTES(WIDTH - FREEDOM));
 }
 
-/* The eigenvalues of the ADC's Hessian in the first `size` entries of y, followed by its eigenvectors;
+/* For each entry of z_0, the gradients of the ADC's average at y = 0: in the basis, and in z_0. */
+HELPER void find_start_terms(program_state *w, int size, const double *vectors, double *terms) {
+  const int stride = padded(size);
+  for (int i = 0; i < Z_COUNT; ++i, terms += stride + padded(Z_COUNT)) {
+    memset(w->sweeps.z, 0, sizeof w->sweeps.z), memset(terms, 0, BYTES(stride + padded(Z_COUNT)));
+    w->sweeps.z[i] = 1;
+    respond_to_start(w), take_gradient(w, w->work.direction);
+    project(size, vectors, stride, stride, w->work.direction, terms);
+    memcpy(terms + stride, w->sweeps.z, sizeof w->sweeps.z);
+  }
+}
+
+/* The eigenvalues of the ADC's Hessian in the first `size` entries of y, its eigenvectors, and those terms;
    null if this start of a cycle has no room. Working them out overwrites the last rollout. */
 HELPER const double *recall_basis(program_state *w, int size) {
-  const int stride = padded(size), room = (size + 1) * stride;
+  const int stride = padded(size), room = (size + 1) * stride + Z_COUNT * (stride + padded(Z_COUNT));
   const double start = w->task.age[0] * PLACE_COUNT + w->work.place[0];
   if (MODE_COUNT > 1 && w->work.place[0] == 0) return 0;
   if (!(start >= 0 && start < START_COUNT && (start + 1) * room <= BASIS_ROOM && size <= MOST_HELD)) return 0;
@@ -73,6 +85,7 @@ HELPER const double *recall_basis(program_state *w, int size) {
       memcpy(hessian + i * stride, w->work.direction, BYTES(stride));
     }
     diagonalise(size, stride, hessian, basis + stride, basis, w->work.direction);
+    find_start_terms(w, size, basis + stride, basis + (size + 1) * stride);
     w->kept.basis_tags[(int)start] = w->kept.stamp_in_use[0];
   }
   return basis;

@@ -38,19 +38,37 @@ HELPER double model_average(const program_state *w, const working_set *set) {
   return set->average + sum_across(sums);
 }
 
-/* After `weigh`: goes over to the basis in which the ADC is diagonal. Returns 0 if there is none. */
-static int take_up_adc(program_state *w, working_set *set) {
+/* Goes over to the basis in which the ADC is diagonal. Returns 0 if there is none. */
+HELPER int take_basis(program_state *w, working_set *set) {
   const int size = (int)w->task.weighted_inputs[0];
-  const double average = w->sweeps.average[0];
-  take_gradient(w, w->work.slope);
   if (!(set->basis = recall_basis(w, size))) return 0;
   set->turned = size;
   copy(padded(size), set->basis, w->work.values);
+  return 1;
+}
+
+/* The same with the model of the average, where that depends on z_0 alone. It needs no rollout. */
+HELPER int recall_adc(program_state *w, working_set *set) {
+  if (!take_basis(w, set)) return 0;
+  const int stride = padded(set->turned), length = stride + padded(Z_COUNT);
+  const double *const terms = set->basis + (set->turned + 1) * stride, *const z = w->lowered.first_z;
+  double gradient[Z_COUNT + PADDING] = {0};
+  combine(Z_COUNT, terms, length, stride, 1, z, w->work.slope);
+  combine(Z_COUNT, terms + stride, length, padded(Z_COUNT), 1, z, gradient);
+  for (int i = 0; i < Z_COUNT; ++i) set->average += z[i] * gradient[i] / 2, set->doubt += square(z[i]) * terms[i * length + stride + i];
+  return 1;
+}
+
+/* The same at any point, after `weigh`. */
+static int take_up_adc(program_state *w, working_set *set) {
+  const double average = w->sweeps.average[0];
+  take_gradient(w, w->work.slope);
+  if (!take_basis(w, set)) return 0;
   turn_in_place(w, set, w->work.slope);
   if (SOFT_COUNT || w->task.is_affine[0] != 0) turn_in_place(w, set, w->work.linear);
   if (w->sweeps.rounds[0] > 1) turn_in_place(w, set, w->work.y);
   for (int i = 0; ROW_COUNT && i < set->count; ++i) copy(WIDTH, recall_normal(w, set, set->row[i]), NORMAL(i));
-  for (int i = 0; i < size; i += LANES) AT(w->work.slope, i) -= OF(w->work.values, i) * OF(w->work.y, i);
+  for (int i = 0; i < set->turned; i += LANES) AT(w->work.slope, i) -= OF(w->work.values, i) * OF(w->work.y, i);
   set->average = average - model_average(w, set);
   return 1;
 }
@@ -104,13 +122,12 @@ HELPER int enforce_worst(program_state *w, working_set *set) {
       for (; place > 0 && urgency[chosen[place - 1]] < urgency[index]; --place) chosen[place] = chosen[place - 1];
       chosen[place] = index, count += count < BATCH;
     }
+  copy(WIDTH, w->work.y, w->work.rolled);
   for (int i = 0; i < count; ++i) {
     nominate(w, set, chosen[i]);
-    /* The first has its excess from the rollout, and the offset takes up the difference. */
-    const double now = excess_of(w, set, set->count);
-    if (!i) w->work.offsets[chosen[i]] += excess[chosen[i]] - now;
-    if (i && !(now / excess[chosen[i]] > 0.1)) continue;
-    if (!enforce(w, set, i ? now : excess[chosen[i]])) return -1;
+    w->work.offsets[chosen[i]] = excess[chosen[i]] - dot(length_of(set, chosen[i]), NORMAL(set->count), w->work.rolled);
+    const double now = i ? excess_of(w, set, set->count) : excess[chosen[i]];
+    if (now / excess[chosen[i]] > 0.1 && !enforce(w, set, now)) return -1;
   }
   for (int i = 0; !count && i < set->count; ++i) w->work.offsets[set->row[i]] += excess[set->row[i]] - excess_of(w, set, i);
   if (SOFT_COUNT || !count) meet_held_rows(w, set);
@@ -126,6 +143,7 @@ HELPER void guess_rows(program_state *w, working_set *set) {
       const int is_l1 = row >= ROW_COUNT - L1_COUNT, then = stage + (is_l1 ? l1_shift : applied), index = stage * ROW_STRIDE + row;
       const double state = then < STAGE_COUNT ? w->work.last_state[then * ROW_STRIDE + row] : 0;
       if (state == SLACK || w->sweeps.urgency[stage][row] == -HUGE_VAL) continue;
+      w->work.offsets[index] = w->sweeps.excess[stage][row];
       if (state == HELD && set->count < MOST_HELD) nominate(w, set, index), ++set->count;
       if (state == CAPPED && !is_l1 && CAP(index) < HUGE_VAL) nominate(w, set, index), let_go(w, set, set->count, 1);
     }
@@ -177,11 +195,10 @@ HELPER int are_zeros_sharp(const program_state *w) {
   return traces <= allowed;
 }
 
-/* From the first rollout, at y = 0, to the first point of the search. Returns 0 if the ADC has no basis. */
+/* From y = 0 to the first point of the search. Returns 0 if the ADC has no basis. */
 static int begin_search(program_state *w, working_set *set, int has_guess) {
   fill(WIDTH, 0, w->work.y), fill(WIDTH, 0, w->work.linear), fill(WIDTH, 0, w->work.slope), fill(WIDTH, 0, w->work.values);
   fill(WIDTH, 1, w->work.stretch);
-  if (ROW_COUNT) memcpy(w->work.offsets, w->sweeps.excess, sizeof w->work.offsets);
   if (SOFT_COUNT) price_rows(w);
   if (w->task.is_affine[0] != 0) {
     force_cost(w), take_gradient(w, w->work.linear);
@@ -191,7 +208,7 @@ static int begin_search(program_state *w, working_set *set, int has_guess) {
   const int is_violated = w->sweeps.average[0] > w->task.target[0] && !has_guess;
   if (HAS_ADC && (w->task.multiplier[0] > 0 || is_violated)) {
     set->mu = w->task.multiplier[0];
-    if (!take_up_adc(w, set)) return 0;
+    if (!(w->task.is_affine[0] != 0 ? take_up_adc(w, set) : recall_adc(w, set))) return 0;
   }
   if (ROW_COUNT && has_guess) guess_rows(w, set);
   factor_rows(w, set);
@@ -202,7 +219,7 @@ static int begin_search(program_state *w, working_set *set, int has_guess) {
 
 /* Whether the model's rounding is far within the tolerance. */
 HELPER int is_model_exact(const program_state *w, const working_set *set) {
-  const double size = set->average + w->work.values[0] * dot(padded(set->turned), w->work.y, w->work.y);
+  const double size = set->average + set->doubt + w->work.values[0] * dot(padded(set->turned), w->work.y, w->work.y);
   return set->turned && 1e-13 * size < w->task.tolerance[0] * w->task.target[0];
 }
 
@@ -254,7 +271,7 @@ static int search(program_state *w, working_set *set) {
 
 static void dual_method(program_state *w) {
   working_set set;
-  set.count = set.span = set.turned = 0, set.basis = 0, set.mu = set.average = set.effort = 0;
+  set.count = set.span = set.turned = 0, set.basis = 0, set.mu = set.average = set.doubt = set.effort = 0;
   const int has_guess = ROW_COUNT && w->task.applied[0] >= 0 && w->active_rows.is_guide[0] != 0;
   if (has_guess) memcpy(w->work.last_state, w->active_rows.state, sizeof w->work.last_state);
   if (ROW_COUNT) memset(w->active_rows.state, 0, sizeof w->active_rows.state);
@@ -264,10 +281,16 @@ static void dual_method(program_state *w) {
   if (MODE_COUNT > 1 && w->work.place[0] == 0 && !(ROW_COUNT && w->task.multiplier[0] == 0)) return;
   if (!recall_feedback(w)) return;
 
-  memset(w->sweeps.y, 0, sizeof w->sweeps.y);
-  roll(w), w->sweeps.rounds[0] = 1, w->sweeps.average[0] = 0;
-  if (HAS_ADC && w->task.is_affine[0] == 0) weigh(w);
-  const int is_free = !L1_COUNT && w->task.is_affine[0] == 0 && w->sweeps.worst_of_all[0] <= 0 && w->sweeps.average[0] <= w->task.target[0];
+  const int is_homogeneous = !L1_COUNT && w->task.is_affine[0] == 0;
+  int is_free = 0;
+  w->sweeps.average[0] = 0;
+  /* Unless only the ADC was active last time, the optimum without constraints is rolled out first. */
+  if (!(HAS_ADC && is_homogeneous && !has_guess && w->task.multiplier[0] > 0)) {
+    memset(w->sweeps.y, 0, sizeof w->sweeps.y);
+    roll(w), w->sweeps.rounds[0] = 1;
+    if (HAS_ADC && w->task.is_affine[0] == 0) weigh(w);
+    is_free = is_homogeneous && w->sweeps.worst_of_all[0] <= 0 && w->sweeps.average[0] <= w->task.target[0];
+  }
   if (!is_free && !(begin_search(w, &set, has_guess) && search(w, &set))) return;
   w->sweeps.is_solved[0] = 1, w->sweeps.multiplier[0] = set.mu, w->active_rows.is_guide[0] = set.count || (SOFT_COUNT && !is_free);
 }

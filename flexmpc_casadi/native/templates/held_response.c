@@ -6,9 +6,8 @@ static void hold_solution(program_state *w) {
   working_set set = {0};
   fill(WIDTH, 0, w->work.slope), fill(WIDTH, 0, w->work.values), fill(WIDTH, 1, w->work.stretch);
   if (HAS_ADC && w->sweeps.multiplier[0] > 0) {
-    set.mu = w->sweeps.multiplier[0], set.turned = (int)w->task.weighted_inputs[0];
-    set.basis = recall_basis(w, set.turned);
-    copy(padded(set.turned), set.basis, w->work.values);
+    set.mu = w->sweeps.multiplier[0];
+    take_basis(w, &set);
   }
   for (int index = 0; ROW_COUNT && index < ALL_ROWS; ++index)
     if (STATE(index) == HELD) nominate(w, &set, index), ++set.count;

@@ -15,6 +15,7 @@ typedef struct {
   int turned;          /* the first entries of y that are in the ADC's basis, or 0 */
   const double *basis;
   double mu, average;  /* the ADC's multiplier, and its average at y = 0 */
+  double doubt;        /* the size of the terms that have cancelled in that */
   double effort;       /* spent so far, in about the time of one product */
   int row[MOST_HELD + 1];
 } working_set;

@@ -95,6 +95,7 @@ class Work(State, owner=_OWNER, private=True):
 
     place = single("where the feedback for its modes is kept")
     y = single("the present point", _WIDTH)
+    rolled = single("that of the last rollout", _WIDTH)
     linear = single("the cost's gradient at y = 0", _WIDTH)
     slope = single("the average's", _WIDTH)
     values = single("the diagonal of its Hessian", _WIDTH)
@@ -109,7 +110,7 @@ class Work(State, owner=_OWNER, private=True):
     parts = single("of a vector along Q", _HELD)
     mirror = single("the normal of a reflection of Q", _HELD)
     spare = single("a spare vector", _HELD)
-    offsets = single("the excess of all rows at y = 0", _ALL_ROWS)
+    offsets = single("the excess at y = 0 of the rows that have been candidates", _ALL_ROWS)
     last_state = single("ActiveRows.state of the last solution", _ALL_ROWS)
 
 
@@ -125,7 +126,7 @@ class Kept(State, owner=_OWNER, private=True):
     basis_tags = single("the stamp", _STARTS)
     feedback = single("of each place", _PLACE_FEEDBACKS)
     normals = single("the gradients of rows in y", _NORMAL_ENTRIES)
-    bases = single("the eigenvalues and eigenvectors of the average's Hessian", _BASIS_ENTRIES)
+    bases = single("the average in the eigenvectors of its Hessian", _BASIS_ENTRIES)
 
 
 class Room:
@@ -142,7 +143,8 @@ class Room:
         starts = places * (1 if problem.is_lean else problem.length)
         tables = 0 if problem.is_lean else places * (1 + shape.has_adc)
         normals = max(1, min(tables * stages * shape.rows, _NORMAL_ROOM // width))
-        bases = min(starts * (held + 1) * _padded(held), _BASIS_ROOM) if shape.has_adc else 1
+        basis = (held + 1) * _padded(held) + shape.nz * (_padded(held) + _padded(shape.nz))
+        bases = min(starts * basis, _BASIS_ROOM) if shape.has_adc else 1
         before_bounds = ProblemData.fields[: ProblemData.fields.index(ProblemData.row_lower)]
         self.sizes = {
             ROW_STRIDE: row_stride,
@@ -163,6 +165,7 @@ class Room:
         self.numbers = {
             "STAGE_COUNT": stages,
             "INPUT_COUNT": p,
+            "Z_COUNT": shape.nz,
             "MODE_COUNT": len(problem.modes),
             "ROW_COUNT": shape.rows,
             "ROW_STRIDE": row_stride,

@@ -53,6 +53,10 @@ def _begin_response(sweeps: Writes[Sweeps]) -> None:
     sweeps.z, sweeps.is_whole = 0, False
 
 
+def _leave_drift_out(sweeps: Writes[Sweeps]) -> None:
+    sweeps.is_whole = False
+
+
 def _roll(
     form: Form, feedback: Feedback, dynamics: Dynamics, point: Writes[Iterate], sweeps: Writes[Sweeps]
 ) -> None:
@@ -152,6 +156,7 @@ SWEEPS: dict[str, Body] = {
     "roll": [Once(_begin_rollout), Forward(_roll), Once(_begin_review), Forward(_review_rows)],
     "weigh": _WEIGH,
     "respond": [*ROLL_RESPONSE, *_WEIGH],
+    "respond_to_start": [Once(_leave_drift_out), Forward(_roll), *_WEIGH],
     "force_rows": [Forward(_force_rows)],
     "force_cost": [*LOWER_UNIT_MATRICES, Forward(_force_cost)],
     "force_signs": [Forward(_force_signs)],
