@@ -9,7 +9,16 @@ from flexmpc_casadi.native.compiler import ZIG_FOLDER, zig_command
 os.environ["MPLBACKEND"] = "Agg"
 
 # These build many structures for a few solves each. All others test the code as users get it.
-HASTILY_COMPILED = {"compiled_function", "docs", "examples", "previews", "structures", "targets"}
+HASTILY_COMPILED = {
+    "compiled_function",
+    "docs",
+    "examples",
+    "output_feedback",
+    "previews",
+    "structures",
+    "targets",
+    "updates",
+}
 
 
 @pytest.hookimpl(wrapper=True)
