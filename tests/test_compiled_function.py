@@ -119,6 +119,17 @@ def test_closed_loop_with_early_solves_and_its_derivatives():
     assert_derivatives_match(loop, {"x": case.x0, "R": np.array([1.0])}, directions, 1e-3)
 
 
+def test_a_memory_of_nonsense_harms_no_later_call():
+    case, rng = cart(epsilon=0.8, costs=[{"Q": 0.01, "R": 1}]), np.random.default_rng(0)
+    step = case.controller(compile=False).to_step_function("R", compile=True)
+    u, memory, _ = step(case.x0, 0, 1)
+    nonsense = rng.choice([-1e9, -3, 0.5, 1, 2.5, 1e9, np.inf, np.nan], (memory.numel(), 3000))
+    memories = np.where(rng.random(nonsense.shape) < 0.15, nonsense, memory.full())
+    inputs, _, ok = step.map(3000)([2.8, -0.4], memories, 1)
+    assert np.isnan(inputs.full()[ok.full() == 0]).all()
+    assert step(case.x0, 0, 1)[0] == u
+
+
 def test_loop_with_a_filter_and_its_derivatives():
     system = plant(0)
     loop = fm.OutputFeedback(flexible(system, rule="last_descent"))

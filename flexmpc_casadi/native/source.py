@@ -166,7 +166,9 @@ class _ProgramWriter:
     def _pick(self, pick: Pick) -> list[str]:
         if not (size := self.layout.size(pick.target)):
             return []
-        stage = f"(int)smaller(stage + {_member(pick.offset)}[0], {self.layout.pick_count(pick) - 1})"
+        # The offset may come from a memory that the user has passed in.
+        last = self.layout.pick_count(pick) - 1
+        stage = f"(int)smaller(stage + larger({_member(pick.offset)}[0], 0), {last})"
         count = self._stages(pick) if pick.target.per == "stage" else 1
         entry = f"[{stage} * {size} + i]" if pick.source.per == "once" else f"[{stage}][i]"
         target, source = f"{self._address(pick.target)}[i]", f"{_member(pick.source)}{entry}"

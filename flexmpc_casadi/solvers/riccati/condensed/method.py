@@ -5,7 +5,7 @@ from __future__ import annotations
 import casadi as ca
 
 from ....program.layout import Layout
-from ....program.logic import all_of, any_of, either, not_
+from ....program.logic import all_of, any_of, either, equal, not_
 from ....program.state import Writes
 from ....program.statements import Body, If, Once, Routine
 from ...interface import Budget, Goal, Solution
@@ -52,7 +52,7 @@ def _set_task(
         task.target, task.tolerance = goal.target / factor, 0.3 * scaled.tightening
         task.multiplier_unit, task.weighted_inputs = task.curvature / factor, data.last_weighted * shape.p
         task.multiplier = ca.fmax(point.multiplier / task.multiplier_unit, 0)
-        task.age = either(age < data.order, age, -1)
+        task.age = either(all_of(age >= 0, age < data.order, equal(age, ca.floor(age))), age, -1)
     task.is_tried = all_of(
         goal.wants_cost,
         not_(any_of(form.data.is_long, is_extreme(form))),
