@@ -103,6 +103,21 @@ def test_l1_terms_that_can_be_zeroed_leave_no_trace_in_a_tiny_cost(size):
     assert plan.cost == pytest.approx(size**2 * optimum(case)[0], rel=1e-7, abs=0)
 
 
+@pytest.mark.parametrize("size", [1e-12, 1e-16])
+def test_tiny_state_of_an_unstable_plant_pays_only_for_its_inputs(size):
+    # Beside the l1 term the quadratic ones are all but gone, until the state has grown by 1.25^60.
+    weights = {"Q": 1, "R": 1, "input_l1": 1}
+    case = cart(
+        A=[np.diag([1.25, 0.5])], costs=[weights], weights=None, limits={}, horizon=60, modes=[0] * 60
+    )
+    case.x0 = size * np.array([1, 1])
+    plan = case.plan(case.controller())
+    # The optimum is one push at the start, which leaves a part of the state to grow.
+    growth = np.sum(1.25 ** (2 * np.arange(59)))
+    left = min(1 / (2 * 0.125 * growth), 1.25 * size)
+    assert plan.cost == pytest.approx((1.25 * size - left) / 0.125 + growth * left**2, rel=1e-5, abs=0)
+
+
 def test_more_active_rows_than_it_has_room_for():
     case = cart(weights=None, horizon=300, modes=[0] * 300, limits={"u_min": -0.1, "u_max": 0.1})
     case.A, case.x0 = [np.array([[0.999, 0], [0, 0.5]])], np.array([30.0, 0])

@@ -183,16 +183,31 @@ HELPER int is_stationary(program_state *w, const working_set *set) {
   return error <= 1e-12 * sum_across(sizes);
 }
 
-/* Near the reference, l1 terms can be so much dearer than the rest that a trace of a held one shows in the cost. */
-HELPER int are_zeros_sharp(const program_state *w) {
-  double traces = 0, allowed = 1e-9;
+/* Of the last rollout: what the l1 terms cost that are not held, and the others beyond their rounding. */
+typedef struct { double paid, traces; } l1_costs;
+
+HELPER l1_costs sum_l1_terms(const program_state *w) {
+  l1_costs costs = {0, 0};
   for (int stage = 0; stage < STAGE_COUNT; ++stage)
     for (int row = ROW_COUNT - L1_COUNT; row < ROW_COUNT; ++row) {
       const double cap = w->sweeps.cap[stage][row], cost = cap * fabs(w->sweeps.excess[stage][row]);
-      if (w->active_rows.state[stage][row] == HELD) traces += cost - 1e-15 * cap / w->task.inverse_unit[row];
-      else if (w->sweeps.urgency[stage][row] > -HUGE_VAL) allowed += 1e-8 * cost;
+      if (w->active_rows.state[stage][row] == HELD) costs.traces += cost - 1e-15 * cap / w->task.inverse_unit[row];
+      else if (w->sweeps.urgency[stage][row] > -HUGE_VAL) costs.paid += cost;
     }
-  return traces <= allowed;
+  return costs;
+}
+
+/* Near the reference, l1 terms can be so much dearer than the rest that a trace of a held one shows in the cost. */
+HELPER int are_zeros_sharp(const program_state *w) {
+  const l1_costs costs = sum_l1_terms(w);
+  return costs.traces <= 1e-9 + 1e-8 * costs.paid;
+}
+
+/* Quadratic terms that were made dearer must not have traded against l1 terms, as they can on an unstable plant. */
+HELPER int has_lift_mattered(const program_state *w) {
+  if (!L1_COUNT || w->task.is_lifted[0] == 0) return 0;
+  const double paid = sum_l1_terms(w).paid;
+  return paid > 1e-3 && dot(WIDTH, w->work.y, w->work.y) > 1e-7 * paid;
 }
 
 /* From y = 0 to the first point of the search. Returns 0 if the ADC has no basis. */
@@ -263,7 +278,7 @@ static int search(program_state *w, working_set *set) {
         continue;
       }
     }
-    if (!ROW_COUNT || !(SOFT_COUNT || set->effort > 0) || is_stationary(w, set)) return 1;
+    if (!ROW_COUNT || !(SOFT_COUNT || set->effort > 0) || is_stationary(w, set)) return !has_lift_mattered(w);
     settle(w, set), ++repairs;
   }
   return 0;

@@ -14,7 +14,7 @@ from ...stage import Stage
 from ..doubt import is_extreme
 from ..form import Form, Shape
 from ..recursion import Iterate
-from .state import ActiveRows, Kept, Room, Sweeps, Task, Work
+from .state import MOST_HELD, ActiveRows, Kept, Room, Sweeps, Task, Work
 from .sweeps import SWEEPS
 
 _MOST_ROUNDS = 100
@@ -41,6 +41,7 @@ def _set_task(
     problem, data, scaled, shape = stage.problem, stage.data, stage.scaled, form.shape
     least = _LEAST_CURVATURE * ca.fmin(scaled.linear_gain * data.least_linear, 1) if shape.has_l1 else 0
     task.curvature = ca.fmax(scaled.quadratic_gain * data.quadratic_unit, least)
+    task.is_lifted = task.curvature > scaled.quadratic_gain * data.quadratic_unit
     task.is_affine = form.data.is_affine
     task.applied = either(all_of(goal.warm, goal.applied <= problem.length), goal.applied, -1)
     task.deadline, task.inverse_unit = either(budget.timed, budget.deadline, ca.inf), 1
@@ -56,6 +57,8 @@ def _set_task(
     task.is_tried = all_of(
         goal.wants_cost,
         not_(any_of(form.data.is_long, is_extreme(form))),
+        # l1 terms tend to hold a row for each input.
+        not (shape.has_l1 and problem.length * shape.p > MOST_HELD),
         task.curvature > 0,
         data.quadratic_unit > 0,
         task.target > 1e-100,

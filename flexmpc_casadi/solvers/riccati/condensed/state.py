@@ -12,7 +12,7 @@ from ..form import Shape, V, Z
 _OWNER = "solvers.riccati.condensed"
 
 # With more rows held than this, the interior-point method is quicker.
-_MOST_HELD = 192
+MOST_HELD = 192
 # Doubles that may be spent on the feedbacks, the normals and the bases.
 _FEEDBACK_ROOM, _NORMAL_ROOM, _BASIS_ROOM = 200_000, 500_000, 100_000
 # A schedule's length is not part of the structure. At least this many of its phases get a place.
@@ -46,6 +46,7 @@ class Task(State, owner=_OWNER, private=True):
     weighted_inputs = single("the entries of y that the ADC depends on")
     is_affine = flag("y = 0 is not the least cost, even without l1 terms")
     curvature = single("the factor from the unit gain to that of the instance")
+    is_lifted = flag("that is more than the instance has, for the sake of l1 terms")
     target = single("the bound on the average; inf if there is none")
     tolerance = single("the share by which it may be missed")
     multiplier = single("that of the last solution, or 0")
@@ -135,7 +136,7 @@ class Room:
     def __init__(self, problem: Problem, layout: Layout) -> None:
         shape, stages, p = layout.constant(Shape), problem.length + 1, problem.p
         freedom, row_stride = problem.length * p, max(shape.rows, 1)
-        width, held = _padded(freedom), min(freedom, _MOST_HELD)
+        width, held = _padded(freedom), min(freedom, MOST_HELD)
         feedback = stages * p * (2 * shape.nz + p) + 1 + VECTOR * len(Feedback.fields)
         phases = len(problem.modes) if problem.is_lean else max(len(problem.modes), _LEAST_PHASES)
         is_switched = len(problem.modes) > 1 and not problem.varying
