@@ -8,16 +8,15 @@ from flexmpc_casadi.native.compiler import ZIG_FOLDER, zig_command
 
 os.environ["MPLBACKEND"] = "Agg"
 
-# These build many structures for a few solves each. All others test the code as users get it.
-HASTILY_COMPILED = {
-    "compiled_function",
-    "docs",
-    "examples",
-    "output_feedback",
-    "previews",
-    "structures",
-    "targets",
-    "updates",
+# These test the code as users get it. All others compile in haste, since they build many structures.
+FULLY_OPTIMISED = {
+    "against_oracle",
+    "cache",
+    "dual_method",
+    "export",
+    "machines",
+    "paper_values",
+    "references",
 }
 
 
@@ -58,7 +57,7 @@ def hasty_compiler(tmp_path_factory):
 @pytest.fixture(scope="module", autouse=True)
 def compiler_of_module(request, hasty_compiler):
     with pytest.MonkeyPatch.context() as patch:
-        if request.path.stem.removeprefix("test_") in HASTILY_COMPILED:
+        if request.path.stem.removeprefix("test_") not in FULLY_OPTIMISED:
             patch.setenv("CC", hasty_compiler)
         yield
 

@@ -296,11 +296,11 @@ static void dual_method(program_state *w) {
   if (MODE_COUNT > 1 && w->work.place[0] == 0 && !(ROW_COUNT && w->task.multiplier[0] == 0)) return;
   if (!recall_feedback(w)) return;
 
-  const int is_homogeneous = !L1_COUNT && w->task.is_affine[0] == 0;
+  const int is_homogeneous = L1_COUNT ? 0 : w->task.is_affine[0] == 0;
   int is_free = 0;
   w->sweeps.average[0] = 0;
   /* Unless only the ADC was active last time, the optimum without constraints is rolled out first. */
-  if (!(HAS_ADC && is_homogeneous && !has_guess && w->task.multiplier[0] > 0)) {
+  if (!(HAS_ADC && w->task.multiplier[0] > 0 && is_homogeneous && !has_guess)) {
     memset(w->sweeps.y, 0, sizeof w->sweeps.y);
     roll(w), w->sweeps.rounds[0] = 1;
     if (HAS_ADC && w->task.is_affine[0] == 0) weigh(w);
