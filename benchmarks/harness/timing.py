@@ -113,7 +113,3 @@ def first_few(workload: Workload) -> Workload:
 
 def median_wall_time(samples: Iterable[Sample]) -> float:
     return float(np.median([sample.wall_time for sample in samples]))
-
-
-def median_own_time(samples: Iterable[Sample]) -> float:
-    return float(np.median([sample.own_time for sample in samples]))

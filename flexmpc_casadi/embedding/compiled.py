@@ -14,8 +14,9 @@ from ..program.graph import Values
 from ..program.logic import either
 from ..program.state import Field, Writes, group_of, single
 from ..program.statements import Body, Forward, If, Infinitesimal, Kernel, Once
+from ..solvers.riccati.equations import Base
 from ..solvers.riccati.form import Shape
-from ..solvers.riccati.sensitivity import Base, Perturbation, Response, Sensitivity, split
+from ..solvers.riccati.sensitivity import Perturbation, Response, Sensitivity, split
 from ..solvers.stage import Stage
 from .graph import Graph
 

@@ -45,7 +45,7 @@ class Graph:
     """Indexed by a field, it gives the field's present expression."""
 
     def __init__(self, blueprint: Blueprint, differentiable: bool = False) -> None:
-        problem, memory = blueprint.problem, blueprint.memory
+        problem = blueprint.problem
         if problem.varying:
             raise ValueError(
                 "system has matrices that are Python functions of k; give them as stacks over one period"
@@ -54,10 +54,11 @@ class Graph:
             raise ValueError(
                 "a casadi.Function cannot hold bounds, prices or path_parameters that change with the step"
             )
-        self.problem, self.layout, self.assembly = problem, memory.layout, blueprint.assembly
+        self.problem, self.layout, self.assembly = problem, blueprint.memory.layout, blueprint.assembly
         self.is_differentiable, self.settings = differentiable, blueprint.settings
-        given = [field for field in memory.spans if memory[field].any()]
-        self.values: Values = {field: ca.MX(ca.DM(memory.whole(field))) for field in given}
+        self.values: Values = {
+            field: ca.MX(ca.DM(value)) for field, value in blueprint.numbers.items() if value.any()
+        }
         self.arguments: dict[str, ca.MX] = {}
         schedule = problem.switched.schedule
         self._schedule = schedule if len(problem.modes) > 1 and isinstance(schedule, tuple) else None

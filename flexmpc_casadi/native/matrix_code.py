@@ -10,6 +10,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from ..program.layout import VECTOR
 from .scalar_code import LANE_OPERATIONS, OPERATIONS, literal, simplified
 
 # Larger intermediate results go to the program's scratch memory rather than onto the stack.
@@ -23,8 +24,6 @@ _REDUCTIONS = {
     ca.OP_DOT: (ca.OP_ADD, "-0.", "sum_across"),
     ca.OP_MMAX: (ca.OP_FMAX, "-HUGE_VAL", "largest_across"),
 }
-# Every processor's number of lanes divides this.
-_MOST_LANES = 4
 
 Formula = Callable[[str, str], str]
 
@@ -48,7 +47,7 @@ class Value:
 
     @property
     def rows_in_lanes(self) -> int:
-        return self.shape[0] // _MOST_LANES * _MOST_LANES if self.lanes else 0
+        return self.shape[0] // VECTOR * VECTOR if self.lanes else 0
 
     @property
     def is_packed(self) -> bool:
@@ -131,7 +130,7 @@ def _loop(shape: tuple[int, int], statement: str, first_row: int = 0) -> str:
 
 def _lane_loop(shape: tuple[int, int], rows: int, statement: str) -> str:
     """Short vectors are unrolled, which lets them stay in registers."""
-    unrolled = "UNROLLED " * (shape[1] == 1 and _MOST_LANES < rows <= 4 * _MOST_LANES)
+    unrolled = "UNROLLED " * (shape[1] == 1 and VECTOR < rows <= 4 * VECTOR)
     return f"{_column_loop(shape)}{unrolled}for (int i = 0; i < {rows}; i += LANES) {statement}"
 
 

@@ -28,7 +28,8 @@ from .statements import (
     walk,
 )
 
-# Vectors start at a multiple of this many doubles. A load that crosses a cache line takes twice as long.
+# Every processor's number of lanes divides this. Vectors start at a multiple of it, since a load that
+# crosses a cache line takes twice as long.
 VECTOR = 4
 
 Accesses = tuple[list[Field], list[Field]]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable, Mapping
-from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -21,8 +20,6 @@ class Memory:
         self.program = program
         room = np.zeros(program.size + scratch + VECTOR)
         self.flat: Array = room[-room.ctypes.data // room.itemsize % VECTOR :][: program.size + scratch]
-        # The same, quicker to index by single entries.
-        self.numbers = cast("memoryview[float]", self.flat.data)
         self._lay_out(program.layout)
 
     def with_stages(self, count: int) -> Memory:

@@ -30,8 +30,6 @@ from .form import ROWS, Form, Shape, V, Z
 from .lowering import LOWER_MATRICES, LOWER_VECTORS, drift_of
 from .recursion import Iterate
 
-__all__ = ["Base", "Perturbation", "Response", "Sensitivity", "split"]
-
 # Held rows that leave the average less room to move than this have fixed it already.
 _FIXED_AVERAGE = 1e-12
 
