@@ -14,6 +14,7 @@ from ..model.reference import Trajectory
 from ..model.systems import System
 from ..model.types import Numbers, PlantFunction, Signal
 from ..model.validation import Array
+from ..native.plant import CompiledSteps
 from ..program.state import Field
 from ..solvers.problem import Problem
 from .announcements import Announcement
@@ -54,7 +55,7 @@ class Stretch:
     """Consecutive steps from k on. A signal has a row for each, or is None.
 
     A linear `plant` is the stacks of A and B: one matrix for each step, or one for all.
-    So is `C`, where there are outputs.
+    So is `C`, where there are outputs. Of other plants, only CompiledSteps run inside the library.
     """
 
     k: int
@@ -129,10 +130,11 @@ class Loop:
         memory, library, count = self._memory, self._runner.engine.library, len(stretch.announcement.modes)
         feeds, records = self._feeds(stretch, count), log.records(stretch.k, count)
         native = None
-        if library and isinstance(stretch.plant, tuple):
+        compiled = stretch.plant if isinstance(stretch.plant, CompiledSteps) else None
+        if library and (compiled or isinstance(stretch.plant, tuple)):
             changing = {field: rows for field, rows in feeds.items() if rows.strides[0]}
             apply_feeds(memory, {field: rows for field, rows in feeds.items() if field not in changing}, 0)
-            native = library.closed_loop(memory, changing, records)
+            native = library.closed_loop(memory, changing, records, compiled)
         row = 0
         while row < count:
             first = row

@@ -14,6 +14,7 @@ from ..program.memory import Memory
 from ..program.state import Field
 from .builtins import Builtins
 from .cache import load_library
+from .plant import CompiledSteps
 from .source import Source, program_source, template
 
 # The generated code has its own vector operations.
@@ -58,12 +59,17 @@ class Library:
         return partial(function, ctypes.byref(ctypes.c_double.from_buffer(memory.flat)))  # type: ignore[arg-type]
 
     def closed_loop(
-        self, memory: Memory, feeds: Mapping[Field, Array], records: Mapping[Field, Array]
+        self,
+        memory: Memory,
+        feeds: Mapping[Field, Array],
+        records: Mapping[Field, Array],
+        plant: CompiledSteps | None,
     ) -> Callable[[int, int], int]:
         """A function that runs steps in [start, end) and returns the first one that it did not finish.
 
         Row k of each feed goes into its field before step k; row k of each record is filled,
         from its field onwards, after it. Rows have shape (pieces, size), contiguous in size.
+        Without a `plant` the program's linear one moves. The caller keeps all these alive.
         """
 
         def channels(arrays: Mapping[Field, Array]) -> tuple[ctypes.Array[_Channel], ctypes.c_int64]:
@@ -81,7 +87,8 @@ class Library:
             return (_Channel * len(table))(*table), ctypes.c_int64(len(table))
 
         state = ctypes.c_void_p(memory.flat.ctypes.data)
-        rest = (ctypes.c_double(_PATIENCE), *channels(feeds), *channels(records))
+        steps = ctypes.c_void_p(plant.table.ctypes.data if plant else None)
+        rest = (ctypes.c_double(_PATIENCE), steps, *channels(feeds), *channels(records))
         return lambda start, end: self._library.closed_loop(
             state, ctypes.c_int64(start), ctypes.c_int64(end), *rest
         )

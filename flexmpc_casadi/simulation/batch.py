@@ -17,9 +17,11 @@ from ..control.feedback import OutputFeedback
 from ..control.interface import loop_of
 from ..model.labels import PER_DISTURBANCE, PER_INPUT, PER_OUTPUT, PER_STATE, Layout, aligned, is_frame
 from ..model.reference import Trajectory
-from ..model.systems import LinearSystem, System
+from ..model.switched import Mode, SwitchedSystem, as_switched
+from ..model.systems import System
 from ..model.types import Numbers, PlantFunction, Signal
 from ..model.validation import Array, as_integer, as_rows
+from ..native.plant import runs_natively
 from ..native.unavailable import skip_warning
 from .run import Run
 
@@ -187,10 +189,12 @@ def _jobs(states: Array, each: Mapping[str, _PerRun], shared: _Options, options:
 
 def _releases_interpreter(mpc: Controller | OutputFeedback, jobs: list[_Job]) -> bool:
     """Whether the runs happen in compiled code, so that threads can share the cores."""
-    plants = [job["plant"] for job in jobs if job.get("plant") is not None]
-    modes = [mode for plant in plants for mode in getattr(plant, "modes", [plant])]
-    return loop_of(mpc.mpc if isinstance(mpc, OutputFeedback) else mpc).is_compiled and all(
-        isinstance(mode, LinearSystem) for mode in modes
+    loop = loop_of(mpc.mpc if isinstance(mpc, OutputFeedback) else mpc)
+    given = {id(plant): plant for plant in (job.get("plant") for job in jobs)}
+    plants = [loop.problem.switched if plant is None else plant for plant in given.values()]
+    return loop.is_compiled and all(
+        isinstance(plant, Mode | SwitchedSystem) and runs_natively(as_switched(plant).modes)
+        for plant in plants
     )
 
 

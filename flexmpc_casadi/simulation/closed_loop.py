@@ -16,7 +16,7 @@ _STRETCH, _STRETCH_NUMBERS = 16_384, 2_000_000
 
 def simulate(loop: Loop, experiment: Experiment, progress: bool) -> Run:
     """See ``simulate`` of the controllers."""
-    scenario = Scenario(loop.announcer, experiment)
+    scenario = Scenario(loop.announcer, experiment, loop.is_compiled)
     problem, recording = loop.problem, Recording(loop.problem, scenario.x0, scenario.steps)
     length = max(1, min(_STRETCH, _STRETCH_NUMBERS // (problem.n * (problem.n + problem.p))))
     with ExitStack() as stack:

@@ -17,6 +17,7 @@ from ..model.systems import LinearSystem, System, TimeVaryingSystem
 from ..model.timetables import Reader, held_rows
 from ..model.types import PlantFunction, Signal
 from ..model.validation import Array, as_array, as_integer, flattened, in_rows
+from ..native.plant import compiled_steps
 
 # A run is held in memory; beyond this many numbers, use mpc.step, which keeps nothing.
 _MOST_NUMBERS = 2_000_000_000
@@ -25,7 +26,8 @@ _MOST_NUMBERS = 2_000_000_000
 class Scenario:
     """Validates the arguments of `simulate`, and lays them out a stretch of steps at a time."""
 
-    def __init__(self, announcer: Announcer, given: Experiment) -> None:
+    def __init__(self, announcer: Announcer, given: Experiment, is_compiled: bool) -> None:
+        self._is_compiled = is_compiled
         problem, self._announcer = announcer.problem, announcer
         n, p, self._preview = problem.n, problem.p, problem.length - 1
         system = self._system = problem.system
@@ -110,7 +112,8 @@ class Scenario:
             return lambda x, u, row: as_state(plant(x.copy(), u.copy()), "the result of plant", self._system)
         linear = [mode for mode in plant.modes if isinstance(mode, LinearSystem)]
         if len(linear) < len(plant.modes):
-            return partial(_successor, plant, modes)
+            compiled = compiled_steps(plant.modes, modes) if self._is_compiled else None
+            return compiled or partial(_successor, plant, modes)
         A, B = np.array([mode.A for mode in linear]), np.array([mode.B for mode in linear])
         return (A, B) if len(linear) == 1 else (A.take(modes, 0), B.take(modes, 0))
 

@@ -14,7 +14,7 @@ SENSED = Size("the outputs if there is an observer, else n")
 
 
 class LinearPlant(State):
-    """The loop sets all but the state before each step."""
+    """The loop sets all but the state before each step. Other plants move that state without A and B."""
 
     state = single("the true state", STATES)
     A = single("x+ = A x + B u + disturbance", STATES, STATES)

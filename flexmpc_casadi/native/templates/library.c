@@ -47,10 +47,23 @@ static void record(const program_state *w, const channel *c, int64_t step) {
   memcpy(c->array + step * c->step_stride, (const double *)w + c->offset, sizeof(double) * (size_t)c->size);
 }
 
+/* One step of a plant that is compiled by itself, from plant.c. */
+typedef struct {
+  void (*move)(double *x, const double *u, const double *numbers);
+  const double *numbers;
+} plant_step;
+
+static void move_plant_by(program_state *w, const plant_step *plant) {
+  double *x = w->linear_plant.state;
+  plant->move(x, w->playback.last_input, plant->numbers);
+  for (size_t i = 0; i < sizeof w->linear_plant.state / sizeof *x; ++i) x[i] += w->linear_plant.disturbance[i];
+}
+
 /* Runs the steps from `step` up to `end` and returns the first that it did not finish. It stops
    early with w->outcome.settled cleared at a solve that Python must look at, and also after `patience`
-   seconds, so that Python can see a Ctrl-C. */
-EXPORTED int64_t closed_loop(program_state *w, int64_t step, int64_t end, double patience,
+   seconds, so that Python can see a Ctrl-C. `plant` has an entry for each step, or is null for the
+   program's linear plant. */
+EXPORTED int64_t closed_loop(program_state *w, int64_t step, int64_t end, double patience, const plant_step *plant,
                              const channel *feeds, int64_t feed_count, const channel *records, int64_t record_count) {
   const double deadline = seconds() + patience;
   w->outcome.settled[0] = 1;
@@ -67,7 +80,8 @@ EXPORTED int64_t closed_loop(program_state *w, int64_t step, int64_t end, double
       if (w->outcome.settled[0] == 0) return step;
     }
     advance_program(w);
-    plant_program(w);
+    if (plant) move_plant_by(w, plant + step);
+    else plant_program(w);
     for (int64_t i = 0; i < record_count; ++i) record(w, records + i, step);
     if (now > deadline) return step + 1;
   }

@@ -1,0 +1,59 @@
+"""C for one mode of a plant. All its numbers are data, so modes of one form share their code."""
+
+from __future__ import annotations
+
+from string import Template
+
+import casadi as ca
+
+from .scalar_code import OPERATIONS, Result, simplified
+from .source import template
+
+# These treat NaN as CasADi does, so that a loop diverges at the same step with and without a compiler.
+_OPERATIONS = OPERATIONS | {
+    ca.OP_FMIN: "fmin({0}, {1})",
+    ca.OP_FMAX: "fmax({0}, {1})",
+    ca.OP_SIGN: "({0} > 0 ? 1. : {0} < 0 ? -1. : {0})",
+}
+
+
+def nonlinear_code(f: ca.Function) -> tuple[str, list[float]]:
+    """The code of the SX function f(x, u, parameters), and the constants to put after the parameters."""
+    lines, stores = [], []
+    constants: list[float] = []
+    names: dict[Result | None, str] = {}
+    for k, (operation, operands) in simplified(f).items():
+        if operation == ca.OP_OUTPUT:
+            stores.append(f"x[{f.instruction_output(k)[1]}] = {names[operands[0]]};")
+            continue
+        if operation == ca.OP_CONST:
+            value = f"numbers[{f.numel_in(2) + len(constants)}]"
+            constants.append(f.instruction_constant(k))
+        elif operation == ca.OP_INPUT:
+            argument, entry = f.instruction_input(k)
+            value = f"{('x', 'u', 'numbers')[argument]}[{entry}]"
+        else:
+            value = _OPERATIONS[operation].format(*(names[operand] for operand in operands))
+        lines.append(f"const double a{k} = {value};")
+        names[k, 0] = f"a{k}"
+    return _file(lines + stores), constants
+
+
+def linear_code(n: int, p: int) -> str:
+    """Its numbers are [A B], row by row."""
+    return _file(
+        [
+            f"double next[{n}] = {{0}};",
+            f"for (int i = 0; i < {n}; ++i) {{",
+            f"  for (int j = 0; j < {n}; ++j) next[i] += *numbers++ * x[j];",
+            f"  for (int j = 0; j < {p}; ++j) next[i] += *numbers++ * u[j];",
+            "}",
+            "memcpy(x, next, sizeof next);",
+        ]
+    )
+
+
+def _file(statements: list[str]) -> str:
+    return Template(template("plant.c")).substitute(
+        runtime=template("runtime.c"), statements="\n  ".join(statements)
+    )
