@@ -15,7 +15,7 @@ from . import nonlinear_plants as plants
 from .nonlinear_plants import Formula, Plant
 
 # The solver that the nonlinear targets are for.
-SOLVER = "sqp"
+SOLVER = "ipopt"
 TOLERANCE = 1e-6
 
 
@@ -53,6 +53,11 @@ class NonlinearCase:
     def title(self) -> str:
         kind = "standard" if self.is_standard else "flexible-step"
         return f"{self.plant.title} ({kind}, {self.plant.n} states, N = {self.horizon})"
+
+    @property
+    def x0(self) -> np.ndarray:
+        """A start for where one is enough."""
+        return self.spread / 3
 
     @property
     def weights(self) -> np.ndarray:
