@@ -31,25 +31,54 @@ def diagonal_matrix(vector: ca.MX) -> ca.MX:
     return ca.densify(ca.diag(vector))
 
 
-def inverse_factors(matrix: _Matrix, floor: _Matrix) -> tuple[_Matrix, _Matrix]:
-    """L^-1 and the diagonal of D^-1, for matrix = L D L' with pivots of at least `floor`."""
+def convex_lift(matrix: ca.MX) -> ca.MX:
+    """What to add to the diagonal of a symmetric matrix to make it positive semidefinite; 0 if it is.
+
+    By the modified Cholesky factorisation of Gill, Murray and Wright.
+    """
+    return _unrolled_lift(matrix.size1()).call([matrix])[0]
+
+
+def inverse_factors(
+    matrix: _Matrix, floor: _Matrix, keeps_sign: _Matrix | None = None
+) -> tuple[_Matrix, _Matrix]:
+    """L^-1 and the diagonal of D^-1, for matrix = L D L' with pivots of at least `floor` in size.
+
+    They are positive, unless the flag `keeps_sign` is set.
+    """
     size = matrix.size1()
     if size <= _UNROLLED and isinstance(matrix, ca.MX):
-        inverse, pivots = _unrolled_factors(size).call([matrix, floor])
+        flags = [] if keeps_sign is None else [keeps_sign]
+        inverse, pivots = _unrolled_factors(size, bool(flags)).call([matrix, floor, *flags])
         return inverse, pivots
     if size == 1:
-        return type(matrix)(1), 1 / ca.fmax(ca.fabs(matrix), floor)
+        pivot = ca.fmax(ca.fabs(matrix), floor)
+        if keeps_sign is not None:
+            pivot = ca.if_else(keeps_sign * matrix < -floor, matrix, pivot)
+        return type(matrix)(1), 1 / pivot
     half = size // 2
-    first, first_pivots = inverse_factors(matrix[:half, :half], floor[:half])
+    first, first_pivots = inverse_factors(matrix[:half, :half], floor[:half], keeps_sign)
     Y = matrix[half:, :half] @ first.T
     scaled = matrix[half:, :half] @ (ca.repmat(first_pivots, 1, half) * first).T
-    second, second_pivots = inverse_factors(matrix[half:, half:] - scaled @ Y.T, floor[half:])
+    second, second_pivots = inverse_factors(matrix[half:, half:] - scaled @ Y.T, floor[half:], keeps_sign)
     upper = ca.horzcat(first, ca.DM.zeros(half, size - half))
     lower = ca.horzcat(-(second @ (scaled @ first)), second)
     return ca.vertcat(upper, lower), ca.vertcat(first_pivots, second_pivots)
 
 
 @cache
-def _unrolled_factors(size: int) -> ca.Function:
-    matrix, floor = ca.SX.sym("matrix", size, size), ca.SX.sym("floor", size)
-    return ca.Function("factor_pivots", [matrix, floor], list(inverse_factors(matrix, floor)))
+def _unrolled_factors(size: int, has_flag: bool) -> ca.Function:
+    symbols = [ca.SX.sym("matrix", size, size), ca.SX.sym("floor", size), ca.SX.sym("flag")][: 2 + has_flag]
+    return ca.Function("factor_pivots", symbols, list(inverse_factors(*symbols)))
+
+
+@cache
+def _unrolled_lift(size: int) -> ca.Function:
+    rest = matrix = ca.SX.sym("matrix", size, size)
+    bound, lifts = ca.fmax(ca.mmax(ca.fabs(matrix)), 1e-300), []
+    for _ in range(size):
+        corner, column = rest[0, 0], rest[1:, :1]
+        pivot = ca.fmax(ca.fmax(ca.fabs(corner), ca.mmax(ca.vertcat(0, column**2)) / bound), 1e-15 * bound)
+        lifts.append(pivot - corner)
+        rest = rest[1:, 1:] - column @ (column / pivot).T
+    return ca.Function("convex_lift", [matrix], [ca.vertcat(*lifts)])

@@ -7,6 +7,8 @@ converges cubically.
 The rows. They are ignored at first. Then each round holds those that were violated at their limits,
 with an augmented Lagrangian, and lets go of those whose dual is negative. That takes a few rounds
 or does not end; after a few the interior-point method takes over.
+
+A local form starts with the rows held that have a dual, and its multiplier stops at the ADC's price.
 """
 
 from __future__ import annotations
@@ -20,7 +22,7 @@ from ..instance import INPUTS
 from ..interface import LOOK_AT_CLOCK, Budget, Goal, Solution
 from ..stage import row_tolerance
 from .form import ROWS, Form, Lowered, Shape, Z
-from .recursion import FACTOR, Factors, Iterate, back_solve, roll_forward, roll_with_drift
+from .recursion import FACTOR, Factors, Iterate, back_solve, lacks_minimum, roll_forward, roll_with_drift
 
 _MOST_ROUNDS, _MOST_GUESSES = 16, 6
 # A change of mu this small, relative to the distance from the pole, is made along the tangent: the
@@ -47,7 +49,6 @@ class _Rounds(State, private=True):
     guesses = single("guesses so far")
     guess_anew = flag("the next round holds the `wanted` rows")
     wanted = per_stage("1 for the rows that should be held", ROWS)
-    dual = per_stage("the duals of the held rows", ROWS)
     changes = single("how many rows are wanted but not held, or held but not wanted")
     last_changes = single("the same, when the present guess was made")
     moved = single("the largest change of an input in this round, in its unit")
@@ -94,7 +95,7 @@ def active_set(shape: Shape) -> Body:
     ]
     return [
         Once(_begin_rounds),
-        Forward(_release_rows),
+        Forward(_hold_last_rows if shape.is_local else _release_rows),
         *([If(Lowered.is_affine, start)] if shape.can_drift else []),
         While(_Rounds.go_on, _MOST_ROUNDS, one_round),
         If(Solution.converged, [], otherwise=[Once(_give_up)]),
@@ -111,16 +112,22 @@ def _release_rows(point: Writes[Iterate]) -> None:
     point.barrier = 0
 
 
+def _hold_last_rows(form: Form, point: Writes[Iterate], rounds: Writes[_Rounds]) -> None:
+    rounds.first_multiplier = point.multiplier
+    if form.shape.rows:
+        point.barrier = _stiff(form, rounds, point.dual > 0)
+        rounds.holds_rows = any_of(rounds.holds_rows, total(point.barrier) > 0)
+
+
 def _begin_start(form: Form, point: Writes[Iterate], rounds: Writes[_Rounds], budget: Writes[Budget]) -> None:
     point.z, rounds.has_start, rounds.refactor = form.data.first_z, True, False
-    budget.iterations += 1
+    budget.iterations += form.shape.iteration_count
 
 
-def _roll_out_with_drift(
-    form: Form, factors: Factors, point: Writes[Iterate], rounds: Writes[_Rounds]
-) -> None:
+def _roll_out_with_drift(form: Form, factors: Factors, point: Writes[Iterate]) -> None:
     roll_with_drift(form, factors, point)
-    rounds.dual = 0
+    if not form.shape.is_local:
+        point.dual = 0
 
 
 def _begin_round(
@@ -139,14 +146,14 @@ def _begin_round(
         0,
     )
     search.average = 0
-    budget.iterations += either(rounds.refactor, 1, 0)
+    budget.iterations += either(rounds.refactor, form.shape.iteration_count, 0)
 
 
 def _solve_for_step(form: Form, factors: Factors, point: Iterate, rounds: Writes[_Rounds]) -> None:
     """Newton's step from v. Stiff rows make it inexact, which the next step mends."""
     gradient = form.data.H @ point.v + (form.data.c if form.shape.has_linear_term else 0)
     if form.shape.rows:
-        gradient += form.apply_transposed(rounds.dual + point.barrier * form.excess(point.v))
+        gradient += form.apply_transposed(point.dual + point.barrier * form.excess(point.v))
     if form.shape.has_adc:
         gradient += form.pad(point.multiplier * form.average_term(point.v)[1])
     rounds.feedforward, _, rounds.to_go = back_solve(form, factors, gradient, rounds.to_go)
@@ -186,20 +193,23 @@ def _review_stage(
         search.average += share
 
 
-def _review_rows(form: Form, point: Iterate, rounds: Writes[_Rounds]) -> None:
+def _review_rows(form: Form, point: Writes[Iterate], rounds: Writes[_Rounds]) -> None:
     excess, tolerance, held = form.excess(point.v), _tolerance(form), point.barrier > 0
-    rounds.dual = either(held, rounds.dual + point.barrier * excess, 0)
-    rounds.wanted = either(held, rounds.dual > 0, excess > tolerance)
+    point.dual = either(held, point.dual + point.barrier * excess, 0)
+    rounds.wanted = either(held, point.dual > 0, excess > tolerance)
     rounds.changes += total(ca.ne(rounds.wanted, held))
     rounds.rows_met = all_of(rounds.rows_met, every(either(held, ca.fabs(excess), excess) <= tolerance))
     if form.shape.soft:
-        rounds.rows_met = all_of(rounds.rows_met, every(form.of_soft(rounds.dual) <= form.data.penalty))
+        rounds.rows_met = all_of(rounds.rows_met, every(form.of_soft(point.dual) <= form.data.penalty))
 
 
 def _review_average(
     form: Form, goal: Goal, point: Writes[Iterate], rounds: Writes[_Rounds], search: Writes[_MultiplierSearch]
 ) -> None:
     is_inactive = all_of(equal(point.multiplier, 0), search.average <= goal.target)
+    if form.shape.is_local:
+        is_paid_for = all_of(point.multiplier >= form.local.price, search.average >= goal.target)
+        is_inactive = any_of(is_inactive, is_paid_for)
     search.needed = all_of(form.data.constrained, not_(is_inactive))
     search.is_met = search.is_rough = not_(search.needed)
     rounds.to_go, point.z, search.slope, search.bend = 0, 0, 0, 0
@@ -215,11 +225,11 @@ def _roll_out_slope(
     """dv is dv/dmu. Along it, g(t) = g + slope t + bend t^2; and g'' = 6 bend."""
     point.dv = roll_forward(form, factors, point, rounds.feedforward)
     search.slope += ca.dot(point.normal, point.dv[: form.shape.nz])
-    search.bend += form.average_term(point.dv)[0]
+    search.bend += form.quadratic_term(point.dv)[0]
 
 
 def _move_multiplier(
-    shape: Shape, goal: Goal, rounds: _Rounds, point: Writes[Iterate], search: Writes[_MultiplierSearch]
+    form: Form, goal: Goal, rounds: _Rounds, point: Writes[Iterate], search: Writes[_MultiplierSearch]
 ) -> None:
     mu, excess = point.multiplier, search.average - goal.target
     pole_distance = -search.slope / (2 * search.bend)
@@ -231,7 +241,7 @@ def _move_multiplier(
     is_in_bracket = all_of(ca.fmax(fitted, 0) > search.low, fitted < search.high)
     bisected = ca.sqrt(ca.fmax(search.low, 1e-6 * search.high) * search.high)
     proposal = either(is_in_bracket, ca.fmax(fitted, 0), bisected)
-    if shape.rows:
+    if form.shape.rows:
         # With a wrong guess the target may be out of reach, which says nothing about mu.
         proposal = either(all_of(rounds.holds_rows, rounds.changes > 0, growth > 3), mu, proposal)
 
@@ -239,6 +249,10 @@ def _move_multiplier(
     search.is_met = all_of(ca.fabs(search.tangent) <= _TANGENT_STEP * pole_distance, mu + search.tangent >= 0)
     search.is_rough = ca.fabs(growth - 1) < _ROUGH_STEP
     point.multiplier = either(search.is_met, mu + search.tangent, proposal)
+    if form.shape.is_local:
+        is_cheaper = point.multiplier < form.local.price
+        point.multiplier = either(is_cheaper, point.multiplier, form.local.price)
+        search.is_met = all_of(search.is_met, is_cheaper)
 
 
 def _follow_tangent(
@@ -250,6 +264,8 @@ def _follow_tangent(
 
 
 def _judge_round(
+    shape: Shape,
+    factors: Factors,
     point: Iterate,
     search: _MultiplierSearch,
     budget: Budget,
@@ -259,7 +275,9 @@ def _judge_round(
     guess_stands = equal(rounds.changes, 0)
     is_refined = any_of(not_(rounds.holds_rows), rounds.moved <= _REFINED_STEP)
     is_at_rest = all_of(guess_stands, is_refined, search.is_met)
-    solution.converged = all_of(is_at_rest, rounds.rows_met)
+    # The next step of an SQP does the refining.
+    is_solved = all_of(guess_stands, search.is_met) if shape.is_local else is_at_rest
+    solution.converged = all_of(is_solved, rounds.rows_met, not_(lacks_minimum(shape, factors)))
 
     rounds.guess_anew = all_of(not_(guess_stands), any_of(rounds.holds_rows, search.is_rough))
     guesses_improve = all_of(rounds.guesses < _MOST_GUESSES, rounds.changes <= 1.5 * rounds.last_changes + 1)
@@ -270,6 +288,7 @@ def _judge_round(
             all_of(rounds.guess_anew, not_(guesses_improve)),
             not_(point.multiplier < _HOPELESS_MULTIPLIER),
             rounds.count >= _MOST_ROUNDS,
+            lacks_minimum(shape, factors),
             budget.limit_reached(),
         )
     )
@@ -284,9 +303,12 @@ def _begin_guess(rounds: Writes[_Rounds], search: Writes[_MultiplierSearch]) -> 
     search.low, search.high = -1, ca.inf
 
 
-def _hold_wanted_rows(form: Form, point: Writes[Iterate], rounds: Writes[_Rounds]) -> None:
-    point.barrier = rounds.wanted * (_STIFFNESS * (1 + rounds.first_multiplier)) / form.data.row_unit**2
-    rounds.dual = 0
+def _hold_wanted_rows(form: Form, rounds: _Rounds, point: Writes[Iterate]) -> None:
+    point.barrier, point.dual = _stiff(form, rounds, rounds.wanted), 0
+
+
+def _stiff(form: Form, rounds: _Rounds, held: ca.MX) -> ca.MX:
+    return held * (_STIFFNESS * (1 + rounds.first_multiplier)) / form.data.row_unit**2
 
 
 def _give_up(rounds: _Rounds, point: Writes[Iterate]) -> None:

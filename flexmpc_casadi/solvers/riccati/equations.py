@@ -20,9 +20,9 @@ class Base(State, owner="solvers.riccati"):
     def curved(self, form: Form, v: ca.MX) -> ca.MX:
         """M v, where M is the Hessian of the Lagrangian."""
         product = form.data.H @ v
-        return (
-            product + form.pad(self.multiplier * form.average_term(v)[1]) if form.shape.has_adc else product
-        )
+        if form.shape.has_adc:
+            product += form.pad(self.multiplier * form.quadratic_term(v)[1])
+        return product
 
 
 class Equations(State, owner="solvers.riccati"):

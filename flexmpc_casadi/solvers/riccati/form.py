@@ -6,6 +6,10 @@
 
 v = (z, u). z is x, or (x, previous u) if the input's change matters. An l1 term is a soft row,
 since w |y| = -w y + 2 w max(0, y). A row that is absent at a stage is masked: it reads 0 <= 1.
+
+A *local* form is the model of a nonlinear problem about a point, and v is the step from there. Its average has
+a constant and a linear term too. It always has a solution, since all but the bounds on u are elastic: at a price,
+the rows and the ADC may be violated.
 """
 
 from __future__ import annotations
@@ -18,7 +22,7 @@ from ...model.rows import LinearRows
 from ...program.algebra import stack
 from ...program.state import Bundle, Size, State, flag, per_stage, single
 from ..instance import INPUTS
-from ..problem import Problem
+from ..problem import FunctionRows, Problem
 from ..stage import part
 
 Z = Size("entries of z")
@@ -30,9 +34,12 @@ _GENERAL_ROWS = Size("rows that bound more than one entry of v")
 _Z_IF_STAGED, _Z_IF_SHARED = Size("entries of z, or 0 if G is shared"), Size("0, or those if it is")
 _Z_IF_DRIFT = Size("entries of z if there can be a drift, else 0")
 _V_IF_LINEAR = Size("entries of v if the cost can have a linear term, else 0")
+_FUNCTION_ROWS = Size("rows of the user's constraint functions")
+_Z_IF_LOCAL_ADC = Size("entries of z if the form is local and has an ADC, else 0")
+_Z_IF_OWN_V = Size("entries of z if V is the user's, else 0")
 
 
-class Lowered(State, owner="solvers.riccati.lowering"):
+class Lowered(State, owner="solvers.riccati"):
     """The numbers of the form, for one instance and one goal."""
 
     first_z = single("z_0", Z)
@@ -64,14 +71,30 @@ class Lowered(State, owner="solvers.riccati.lowering"):
     input_unit = single("a typical size of each input", INPUTS)
 
 
+class Local(State, owner="solvers.riccati.sqp"):
+    """What only a local form has."""
+
+    slopes = per_stage("of the user's constraint functions", _FUNCTION_ROWS, V)
+    share = per_stage("the stage's part of the average at the point")
+    normal = per_stage("its gradient in z", _Z_IF_LOCAL_ADC)
+    W = per_stage("a convex Hessian of the user's V", _Z_IF_OWN_V, _Z_IF_OWN_V)
+    price = single("of violating the ADC, which its multiplier cannot exceed")
+    may_be_indefinite = flag("H holds curvature of either sign, so a negative pivot is no rounding")
+
+
 @dataclass(frozen=True)
 class Block:
-    """Consecutive rows: `side` times x, u, or some rows of the matrix `general`. An l1 term has no `rows`."""
+    """Consecutive rows: `side` times x, u, or some rows of `general` or `slopes`.
+
+    They come from linear `rows`, from a `function`, or with neither from an l1 term.
+    """
 
     source: str
     span: slice
     side: int
     rows: LinearRows | None
+    function: FunctionRows | None = None
+    is_elastic: bool = False
 
     @property
     def size(self) -> int:
@@ -79,19 +102,22 @@ class Block:
 
     @property
     def is_soft(self) -> bool:
-        return self.rows is None or self.rows.soft
+        return self.is_elastic or self.rows is None or self.rows.soft
 
 
 class Shape:
     """The sizes of the form, and the order of its rows."""
 
     def __init__(self, problem: Problem, is_scalar_code: bool) -> None:
-        self.is_scalar_code = is_scalar_code
+        self.is_scalar_code, self.is_local = is_scalar_code, not problem.is_convex
+        # What a factorisation adds to the user's count of iterations. That of an SQP counts its own.
+        self.iteration_count = int(not self.is_local)
         n, p = self.n, self.p = problem.n, problem.p
         self.nz = n + p * problem.has_rate
         self.nv = self.nz + p
-        self.has_adc, self.can_drift = problem.decrease is not None, problem.can_drift or problem.has_rate
-        self.shares_G = len(problem.modes) == 1 and not is_scalar_code
+        self.has_adc, self.has_own_V = problem.decrease is not None, problem.V is not None
+        self.can_drift = problem.can_drift or problem.has_rate or self.is_local
+        self.shares_G = len(problem.modes) == 1 and not (is_scalar_code or self.is_local)
         self.general = [r for r in problem.rows if r.matrix is not None or r.signal == "du"]
         self.source_sizes = {"x": n, "u": p, "general": sum(r.upper.size for r in self.general)}
 
@@ -100,13 +126,20 @@ class Shape:
             is_general = rows.matrix is not None or rows.signal == "du"
             source, start = ("general", used) if is_general else (rows.signal, 0)
             used += rows.upper.size * is_general
+            span = slice(start, start + rows.upper.size)
+            is_elastic = self.is_local and not (rows.soft or rows is problem.input_box)
             for side in (1,) if rows.lower is None else (1, -1):
-                blocks.append(Block(source, slice(start, start + rows.upper.size), side, rows))
+                blocks.append(Block(source, span, side, rows, is_elastic=is_elastic))
+        end = 0
+        for function in problem.function_rows:
+            start, end = end, end + function.function.numel_out(0)
+            blocks.append(Block("function", slice(start, end), 1, None, function, is_elastic=True))
+        self.source_sizes["function"] = end
         terms = [signal for signal, term in (("x", "state_l1"), ("u", "input_l1")) if problem.has_term(term)]
         blocks += [Block(signal, slice(0, self.source_sizes[signal]), 1, None) for signal in terms]
         self.blocks = sorted(blocks, key=lambda block: block.is_soft)
         self.has_l1, self.l1_rows = bool(terms), sum(self.source_sizes[signal] for signal in terms)
-        self.has_linear_term = self.has_l1 or problem.has_term("output")
+        self.has_linear_term = self.has_l1 or problem.has_term("output") or self.is_local
         self.rows = sum(block.size for block in blocks)
         self.soft = sum(block.size for block in blocks if block.is_soft)
         self.hard = self.rows - self.soft
@@ -123,6 +156,9 @@ class Shape:
             _Z_IF_SHARED: self.nz * self.shares_G,
             _Z_IF_DRIFT: self.nz * self.can_drift,
             _V_IF_LINEAR: self.nv * self.has_linear_term,
+            _FUNCTION_ROWS: self.source_sizes["function"],
+            _Z_IF_LOCAL_ADC: self.nz * (self.is_local and self.has_adc),
+            _Z_IF_OWN_V: self.nz * self.has_own_V,
         }
 
 
@@ -132,6 +168,7 @@ class Form(Bundle):
 
     shape: Shape
     data: Lowered
+    local: Local
 
     @property
     def G(self) -> ca.MX:
@@ -141,10 +178,15 @@ class Form(Bundle):
     def G_transposed(self) -> ca.MX:
         return self.data.shared_G_transposed if self.shape.shares_G else self.data.G_transposed
 
-    def apply(self, v: ca.MX) -> ca.MX:
-        """C v."""
+    @property
+    def W(self) -> ca.MX:
+        return self.local.W if self.shape.has_own_V else self.data.W
+
+    def apply(self, v: ca.MX, functions: ca.MX | None = None) -> ca.MX:
+        """C v, or that with these values in the rows of the user's functions."""
         shape = self.shape
         sources = {"x": v[: shape.n], "u": self.inputs_of(v), "general": self.data.general @ v}
+        sources["function"] = self.local.slopes @ v if functions is None else functions
         return self.data.mask * stack(
             [block.side * sources[block.source][block.span] for block in shape.blocks]
         )
@@ -155,23 +197,33 @@ class Form(Bundle):
 
     def apply_transposed(self, duals: ca.MX) -> ca.MX:
         """C' duals."""
-        direct, general = self._gather(self.data.mask * duals, signed=True)
-        return direct + self.data.general_transposed @ general if general.numel() else direct
+        product, others = self._gather(self.data.mask * duals, signed=True)
+        for values, _, transposed in others:
+            product += transposed @ values
+        return product
 
     def gram(self, weights: ca.MX) -> ca.MX:
         """C' diag(weights) C."""
         if not self.shape.rows:
             return ca.MX(0)
-        direct, general = self._gather(self.data.mask * weights, signed=False)
+        direct, others = self._gather(self.data.mask * weights, signed=False)
         gram = ca.densify(ca.diag(direct))
-        if general.numel():
-            gram += self.data.general_transposed @ (ca.repmat(general, 1, self.shape.nv) * self.data.general)
+        for values, matrix, transposed in others:
+            gram += transposed @ (ca.repmat(values, 1, self.shape.nv) * matrix)
         return gram
 
     def average_term(self, v: ca.MX) -> tuple[ca.MX, ca.MX]:
         """The stage's share of the ADC's average, and its gradient in z."""
+        share, normal = self.quadratic_term(v)
+        if self.shape.is_local:
+            share += self.local.share + ca.dot(self.local.normal, v[: self.shape.nz])
+            normal += self.local.normal
+        return share, normal
+
+    def quadratic_term(self, v: ca.MX) -> tuple[ca.MX, ca.MX]:
+        """The same of its quadratic part alone."""
         z = v[: self.shape.nz]
-        normal = self.data.weight * (self.data.W @ z)
+        normal = self.data.weight * (self.W @ z)
         return ca.dot(z, normal) / 2, normal
 
     def of_hard(self, per_row: ca.MX) -> ca.MX:
@@ -189,8 +241,11 @@ class Form(Bundle):
         """A vector over z as one over v."""
         return ca.vertcat(z_part, ca.DM.zeros(self.shape.p))
 
-    def _gather(self, values: ca.MX, signed: bool) -> tuple[ca.MX, ca.MX]:
-        """Sum the rows' values by what they bound: the entries of v, and the rows of `general`."""
+    def _gather(self, values: ca.MX, signed: bool) -> tuple[ca.MX, list[tuple[ca.MX, ca.MX, ca.MX]]]:
+        """Sum the rows' values by what they bound: the entries of v, and the rows of each matrix.
+
+        The second come with that matrix and its transpose.
+        """
         shape, start = self.shape, 0
         sums: dict[tuple[str, int], ca.MX] = {}
         for block in shape.blocks:
@@ -198,5 +253,13 @@ class Form(Bundle):
             sums[key] = sums.get(key, 0) + (block.side * own if signed else own)
             start += block.size
         x, u = (sums.get((source, 0), ca.MX.zeros(shape.source_sizes[source])) for source in "xu")
-        general = [sums[key] for key in sorted(sums) if key[0] == "general"]
-        return ca.vertcat(x, ca.DM.zeros(shape.nz - shape.n), u), stack(general)
+        matrices = {
+            "general": (self.data.general, self.data.general_transposed),
+            "function": (self.local.slopes, self.local.slopes.T),
+        }
+        others = [
+            (stack([sums[key] for key in sorted(sums) if key[0] == source]), *pair)
+            for source, pair in matrices.items()
+            if shape.source_sizes[source]
+        ]
+        return ca.vertcat(x, ca.DM.zeros(shape.nz - shape.n), u), others

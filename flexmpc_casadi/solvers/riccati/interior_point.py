@@ -5,7 +5,8 @@ Each row has a pair (slack, dual), and each soft row a second one for its violat
     C v - t + slack = limit,    dual + dual_t = penalty,    slack * dual = centre.
 
 Eliminating the pairs leaves  d_dual = barrier * (C dv) + push  and an LQ problem in dv. The ADC is
-one more pair, (room, multiplier), and one dense row, which costs one more backward solve.
+one more pair, (room, multiplier), and one dense row, which costs one more backward solve. In a local form
+it is soft too, with the second pair (overrun, price - multiplier).
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ from ..instance import INPUTS, Instance
 from ..interface import LOOK_AT_CLOCK, Budget, Goal, Solution
 from ..stage import part, row_tolerance
 from .form import PAIRS, ROWS, Form, V, Z
-from .recursion import FACTOR, Factors, Iterate, back_solve, roll_forward, roll_with_drift
+from .recursion import FACTOR, Factors, Iterate, back_solve, lacks_minimum, roll_forward, roll_with_drift
 
 _MOST_ITERATIONS = 64
 # The duality gap at which to stop, relative to the objective.
@@ -60,6 +61,7 @@ class _Point(State, private=True):
     slack_inverse = per_stage("1 / slack", PAIRS)
     dual_inverse = per_stage("1 / dual", PAIRS)
     room = single("the ADC's slack")
+    overrun = single("its violation, in a local form")
     excess = per_stage("C v - limit", ROWS)
     gradient = per_stage("of objective + multiplier * average", V)
     objective = single("the cost")
@@ -79,6 +81,7 @@ class _Direction(State, private=True):
     trust = single("how far the predictor's second-order terms are believed, from 0 to 1")
     centre = per_stage("the aim of each pair, with those terms", PAIRS)
     adc_centre = single("the same for the ADC")
+    overrun_centre = single("and for its violation")
     push = per_stage("the part of d_dual that does not depend on dv", ROWS)
     to_go = single("p of the backward solve", Z)
     feedforward = per_stage("its result", INPUTS)
@@ -89,6 +92,7 @@ class _Direction(State, private=True):
     d_slack = per_stage("the step in the slacks", PAIRS)
     d_dual = per_stage("the step in the duals", PAIRS)
     d_room = single("the step in the ADC's slack")
+    d_overrun = single("the step in its violation")
     d_multiplier = single("the step in its multiplier")
     curvature = single("the average at dv")
     cross = single("the sum of d_slack * d_dual")
@@ -127,6 +131,10 @@ def _centre_adc(
     point.room = ca.fmax(ca.fabs(goal.target - point.average), _FIRST_ROOM * goal.target)
     centred = ca.fmax(iterate.multiplier, step.mean_centre / point.room)
     iterate.multiplier = either(form.data.constrained, centred, iterate.multiplier)
+    if _has_soft_adc(form):
+        price = form.local.price
+        iterate.multiplier = either(form.data.constrained, ca.fmin(iterate.multiplier, price / 2), 1)
+        point.overrun = step.mean_centre / (price - iterate.multiplier)
     point.first_gap = point.dual_error = gap
     _reset_measures(point)
 
@@ -161,6 +169,9 @@ def _move_and_measure(form: Form, step: _Direction, iterate: Writes[Iterate], po
         ratio = point.slack * point.dual_inverse
         hard = form.of_hard(point.dual) * form.of_hard(point.slack_inverse)
         iterate.barrier = ca.vertcat(hard, 1 / (form.of_soft(ratio) + part(ratio, violations)))
+    if shape.rows and shape.is_local:
+        dual, slack = point.dual[: shape.rows], point.slack[: shape.rows]
+        iterate.dual = either(dual * data.row_unit**2 > slack, dual, 0)
     if shape.hard:
         tolerance = 0.1 * row_tolerance(form.of_hard(data.limit), form.of_hard(data.row_unit))
         point.is_inside = all_of(point.is_inside, every(form.of_hard(point.excess) <= tolerance))
@@ -172,6 +183,7 @@ def _judge_point(
     scaled: Instance,
     goal: Goal,
     budget: Budget,
+    factors: Factors,
     iterate: Iterate,
     point: Writes[_Point],
     step: Writes[_Direction],
@@ -183,15 +195,21 @@ def _judge_point(
     has_time = all_of(point.iterations < _MOST_ITERATIONS, not_(budget.limit_reached()))
     share = either(all_of(has_time, point.iterations < _EARLY_ITERATIONS), _EARLY_SHARE, 1)
     point.gap += either(constrained, point.room * iterate.multiplier, 0)
-    adc_gap = either(constrained, iterate.multiplier * ca.fabs(point.average + point.room - goal.target), 0)
+    average, has_minimum = point.average, not_(lacks_minimum(form.shape, factors))
+    if _has_soft_adc(form):
+        point.gap += either(constrained, point.overrun * (form.local.price - iterate.multiplier), 0)
+        allowed_gap += either(constrained, _GAP * form.local.price * point.overrun, 0)
+        average, step.overrun_centre = average - point.overrun, 0
+    adc_gap = either(constrained, iterate.multiplier * ca.fabs(average + point.room - goal.target), 0)
     solution.converged = all_of(
         point.gap + adc_gap <= share * allowed_gap,
         point.dual_error <= 100 * allowed_gap,
-        any_of(not_(constrained), point.average <= goal.target * (1 + 0.3 * scaled.tightening)),
+        any_of(not_(constrained), average <= goal.target * (1 + 0.3 * scaled.tightening)),
         point.is_inside,
+        has_minimum,
     )
     is_hopeful = all_of(point.gap < 1e16 * point.first_gap, point.gap > 1e-12 * allowed_gap)
-    point.go_on = all_of(not_(solution.converged), is_hopeful, has_time)
+    point.go_on = all_of(not_(solution.converged), is_hopeful, has_time, has_minimum)
     step.to_go, step.adc_to_go, step.adc_slope, step.adc_self, step.adc_centre, step.curvature = (0,) * 6
 
 
@@ -213,11 +231,21 @@ def _solve_adc_row(
     constrained, mu = form.data.constrained, iterate.multiplier
     if form.shape.has_adc:
         residual = point.average + step.curvature - goal.target + step.adc_centre / mu
-        change = (residual + step.adc_slope) / (point.room / mu - step.adc_self)
+        compliance = point.room / mu - step.adc_self
+        if _has_soft_adc(form):
+            spare = form.local.price - mu
+            residual, compliance = residual - step.overrun_centre / spare, compliance + point.overrun / spare
+        change = (residual + step.adc_slope) / compliance
         step.d_multiplier = either(constrained, change, 0)
         step.d_room = either(constrained, (step.adc_centre - point.room * change) / mu - point.room, 0)
     step.reach = either(constrained, ca.fmax(-step.d_room / point.room, -step.d_multiplier / mu), 0)
     iterate.z, step.curvature, step.cross = 0, 0, step.d_room * step.d_multiplier
+    if _has_soft_adc(form):
+        grown = (step.overrun_centre + point.overrun * step.d_multiplier) / spare
+        step.d_overrun = either(constrained, grown - point.overrun, 0)
+        reach = ca.fmax(-step.d_overrun / point.overrun, step.d_multiplier / spare)
+        step.reach = ca.fmax(step.reach, either(constrained, reach, 0))
+        step.cross -= step.d_overrun * step.d_multiplier
 
 
 def _find_direction(
@@ -227,7 +255,7 @@ def _find_direction(
     adc_part = step.d_multiplier * step.adc_feedforward if form.shape.has_adc else 0
     iterate.dv = roll_forward(form, factors, iterate, step.feedforward + adc_part)
     if form.shape.has_adc:
-        step.curvature += form.average_term(iterate.dv)[0]
+        step.curvature += form.quadratic_term(iterate.dv)[0]
     if form.shape.rows:
         d_dual = iterate.barrier * form.apply(iterate.dv) + step.push
         step.d_dual = ca.vertcat(d_dual, -form.of_soft(d_dual))
@@ -245,6 +273,8 @@ def _choose_centre(form: Form, point: _Point, step: Writes[_Direction]) -> None:
     # After a short predictor its second-order terms are too large to be believed.
     step.trust = ca.fmin(3 * length, 1)
     step.adc_centre = step.mean_centre - step.trust * step.d_room * step.d_multiplier
+    if _has_soft_adc(form):
+        step.overrun_centre = step.mean_centre + step.trust * step.d_overrun * step.d_multiplier
     step.curvature *= step.trust * length
     step.d_multiplier *= step.trust * length
     step.to_go, step.adc_slope = 0, 0
@@ -261,7 +291,7 @@ def _solve_corrector(
         if shape.soft:
             excess -= ca.vertcat(ca.DM.zeros(shape.hard), shift[shape.rows :])
     if shape.has_adc:
-        gradient += form.pad(step.d_multiplier * form.average_term(iterate.dv)[1])
+        gradient += form.pad(step.d_multiplier * form.quadratic_term(iterate.dv)[1])
     _back_solve(form, factors, iterate, point, step, excess, gradient)
 
 
@@ -282,8 +312,15 @@ def _choose_step_length(
     point.dual_error = (1 - step.length) * point.dual_error + bilinear
     iterate.multiplier += step.length * step.d_multiplier
     point.room += step.length * step.d_room
-    budget.iterations, point.iterations = budget.iterations + 1, point.iterations + 1
+    if _has_soft_adc(form):
+        point.overrun += step.length * step.d_overrun
+    budget.iterations += form.shape.iteration_count
+    point.iterations += 1
     _reset_measures(point)
+
+
+def _has_soft_adc(form: Form) -> bool:
+    return form.shape.is_local and form.shape.has_adc
 
 
 def _reset_measures(point: Writes[_Point]) -> None:

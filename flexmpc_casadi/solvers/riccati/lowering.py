@@ -113,11 +113,19 @@ def _lower_rows(stage: Stage, goal: Goal, shape: Shape, form: Writes[Lowered]) -
     masks, limits, penalties = [], [], []
     for block in shape.blocks:
         unit = _unit(stage, block)
-        if block.rows is None:
+        if block.function:
+            mask, limit, penalty = (
+                stage.within(block.function.first, block.function.last) * unit,
+                0 * unit,
+                unit,
+            )
+        elif block.rows is None:
             mask, limit, penalty = l1[block.source] * unit > 1 / _FAR, ca.MX(0), 2 * l1[block.source]
         else:
             limit, present = stage.row_limits(block.rows)[block.side], stage.has_rows(block.rows)
-            mask = all_of(all_of(present, goal.wants_cost) if block.is_soft else present, limit < _FAR * unit)
+            mask = all_of(
+                all_of(present, goal.wants_cost) if block.rows.soft else present, limit < _FAR * unit
+            )
             penalty = form.soft_price * ca.DM.ones(block.size)
         masks.append(mask)
         limits.append(either(mask, limit, unit))
@@ -135,6 +143,8 @@ def _lower_rows(stage: Stage, goal: Goal, shape: Shape, form: Writes[Lowered]) -
 def _unit(stage: Stage, block: Block) -> ca.MX:
     if block.rows is not None:
         return stage.row_unit(block.rows)
+    if block.function:
+        return ca.MX.ones(block.size)
     return stage.data.state_unit if block.source == "x" else stage.data.input_unit
 
 

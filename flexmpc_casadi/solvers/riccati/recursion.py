@@ -10,10 +10,11 @@ import casadi as ca
 import numpy as np
 
 from ...program.algebra import inverse_factors
-from ...program.state import Expression, State, Writes, per_stage, single
+from ...program.logic import any_of, every, not_
+from ...program.state import Expression, State, Writes, flag, per_stage, single
 from ...program.statements import Backward, Body, Once
 from ..instance import INPUTS
-from .form import ROWS, Form, V, Z
+from .form import ROWS, Form, Shape, V, Z
 
 # Pivots below these shares of the problem's scale, and of their own diagonal entry, are rounding noise.
 _PIVOT_FLOOR, _PIVOT_NOISE = 1e-14, 1e-15
@@ -24,6 +25,7 @@ class Iterate(State, owner="solvers.riccati", private=True):
 
     multiplier = single("that of the ADC")
     barrier = per_stage("the weight of each row in M", ROWS)
+    dual = per_stage("the duals of the held rows", ROWS)
     v = per_stage("the primal variables", V)
     dv = per_stage("a direction from there", V)
     normal = per_stage("the gradient of the ADC's average in z", Z)
@@ -39,10 +41,13 @@ class Factors(State):
     K_transposed = per_stage("stored too", Z, INPUTS)
     L_inverse = per_stage("of F_uu = L D L'", INPUTS, INPUTS)
     pivot_inverse = per_stage("the diagonal of D^-1", INPUTS)
+    is_indefinite = flag("a pivot is negative, so the problem has no minimum; only in a local form")
 
 
 def _begin_factor(form: Form, point: Iterate, factors: Writes[Factors]) -> None:
     factors.cost_to_go = 0
+    if form.shape.is_local:
+        factors.is_indefinite = False
     factors.pivot_floor = _PIVOT_FLOOR * (form.data.fineness + point.multiplier) / form.data.input_unit**2
 
 
@@ -52,18 +57,25 @@ def _factor(form: Form, point: Iterate, factors: Writes[Factors]) -> None:
     F = data.H + form.gram(point.barrier) + form.G_transposed @ (factors.cost_to_go @ form.G)
     F_uu, F_zu = F[nz:, nz:], F[:nz, nz:]
     floor = factors.pivot_floor + _PIVOT_NOISE * ca.fabs(ca.diag(F_uu))
-    factors.L_inverse, factors.pivot_inverse = inverse_factors(F_uu, floor)
+    keeps_sign = form.local.may_be_indefinite if form.shape.is_local else None
+    factors.L_inverse, factors.pivot_inverse = inverse_factors(F_uu, floor, keeps_sign)
+    if form.shape.is_local:
+        factors.is_indefinite = any_of(factors.is_indefinite, not_(every(factors.pivot_inverse > 0)))
     Y = F_zu @ factors.L_inverse.T
     scaled = F_zu @ (ca.repmat(-factors.pivot_inverse, 1, form.shape.p) * factors.L_inverse).T
     factors.K_transposed = scaled @ factors.L_inverse
     factors.K = factors.K_transposed.T
     S = F[:nz, :nz] + scaled @ Y.T
     if form.shape.has_adc:
-        S += point.multiplier * data.weight * data.W
+        S += point.multiplier * data.weight * form.W
     factors.cost_to_go = _mirrored(S) if form.shape.is_scalar_code else (S + S.T) / 2
 
 
 FACTOR: Body = [Once(_begin_factor), Backward(_factor)]
+
+
+def lacks_minimum(shape: Shape, factors: Factors) -> ca.MX:
+    return factors.is_indefinite if shape.is_local else ca.MX(0)
 
 
 def back_solve(form: Form, factors: Factors, gradient: ca.MX, to_go: ca.MX) -> tuple[ca.MX, ca.MX, ca.MX]:

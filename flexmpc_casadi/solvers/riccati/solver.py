@@ -5,7 +5,7 @@ from __future__ import annotations
 from ...program.layout import Layout
 from ...program.logic import any_of, cases, either, not_
 from ...program.state import State, Writes, flag
-from ...program.statements import Forward, If, Once
+from ...program.statements import Body, Forward, If, Once
 from ..interface import LOOK_AT_CLOCK, Budget, Goal, Solution, Solver
 from ..problem import Problem
 from .active_set import active_set
@@ -15,7 +15,7 @@ from .doubt import doubt
 from .form import Shape
 from .interior_point import interior_point
 from .lowering import LOWER_MATRICES, LOWER_VECTORS
-from .recursion import Iterate
+from .recursion import Factors, Iterate, lacks_minimum
 
 
 class _Methods(State, private=True):
@@ -24,17 +24,12 @@ class _Methods(State, private=True):
 
 def riccati_solver(problem: Problem, layout: Layout) -> Solver:
     """Add the solver's sizes to the layout, and return its statements."""
-    shape = layout.constants[Shape] = Shape(problem, layout.scalar_code)
-    layout.sizes |= shape.sizes()
-    review = [LOOK_AT_CLOCK, Once(_review_method)]
-    thorough = [*interior_point(), *review]
-    # Half the rows of an l1 term are active, too many to guess.
-    stagewise = thorough if shape.has_l1 else [*active_set(shape), *review, If(_Methods.unsolved, thorough)]
+    shape = add_form(problem, layout)
     optimise = [
         Once(_begin_riccati),
         *LOWER_VECTORS,
         *condensed(problem, layout),
-        If(Solution.converged, [], otherwise=[*LOWER_MATRICES, *stagewise]),
+        If(Solution.converged, [], otherwise=[*LOWER_MATRICES, *stagewise(shape)]),
         Forward(_extract_solution),
         *doubt(),
     ]
@@ -44,15 +39,31 @@ def riccati_solver(problem: Problem, layout: Layout) -> Solver:
     return Solver(optimise, remembered={"decrease_dual": Iterate.multiplier, **remembered})
 
 
+def add_form(problem: Problem, layout: Layout) -> Shape:
+    shape = layout.constants[Shape] = Shape(problem, layout.scalar_code)
+    layout.sizes |= shape.sizes()
+    return shape
+
+
+def stagewise(shape: Shape) -> Body:
+    """Statements that solve the form into Iterate, and say in `Solution.converged` if that has worked."""
+    review = [LOOK_AT_CLOCK, Once(_review_method)]
+    thorough = [*interior_point(), *review]
+    # Half the rows of an l1 term are active, too many to guess.
+    return thorough if shape.has_l1 else [*active_set(shape), *review, If(_Methods.unsolved, thorough)]
+
+
 def _begin_riccati(goal: Goal, point: Writes[Iterate], solution: Writes[Solution]) -> None:
     # Where the average is the objective, its factor is 1 and stays so.
     point.multiplier = cases((not_(goal.wants_cost), 1), (goal.warm, point.multiplier), otherwise=0)
     solution.converged, solution.refuted = False, False
 
 
-def _review_method(budget: Budget, methods: Writes[_Methods], solution: Writes[Solution]) -> None:
+def _review_method(
+    shape: Shape, factors: Factors, budget: Budget, methods: Writes[_Methods], solution: Writes[Solution]
+) -> None:
     solution.limit = either(solution.converged, 0, budget.limit_reached())
-    methods.unsolved = not_(any_of(solution.converged, solution.limit))
+    methods.unsolved = not_(any_of(solution.converged, solution.limit, lacks_minimum(shape, factors)))
 
 
 def _extract_solution(shape: Shape, point: Iterate, solution: Writes[Solution]) -> None:
