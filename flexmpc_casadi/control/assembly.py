@@ -13,6 +13,7 @@ from ..solvers.nlp.solver import NlpSolver
 from ..solvers.parameters import problem_layout
 from ..solvers.problem import Problem
 from ..solvers.riccati.solver import riccati_solver
+from ..solvers.riccati.sqp.solver import LastPlan, sqp_solver
 from ..solvers.scaling import scaling
 from . import playback, publishing
 from .aim.admission import Admission, admission, follow_schedule
@@ -29,6 +30,7 @@ from .search import Verdict, aim_from_cold, judge_unconditionally, search, stand
 from .sensing.observer import Estimate, observe
 from .sensing.plant import SENSED, measure_plant, move_plant
 from .sensing.tuning import filter_sizes
+from .settings import NLP_SOLVERS
 
 
 class Assembly:
@@ -79,7 +81,8 @@ class Assembly:
         return [Opaque(standard_search(self.solver, self._publish)), Once(publishing.finish_standard)]
 
     def __init__(self, problem: Problem, solver_name: str, settings: NlpSettings) -> None:
-        layout, self._problem = problem_layout(problem), problem
+        has_nlp = solver_name in NLP_SOLVERS
+        layout, self._problem = problem_layout(problem, has_nlp), problem
         measured = problem.system.n_outputs if problem.observer else 0
         layout.sizes |= {
             **steady_sizes(problem),
@@ -93,8 +96,13 @@ class Assembly:
             Once(publishing.publish_aim),
             Forward(publishing.publish_request),
         ]
-        self.nlp = None if solver_name == "riccati" else NlpSolver(solver_name, problem, layout, settings)
-        self.solver = self.nlp.solver() if self.nlp else riccati_solver(problem, layout)
+        self.nlp = NlpSolver(solver_name, problem, layout, settings) if has_nlp else None
+        if self.nlp:
+            self.solver = self.nlp.solver()
+        elif problem.is_convex:
+            self.solver = riccati_solver(problem, layout)
+        else:
+            self.solver = sqp_solver(problem, layout, LastPlan(Outcome.states, Outcome.inputs))
         self._admission, self._approacher = admission(problem, layout), None
         if problem.reach:
             # Only the Riccati solver can change its horizon as it runs.

@@ -82,12 +82,12 @@ def _begin_check(stage: Stage, check: Writes[Check], rollout: Writes[_Rollout]) 
 
 
 def _collect_windows(stage: Stage, solution: Solution, rollout: Writes[_Rollout]) -> None:
-    ahead = ca.horzcat(_clipped(stage, solution.u), rollout.next_inputs)
+    ahead = ca.horzcat(stage.clipped(solution.u), rollout.next_inputs)
     rollout.window = rollout.next_inputs = ahead[:, : stage.problem.q]
 
 
 def _roll_out(stage: Stage, solution: Solution, check: Writes[Check], rollout: Writes[_Rollout]) -> None:
-    check.x, check.u = rollout.state, _clipped(stage, solution.u)
+    check.x, check.u = rollout.state, stage.clipped(solution.u)
     rollout.strays_in += not_(_is_near(stage, check.x, solution.x, _DRIFT))
     if stage.problem.decrease:
         check.level = rollout.value = stage.lyapunov(check.x, rollout.window)
@@ -144,13 +144,6 @@ def _finish_check(stage: Stage, rollout: _Rollout, check: Writes[Check]) -> None
     faults = total(rollout.wild_states) + total(rollout.wild_inputs) + total(rollout.violations)
     check.feasible = all_of(check.feasible, equal(faults, 0), is_finite(check.cost))
     check.excess = largest(rollout.excess / stage.data.row_unit) if stage.problem.bounds_states else 0
-
-
-def _clipped(stage: Stage, u: ca.MX) -> ca.MX:
-    if (box := stage.problem.input_box) is None:
-        return u
-    limits = stage.row_limits(box)
-    return ca.fmin(limits[1], ca.fmax(-limits[-1], u))
 
 
 class Judged(NamedTuple):

@@ -14,6 +14,7 @@ from ..program.memory import Memory
 from ..solvers.nlp.backends import NlpSettings
 from ..solvers.problem import Problem
 from .assembly import Assembly
+from .settings import NLP_SOLVERS
 
 Entry = Literal[
     "review",
@@ -83,7 +84,7 @@ def _toolchain() -> Hashable:
 
 
 def _shared(problem: Problem, solver: str, settings: NlpSettings) -> tuple[Assembly, dict[Hashable, Library]]:
-    options = None if solver == "riccati" else (repr(settings), settings.compile and _toolchain())
+    options = (repr(settings), settings.compile and _toolchain()) if solver in NLP_SOLVERS else None
     structure = (problem.structure, solver, options)
     if structure not in _SHARED:
         _SHARED[structure] = Assembly(problem, solver, settings), {}

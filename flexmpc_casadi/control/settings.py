@@ -15,10 +15,13 @@ from ..program.state import Field, State, flag, single
 from ..solvers.interface import Budget
 from ..solvers.nlp.backends import NlpSettings
 from ..solvers.problem import Problem
+from ..solvers.riccati.sqp.coverage import is_moderate, why_not_sqp
+from ..solvers.starts import MOST_RESTARTS
 
 OwnRule = Callable[[Array, NDArray[np.intp]], int | np.integer]
 Rule = Literal["max_descent", "first_descent", "last_descent"] | OwnRule
-SolverName = Literal["riccati", "ipopt", "fatrop"]
+SolverName = Literal["riccati", "sqp", "ipopt", "fatrop"]
+NLP_SOLVERS = ("ipopt", "fatrop")
 SolverChoice = Literal["auto"] | SolverName
 OnFailure = Literal["raise", "relax"]
 FunctionInput = Literal[
@@ -69,7 +72,7 @@ class Settings:
     restarts: int = 8
 
     def __post_init__(self) -> None:
-        as_choice(self.solver, "solver", ("auto", "riccati", "ipopt", "fatrop"))
+        as_choice(self.solver, "solver", ("auto", "riccati", "sqp", *NLP_SOLVERS))
         as_choice(self.on_failure, "on_failure", ("raise", "relax"))
         if not callable(self.rule):
             as_choice(self.rule, "rule", [rule.name.lower() for rule in NamedRule])
@@ -86,7 +89,7 @@ class Settings:
             self.max_iterations = as_integer(self.max_iterations, "max_iterations", 1)
         if self.time_limit is not None:
             self.time_limit = as_positive(self.time_limit, "time_limit")
-        self.restarts = as_integer(self.restarts, "restarts", 0, 1000)
+        self.restarts = as_integer(self.restarts, "restarts", 0, MOST_RESTARTS)
         if not isinstance(self.solver_options, Mapping | None):
             raise TypeError(
                 "solver_options must be a dict of IPOPT's or Fatrop's options, such as {'tol': 1e-8}"
@@ -97,9 +100,14 @@ class Settings:
         """The solver in use."""
         if refusal := why_not_covered(self.solver, problem):
             raise ValueError(refusal)
+        # A convex problem is its own local form, so the SQP's first step would be the last.
+        if problem.is_convex and self.solver in ("auto", "sqp"):
+            return "riccati"
         if self.solver != "auto":
             return self.solver
-        return "riccati" if problem.is_convex else "ipopt"
+        # Options for IPOPT show that the user expects it.
+        suits_sqp = not (self.solver_options or why_not_sqp(problem)) and is_moderate(problem)
+        return "sqp" if suits_sqp else "ipopt"
 
     def for_nlp(self) -> NlpSettings:
         options = self.solver_options or {}
@@ -115,6 +123,7 @@ class Settings:
             Options.replan_tolerance: self.replan_tolerance,
             Budget.max_iterations: self.max_iterations or np.inf,
             Budget.time_limit: self.time_limit or 0.0,
+            Budget.restarts: self.restarts,
             Budget.timed: self.time_limit is not None,
         }
 
@@ -123,6 +132,8 @@ def why_not_covered(solver: str, problem: Problem) -> str | None:
     """Why the solver cannot take the problem, or None."""
     if solver == "riccati" and not problem.is_convex:
         return f"solver='riccati' does not cover {problem.general_part}; use 'auto' or 'ipopt'"
+    if solver == "sqp" and (part := why_not_sqp(problem)):
+        return f"solver='sqp' does not cover {part}; use 'auto' or 'ipopt'"
     if solver == "fatrop" and problem.q:
         return "solver='fatrop' does not cover q > 0, where V couples stages; use 'ipopt'"
     return None

@@ -13,10 +13,8 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from ..model.tracing import is_plain
+from ..program.scalar import BINARY, UNARY
 
-_UNARY = "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp expm1 log log1p erf ceil"
-_BINARY = "pow atan2 fmod remainder copysign hypot"
 OPERATIONS = {
     ca.OP_ADD: "({0} + {1})",
     ca.OP_SUB: "({0} - {1})",
@@ -42,8 +40,8 @@ OPERATIONS = {
     ca.OP_IF_ELSE_ZERO: "only_if({0}, {1})",
     # Only the user's functions have the rest.
     ca.OP_CONSTPOW: "pow({0}, {1})",
-    **{getattr(ca, f"OP_{name.upper()}"): f"{name}({{0}})" for name in _UNARY.split()},
-    **{getattr(ca, f"OP_{name.upper()}"): f"{name}({{0}}, {{1}})" for name in _BINARY.split()},
+    **{getattr(ca, f"OP_{name.upper()}"): f"{name}({{0}})" for name in UNARY},
+    **{getattr(ca, f"OP_{name.upper()}"): f"{name}({{0}}, {{1}})" for name in BINARY},
 }
 
 # The same on vectors of the type `lanes`.
@@ -77,18 +75,6 @@ class Instruction(NamedTuple):
 
     operation: int
     operands: tuple[Result | None, ...]
-
-
-def as_scalar_code(function: ca.Function) -> ca.Function | None:
-    """The function in scalar operations that all have C, or None: it may call an integrator or a table."""
-    if not is_plain(function):
-        return None
-    try:
-        scalar = function if function.is_a("SXFunction") else function.expand()
-    except RuntimeError:
-        return None
-    known = {*OPERATIONS, ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST}
-    return scalar if known.issuperset(map(scalar.instruction_id, range(scalar.n_instructions()))) else None
 
 
 def simplified(function: ca.Function) -> dict[int, Instruction]:

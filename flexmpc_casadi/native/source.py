@@ -257,7 +257,8 @@ class _ProgramWriter:
         return lines
 
     def _helper(self, function: ca.Function) -> str:
-        """The name of the C function for an SX function that a kernel calls."""
+        """The name of the C function for one that a kernel calls."""
+        function = function if function.is_a("SXFunction") else function.expand()
         key = function.serialize()
         if key not in self.names:
             inputs = [f"in{i}" for i in range(function.n_in())]

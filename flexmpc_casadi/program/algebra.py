@@ -31,12 +31,18 @@ def diagonal_matrix(vector: ca.MX) -> ca.MX:
     return ca.densify(ca.diag(vector))
 
 
-def convex_lift(matrix: ca.MX) -> ca.MX:
+def convex_lift(matrix: ca.SX) -> ca.SX:
     """What to add to the diagonal of a symmetric matrix to make it positive semidefinite; 0 if it is.
 
     By the modified Cholesky factorisation of Gill, Murray and Wright.
     """
-    return _unrolled_lift(matrix.size1()).call([matrix])[0]
+    rest, bound, lifts = matrix, ca.fmax(ca.mmax(ca.fabs(matrix)), 1e-300), []
+    for _ in range(matrix.size1()):
+        corner, column = rest[0, 0], rest[1:, :1]
+        pivot = ca.fmax(ca.fmax(ca.fabs(corner), ca.mmax(ca.vertcat(0, column**2)) / bound), 1e-15 * bound)
+        lifts.append(pivot - corner)
+        rest = rest[1:, 1:] - column @ (column / pivot).T
+    return ca.vertcat(*lifts)
 
 
 def inverse_factors(
@@ -70,15 +76,3 @@ def inverse_factors(
 def _unrolled_factors(size: int, has_flag: bool) -> ca.Function:
     symbols = [ca.SX.sym("matrix", size, size), ca.SX.sym("floor", size), ca.SX.sym("flag")][: 2 + has_flag]
     return ca.Function("factor_pivots", symbols, list(inverse_factors(*symbols)))
-
-
-@cache
-def _unrolled_lift(size: int) -> ca.Function:
-    rest = matrix = ca.SX.sym("matrix", size, size)
-    bound, lifts = ca.fmax(ca.mmax(ca.fabs(matrix)), 1e-300), []
-    for _ in range(size):
-        corner, column = rest[0, 0], rest[1:, :1]
-        pivot = ca.fmax(ca.fmax(ca.fabs(corner), ca.mmax(ca.vertcat(0, column**2)) / bound), 1e-15 * bound)
-        lifts.append(pivot - corner)
-        rest = rest[1:, 1:] - column @ (column / pivot).T
-    return ca.Function("convex_lift", [matrix], [ca.vertcat(*lifts)])

@@ -59,6 +59,7 @@ class Budget(State, owner="solvers"):
     max_iterations = single("inf if there is no limit")
     time_limit = single("in seconds")
     timed = flag("there is a time limit")
+    restarts = single("how many seeded guesses the SQP may try")
     iterations = single("spent so far")
     clock = single("the time at the last look")
     deadline = single("the time at which the limit is reached")

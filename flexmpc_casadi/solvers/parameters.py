@@ -100,10 +100,11 @@ WEIGHT_FIELDS = {
 }
 
 
-def problem_layout(problem: Problem) -> Layout:
+def problem_layout(problem: Problem, has_nlp: bool) -> Layout:
     """The sizes of a program for problems of this structure."""
     n, p = problem.n, problem.p
-    is_small = problem.is_convex and n + p + (p + 1) * problem.has_rate <= SCALAR_CODE_LIMIT
+    can_unroll = problem.is_convex or not has_nlp
+    is_small = can_unroll and n + p + (p + 1) * problem.has_rate <= SCALAR_CODE_LIMIT
     layout = Layout(problem.length + 1, len(problem.modes), Situation.mode, scalar_code=is_small)
     layout.constants[Problem] = problem
     row_count = sum(rows.upper.size for rows in problem.rows)

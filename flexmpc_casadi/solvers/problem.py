@@ -195,6 +195,11 @@ class Problem:
         )
 
     @property
+    def own_functions(self) -> list[ca.Function]:
+        """All that the user has given."""
+        return [function for function in self._functions() if function is not None]
+
+    @property
     def far_period(self) -> int:
         """The period of the schedule, where plans beyond the horizon follow one; else 0."""
         schedule = self.switched.schedule
@@ -302,11 +307,14 @@ class Problem:
         return slice(sum(sizes[:place]), sum(sizes[: place + 1]))
 
     def _function_texts(self) -> tuple[Hashable, ...]:
+        return tuple(None if function is None else _fingerprint(function) for function in self._functions())
+
+    def _functions(self) -> list[ca.Function | None]:
         functions: list[object] = [self.V, self.alpha]
         functions += [function for each in self._traced for function in (each.path, each.terminal_set)]
         functions += [term for cost in self.costs for term in (cost.stage, cost.terminal)]
         functions += [mode.f if isinstance(mode, NonlinearSystem) else None for mode in self.modes]
-        return tuple(_fingerprint(f) if isinstance(f, ca.Function) else None for f in functions)
+        return list(map(_traced, functions))
 
     def _function_rows(self) -> list[FunctionRows]:
         x, u = ca.MX.sym("x", self.n), ca.MX.sym("u", self.p)

@@ -133,10 +133,12 @@ class Stage(Bundle):
         cost *= scaled.quadratic_gain
         if problem.has_term("output"):
             cost += ca.dot(self.given.pull, x) * scaled.linear_gain
-        if problem.has_own_cost:
-            own = self.own_cost(scaled.scale * x, scaled.scale * u) - self.own_cost_at_reference()
-            cost += own * scaled.linear_gain * scaled.inverse_scale
-        return cost
+        return cost + self.scaled_own_cost(x, u) if problem.has_own_cost else cost
+
+    def scaled_own_cost(self, x: ca.MX, u: ca.MX) -> ca.MX:
+        scaled = self.scaled
+        own = self.own_cost(scaled.scale * x, scaled.scale * u) - self.own_cost_at_reference()
+        return own * scaled.linear_gain * scaled.inverse_scale
 
     def l1_weights(self) -> dict[str, ca.MX]:
         """The weights on |x| and |u|, for those of the two that the cost has."""
@@ -204,6 +206,13 @@ class Stage(Bundle):
         return {
             side: room * self.scaled.inverse_scale + rounding for side, room in self.row_room(rows).items()
         }
+
+    def clipped(self, u: ca.MX) -> ca.MX:
+        """Within the bounds on the inputs."""
+        if (box := self.problem.input_box) is None:
+            return u
+        limits = self.row_limits(box)
+        return ca.fmin(limits[1], ca.fmax(-limits[-1], u))
 
     def function_values(self, rows: FunctionRows, x: ca.MX, u: ca.MX) -> ca.MX:
         """The user's constraint function, relative to the scale or to its distance from the reference."""

@@ -15,6 +15,7 @@ the rows and the ADC may be violated.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import accumulate
 
 import casadi as ca
 
@@ -233,6 +234,12 @@ class Form(Bundle):
     def of_soft(self, per_row: ca.MX) -> ca.MX:
         """The entries of the soft rows."""
         return part(per_row, slice(self.shape.hard, self.shape.rows))
+
+    def of_functions(self, per_row: ca.MX) -> ca.MX:
+        """The part that belongs to the user's constraint functions."""
+        ends = accumulate(block.size for block in self.shape.blocks)
+        blocks = zip(self.shape.blocks, ends, strict=True)
+        return stack([per_row[end - block.size : end] for block, end in blocks if block.function])
 
     def inputs_of(self, v: ca.MX) -> ca.MX:
         return v[self.shape.nz :]

@@ -1,0 +1,121 @@
+"""The local form about the present point.
+
+Its Hessian has three parts. The convex one is that of the cost, with the user's terms lifted where they are
+not convex; the ADC keeps its own. The curvature is the rest of the Lagrangian's Hessian: that of the dynamics,
+of the constraint functions, and the lifts taken back. The damping keeps a step where the model holds.
+"""
+
+from __future__ import annotations
+
+import casadi as ca
+
+from ....program.algebra import diagonal_matrix
+from ....program.logic import either
+from ....program.state import State, Writes, per_stage, single
+from ....program.statements import Backward, Body, Forward, Once
+from ..form import Form, Local, Lowered, V, Z
+from ..lowering import LOWER_MATRICES, LOWER_VECTORS
+from ..recursion import Factors, Iterate
+from .coverage import has_cheap_hessian
+from .derivatives import convex_model, hessian, with_jacobian
+from .state import Point, Task, Weights, Whole
+
+
+class Model(State, owner="solvers.riccati.sqp"):
+    convex = per_stage("the convex part of the Hessian", V, V)
+    curvature = per_stage("the rest of it", V, V)
+    cost_lift = per_stage("what the convex part adds to the diagonal of the user's cost", V)
+    level_lift = per_stage("and what W adds to that of the user's V", V)
+    later_gap = single("that of the stage after this one", Z)
+    costate = single("of the stage after this one", Z)
+
+
+def _keep_whole(form: Form, whole: Writes[Whole]) -> None:
+    whole.H, whole.c, whole.limit, whole.drift = form.data.H, form.data.c, form.data.limit, form.data.drift
+
+
+def _begin_model(point: Point, model: Writes[Model], form: Writes[Lowered]) -> None:
+    model.later_gap, model.costate = 0, 0
+    form.first_z, form.is_affine = 0, True
+    # The objective is now a change of the cost, and need be no more exact than that.
+    form.zero_objective = form.total_pull = point.size
+
+
+def _linearise(
+    task: Task, point: Point, model: Writes[Model], form: Writes[Lowered], local: Writes[Local]
+) -> None:
+    problem, shape, whole, v = task.stage.problem, task.form.shape, task.whole, point.v
+    form.drift, model.later_gap = model.later_gap, point.gap
+    if not problem.has_linear_dynamics:
+        form.G = either(task.has_successor, with_jacobian(task.successor, v)[1], 0)
+        form.G_transposed = form.G.T
+
+    form.c, model.convex = whole.c + whole.H @ v, whole.H
+    if problem.has_own_cost:
+        _, gradient, convex, model.cost_lift = convex_model(task.own_cost, v)
+        form.c, model.convex = form.c + gradient, model.convex + convex
+
+    values = ca.MX(0, 1)
+    if problem.function_rows:
+        values, local.slopes = with_jacobian(task.functions, v)
+    if shape.rows:
+        form.limit = whole.limit - task.form.apply(v, values)
+
+    if shape.has_own_V:
+        level, gradient, convex, model.level_lift = convex_model(task.level, v)
+        local.share, local.normal = form.weight * level, form.weight * gradient[: shape.nz]
+        local.W = convex[: shape.nz, : shape.nz]
+    elif shape.has_adc:
+        local.share, local.normal = task.form.quadratic_term(v)
+
+
+def _find_curvature(task: Task, point: Point, factors: Factors, model: Writes[Model]) -> None:
+    """The costates come from the last feedback, without which their errors grow on an unstable plant."""
+    form, costate = task.form, model.costate
+    model.curvature = curvature(task, point.v, costate, point.dual, has_cheap_hessian(task.stage.problem))
+    if task.stage.problem.has_own_cost:
+        model.curvature -= diagonal_matrix(model.cost_lift)
+    if form.shape.has_own_V:
+        model.curvature -= diagonal_matrix(point.multiplier * form.data.weight * model.level_lift)
+
+    slope = form.data.c + form.G_transposed @ costate
+    if form.shape.rows:
+        slope += form.apply_transposed(point.dual)
+    if form.shape.has_adc:
+        slope += form.pad(point.multiplier * form.local.normal)
+    model.costate = slope[: form.shape.nz] + factors.K_transposed @ form.inputs_of(slope)
+
+
+def curvature(task: Task, v: ca.MX, costate: ca.MX, dual: ca.MX, of_dynamics: bool) -> ca.MX:
+    """The Hessian of  costate' successor + dual' constraint functions."""
+
+    def weighted(v: ca.MX) -> ca.MX:
+        value = ca.dot(task.form.of_functions(dual), task.functions(v))
+        if of_dynamics and not task.stage.problem.has_linear_dynamics:
+            value += either(task.has_successor, ca.dot(costate, task.successor(v)), 0)
+        return value
+
+    return hessian(weighted, v)
+
+
+def _take_weights(point: Point, weights: Weights, local: Writes[Local], iterate: Writes[Iterate]) -> None:
+    local.price, local.may_be_indefinite = weights.price, weights.has_curvature
+    iterate.multiplier = point.multiplier
+
+
+def _combine(
+    task: Task, point: Point, weights: Weights, model: Model, form: Writes[Lowered], iterate: Writes[Iterate]
+) -> None:
+    curved = either(weights.has_curvature, (1 - weights.doubt) * model.curvature, 0)
+    form.H = model.convex + curved + diagonal_matrix(weights.damping / task.unit**2)
+    iterate.dual = point.dual
+    if task.form.shape.soft:
+        of_soft = task.form.of_soft
+        form.penalty = either(of_soft(task.is_elastic), weights.price / of_soft(form.row_unit), form.penalty)
+
+
+# Once for each goal; at each point; at each point but the first; and for each choice of the Weights.
+PREPARE: Body = [*LOWER_VECTORS, *LOWER_MATRICES, Forward(_keep_whole)]
+LINEARISE: Body = [Once(_begin_model), Backward(_linearise)]
+FIND_CURVATURE: Body = [Backward(_find_curvature)]
+COMBINE: Body = [Once(_take_weights), Forward(_combine)]
