@@ -13,7 +13,7 @@ from ..solvers.nlp.solver import NlpSolver
 from ..solvers.parameters import problem_layout
 from ..solvers.problem import Problem
 from ..solvers.riccati.solver import riccati_solver
-from ..solvers.riccati.sqp.solver import LastPlan, sqp_solver
+from ..solvers.riccati.sqp.solver import sqp_solver
 from ..solvers.scaling import scaling
 from . import playback, publishing
 from .aim.admission import Admission, admission, follow_schedule
@@ -50,6 +50,7 @@ class Assembly:
             *OPEN_BUDGET,
             *scaling(self._problem),
             *plan,
+            *([Once(publishing.start_next_from_plan)] if self.solver.starts_from_plan else []),
         ]
         refusal = [Once(publishing.refuse_arguments)]
         return [*self._admission, If(Admission.passed, [*instance, *derivatives], otherwise=refusal)]
@@ -102,7 +103,7 @@ class Assembly:
         elif problem.is_convex:
             self.solver = riccati_solver(problem, layout)
         else:
-            self.solver = sqp_solver(problem, layout, LastPlan(Outcome.states, Outcome.inputs))
+            self.solver = sqp_solver(problem, layout, Outcome.states, Outcome.inputs)
         self._admission, self._approacher = admission(problem, layout), None
         if problem.reach:
             # Only the Riccati solver can change its horizon as it runs.

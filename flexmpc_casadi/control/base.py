@@ -100,7 +100,7 @@ class ControllerBase(PickledByName):
         u_prev
             The input before this one, for rate terms. By default the last one applied, at first 0.
         guess
-            Inputs, one row per step, from which IPOPT or Fatrop start.
+            Inputs, one row per step, from which the SQP, IPOPT or Fatrop start.
 
         Raises
         ------

@@ -6,9 +6,11 @@ from dataclasses import replace
 
 from ..model.validation import as_integer
 from ..program.memory import Memory
+from ..solvers.riccati.sqp.coverage import why_not_sqp
 from .engine import Engine
 from .loading import Loading
 from .runner import Runner
+from .settings import NLP_SOLVERS
 
 
 class Blueprint:
@@ -24,8 +26,15 @@ class Blueprint:
         Those numbers alone, by field.
     """
 
-    def __init__(self, runner: Runner, reach: int | None, is_lean: bool) -> None:
+    def __init__(self, runner: Runner, reach: int | None, is_lean: bool, is_graph: bool) -> None:
         self.settings, self.solver = runner.settings, runner.solver
+        if is_graph and self.solver == "sqp":
+            # A graph cannot leave a loop early, which the SQP's nested ones need. Its budget is not IPOPT's.
+            budget = None if self.settings.solver == "sqp" else self.settings.max_iterations
+            self.settings, self.solver = (
+                replace(self.settings, solver="ipopt", max_iterations=budget),
+                "ipopt",
+            )
         self.problem = (
             runner.problem if reach is None else runner.problem.with_reach(as_integer(reach, "reach", 0))
         )
@@ -37,3 +46,13 @@ class Blueprint:
         values = Loading(self.problem, self.settings, runner.loading).values
         self.memory.load(values)
         self.numbers = {field: self.memory.whole(field) for field in values}
+
+    @property
+    def why_not_native(self) -> str | None:
+        """Why the program cannot be written as C, or None."""
+        if self.solver not in NLP_SOLVERS:
+            return None
+        if part := why_not_sqp(self.problem):
+            return f"it has {part}, which only IPOPT covers; to_function() holds that"
+        native = "riccati" if self.problem.is_convex else "sqp"
+        return f"it uses solver={self.solver!r}; build it with solver={native!r}"

@@ -126,7 +126,7 @@ class Controller(ControllerBase):
         """The unscaled parametric NLP, for building a problem of your own."""
         from ..embedding.parts import parametric_nlp
 
-        return parametric_nlp(blueprint_of(self, reach=0))
+        return parametric_nlp(blueprint_of(self, reach=0, is_graph=True))
 
     def to_iosystem(self, *, reference: bool = False, name: str | None = None) -> control.NonlinearIOSystem:
         """A copy of the controller as a discrete python-control system from x (and x_ref) to u."""
@@ -159,7 +159,7 @@ class FlexMPC(Controller):
         ``"last_descent"``, or ``rule(values, descents)``, which gets V(x_j) / V(x_0) for j = 0..m
         and those steps, and returns one of them.
     solver
-        ``"riccati"``, ``"ipopt"``, ``"fatrop"``, or ``"auto"``: the first where it applies, else IPOPT.
+        ``"riccati"``, ``"sqp"``, ``"ipopt"``, ``"fatrop"``, or ``"auto"``: the first of these that suits.
     on_failure
         ``"relax"`` applies the plan that breaks the average decrease least where none meets it.
     warm_start
@@ -168,11 +168,11 @@ class FlexMPC(Controller):
         `step` and `simulate` solve early if the state misses its prediction by more than this share
         of the prediction's distance from the reference. V still falls when it was promised to.
     max_iterations, time_limit
-        Limits per solve; the time is in seconds.
+        Limits per solve; the time is in seconds. A few iterations of the SQP are its real-time mode.
     solver_options
         Passed on to IPOPT or Fatrop.
     compile
-        Whether to compile. By default the Riccati solver is compiled and the NLP's functions are not.
+        Whether to compile. By default the Riccati solver and the SQP are, and the NLP's functions are not.
     restarts
         How many seeded guesses to try after a failure on a nonconvex problem.
     """

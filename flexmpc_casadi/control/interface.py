@@ -23,8 +23,8 @@ def loop_of(mpc: ControllerBase) -> Loop:
     return Loop(mpc._runner)
 
 
-def blueprint_of(mpc: ControllerBase, reach: int | None = None) -> Blueprint:
-    return Blueprint(mpc._runner, reach, is_lean=True)
+def blueprint_of(mpc: ControllerBase, reach: int | None = None, is_graph: bool = False) -> Blueprint:
+    return Blueprint(mpc._runner, reach, is_lean=True, is_graph=is_graph)
 
 
 def function_blueprint_of(mpc: ControllerBase, reach: int | None, is_compiled: bool) -> Blueprint:
@@ -33,7 +33,7 @@ def function_blueprint_of(mpc: ControllerBase, reach: int | None, is_compiled: b
     if reach is None and problem.reach and not is_compiled:
         size = sum(program.layout.size(field) * stages for field, stages in program.capacities.items())
         reach = problem.reach * _GRAPH_NUMBERS // size
-    return Blueprint(mpc._runner, reach, is_lean=not is_compiled)
+    return Blueprint(mpc._runner, reach, is_lean=not is_compiled, is_graph=not is_compiled)
 
 
 def with_solver(mpc: _Controller, solver: SolverName) -> _Controller:

@@ -6,7 +6,7 @@ import casadi as ca
 
 from ..program.logic import all_of, any_of, either, equal, not_
 from ..program.state import State, Writes, per_stage, single
-from ..solvers.instance import INPUTS, STATES
+from ..solvers.instance import INPUTS, STATES, Instance
 from ..solvers.interface import Budget, Status
 from ..solvers.problem import Problem
 from ..solvers.stage import Stage
@@ -125,6 +125,10 @@ def finish_approach(
         not_(approach.is_detour),
     )
     outcome.missed, outcome.settled = any_of(standing.missed, approach.is_late), not_(options.own_rule)
+
+
+def start_next_from_plan(scaled: Instance, outcome: Outcome, optimum: Writes[Optimum]) -> None:
+    optimum.starts_next = all_of(outcome.ok, scaled.moving)
 
 
 def refuse_arguments(admission: Admission, outcome: Writes[Outcome]) -> None:

@@ -23,14 +23,14 @@ from .arguments import Arguments
 from .engine import Engine, Entry
 from .failures import Failure
 from .loading import Loading
-from .outcome import Outcome
+from .outcome import Optimum, Outcome
 from .plan import Plan, PlanContext
 from .playback import Playback
 from .promise.level import Proof
 from .promise.standing import Standing
 from .promise.terms import Tally, Terms
 from .sensing.observer import Estimate
-from .settings import Options, OwnRule, Settings
+from .settings import NLP_SOLVERS, Options, OwnRule, Settings
 from .writer import ArgumentWriter
 
 # What a solve reads of one call, beside what the last one has left.
@@ -47,7 +47,7 @@ class Runner:
         self._fallback: Engine | None = None
         # Building it within a solve would break the time limit, or report a bad option late.
         needs_fallback_now = (self.solver != "ipopt" and settings.time_limit) or (
-            self.solver == "riccati" and settings.solver_options
+            self.solver not in NLP_SOLVERS and settings.solver_options
         )
         if needs_fallback_now:
             self._load_fallback()
@@ -99,8 +99,7 @@ class Runner:
         memory, context = self.memory, self.context
         if not memory.scalar(Outcome.settled):
             decider = self.engine
-            may_hand_over = self.solver != "ipopt" and memory.scalar(Outcome.is_undecided)
-            if may_hand_over and (fallback := self._hand_over(entry)):
+            if self._is_undecided() and (fallback := self._hand_over(entry)):
                 decider, context = fallback, replace(context, solver="ipopt")
             if not memory.scalar(Outcome.ok):
                 raise self.failure(self._verdict(decider), k, decider)
@@ -122,10 +121,10 @@ class Runner:
         return {name: self.memory[field].copy() for name, field in self.engine.assembly.carried_over.items()}
 
     def restore(self, snapshot: Mapping[str, Array]) -> None:
-        """Go back to a snapshot. What it lacks is as at a fresh start."""
+        """Go back to a snapshot. What it lacks is as at a fresh start; another solver's part is dropped."""
         self.memory.flat[self.carried_places] = 0
         fields = self.engine.assembly.carried_over
-        self.memory.load({fields[name]: value for name, value in snapshot.items()})
+        self.memory.load({fields[name]: value for name, value in snapshot.items() if name in fields})
 
     def restart(self, u_prev: Array) -> None:
         memory = self.memory
@@ -154,6 +153,15 @@ class Runner:
     @property
     def _status(self) -> Status:
         return Status(int(self.memory.scalar(Outcome.status)))
+
+    def _is_undecided(self) -> bool:
+        """Whether IPOPT may do better."""
+        if self.solver == "sqp" and not self.memory.scalar(Outcome.ok):
+            # A limit that was not chosen for the SQP counts for each solver in turn.
+            limits = [Status.ITERATION_LIMIT] * (self.settings.solver == "auto")
+            if self._status in (Status.DECREASE_INFEASIBLE, Status.CONSTRAINTS_INFEASIBLE, *limits):
+                return True
+        return self.solver != "ipopt" and bool(self.memory.scalar(Outcome.is_undecided))
 
     def _verdict(self, decider: Engine) -> Status:
         """The status of a solve without a plan. Where no solver can tell, a linear program may."""
@@ -214,6 +222,8 @@ class Runner:
         self.memory.copy_from(
             fallback.memory, (*Outcome.fields, *(Terms.fields if self.problem.decrease else ()))
         )
+        if self.engine.assembly.solver.starts_from_plan:
+            self.memory[Optimum.starts_next] = self.memory[Outcome.ok]
         return fallback
 
     def _apply_own_rule(self, rule: OwnRule) -> None:

@@ -21,7 +21,8 @@ from ..solvers.starts import MOST_RESTARTS
 OwnRule = Callable[[Array, NDArray[np.intp]], int | np.integer]
 Rule = Literal["max_descent", "first_descent", "last_descent"] | OwnRule
 SolverName = Literal["riccati", "sqp", "ipopt", "fatrop"]
-NLP_SOLVERS = ("ipopt", "fatrop")
+SOLVERS: tuple[SolverName, ...] = ("riccati", "sqp", "fatrop", "ipopt")
+NLP_SOLVERS = ("fatrop", "ipopt")
 SolverChoice = Literal["auto"] | SolverName
 OnFailure = Literal["raise", "relax"]
 FunctionInput = Literal[
@@ -72,7 +73,7 @@ class Settings:
     restarts: int = 8
 
     def __post_init__(self) -> None:
-        as_choice(self.solver, "solver", ("auto", "riccati", "sqp", *NLP_SOLVERS))
+        as_choice(self.solver, "solver", ("auto", *SOLVERS))
         as_choice(self.on_failure, "on_failure", ("raise", "relax"))
         if not callable(self.rule):
             as_choice(self.rule, "rule", [rule.name.lower() for rule in NamedRule])
@@ -128,10 +129,16 @@ class Settings:
         }
 
 
+def solvers_for(problem: Problem) -> list[SolverName]:
+    """Each that can take the problem, once."""
+    covering = [name for name in SOLVERS if not why_not_covered(name, problem)]
+    return list(dict.fromkeys(Settings(name).solver_for(problem) for name in covering))
+
+
 def why_not_covered(solver: str, problem: Problem) -> str | None:
     """Why the solver cannot take the problem, or None."""
     if solver == "riccati" and not problem.is_convex:
-        return f"solver='riccati' does not cover {problem.general_part}; use 'auto' or 'ipopt'"
+        return f"solver='riccati' does not cover {problem.general_part}; use 'auto', 'sqp' or 'ipopt'"
     if solver == "sqp" and (part := why_not_sqp(problem)):
         return f"solver='sqp' does not cover {part}; use 'auto' or 'ipopt'"
     if solver == "fatrop" and problem.q:

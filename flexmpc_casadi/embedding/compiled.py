@@ -25,12 +25,8 @@ class CompiledGraph(Graph):
     """Before `run`, fields are expressions of the arguments. After it, they are symbols."""
 
     def __init__(self, blueprint: Blueprint, differentiable: bool) -> None:
-        if part := blueprint.problem.general_part:
-            raise ValueError(f"compile=True does not cover a controller with {part}; leave it out")
-        if blueprint.solver != "riccati":
-            raise ValueError(
-                f"compile=True needs solver='riccati', and this controller has {blueprint.solver!r}"
-            )
+        if obstacle := blueprint.why_not_native:
+            raise ValueError(f"compile=True does not cover this controller: {obstacle}")
         super().__init__(blueprint, differentiable)
         self._numbers = blueprint.numbers
         self._before: Values = {}

@@ -9,16 +9,21 @@ from collections.abc import Iterable
 from pathlib import Path
 from string import Template
 
+import casadi as ca
 import numpy as np
 
 from ..control.blueprint import Blueprint
+from ..control.playback import Playback
 from ..files import PathLike, as_path, replacing
+from ..model.equilibrium import mode_function
 from ..model.switched import output_matrices
 from ..model.systems import LinearSystem
+from ..native.plant_code import moving_statements
 from ..native.scalar_code import literal
 from ..native.source import program_source, template
 from ..program.machine import BUILD_LOCK
 from ..solvers.interface import Status
+from ..solvers.problem import Problem
 
 _C_KEYWORDS = re.compile(
     "auto|break|case|char|const|continue|default|do|double|else|enum|extern|float|for|goto|if|inline|int|long|"
@@ -62,8 +67,7 @@ def export_c(blueprint: Blueprint, directory: PathLike, prefix: str) -> Path:
 def _require_exportable(blueprint: Blueprint) -> None:
     problem, settings = blueprint.problem, blueprint.settings
     obstacles = {
-        f"it has {problem.general_part}, which needs IPOPT; use to_function()": not problem.is_convex,
-        f"it uses solver={blueprint.solver!r}; build it with solver='riccati'": blueprint.solver != "riccati",
+        blueprint.why_not_native: blueprint.why_not_native is not None,
         "its rule is a Python function; use a named rule": callable(settings.rule),
         "its matrices are Python functions of k; give them as stacks": problem.varying is not None,
         "its bounds or prices change with the step; export one with constant ones": problem.has_timetable,
@@ -83,6 +87,8 @@ def _selected(text: str, blueprint: Blueprint) -> str:
         "outputs": bool(problem.system.n_outputs),
         "tracking": bool(problem.system.n_outputs) and not problem.observer,
         "disturbances": bool(problem.system.n_disturbances),
+        "linear": problem.has_linear_dynamics,
+        "nonlinear": not problem.has_linear_dynamics,
     }
     return re.sub(r"(?ms)^@(\w+)\n(.*?)^@end\n", lambda block: block[2] if applies[block[1]] else "", text)
 
@@ -92,10 +98,12 @@ def _fields(blueprint: Blueprint, prefix: str) -> dict[str, object]:
     with BUILD_LOCK:
         alone = () if problem.observer else ("solve", "apply_plan")
         source = program_source(program, (*alone, "review", "solve_in_loop", "advance"))
+    rest_state, rest_input = problem.system._default_point()
+    memory[Playback.last_input] = rest_input
     given = [span for span in memory.spans.values() if memory.flat[span].any()]
     schedule = problem.switched.schedule
     schedule = schedule if isinstance(schedule, tuple) else (0,) if len(problem.modes) == 1 else ()
-    modes = [mode for mode in problem.modes if isinstance(mode, LinearSystem)]
+    modes = problem.modes
     return {
         "prefix": prefix,
         "n": problem.n,
@@ -116,8 +124,30 @@ def _fields(blueprint: Blueprint, prefix: str) -> dict[str, object]:
         "schedule": _listed(map(str, schedule or (0,))),
         "example_period": len(schedule) or len(modes),
         "example_schedule": _listed(map(str, schedule or range(len(modes)))),
-        "model": _listed(literal(value) for mode in modes for value in np.hstack([mode.A, mode.B]).ravel()),
+        "model": _model(problem),
+        "has_rest": int(problem.system._rest is not None),
+        "rest_state": _listed(map(literal, rest_state)),
+        "rest_input": _listed(map(literal, rest_input)),
     }
+
+
+def _model(problem: Problem) -> str:
+    """For the example: the numbers of linear dynamics, or else the cases of a switch over the modes."""
+    matrices = [np.hstack([mode.A, mode.B]) for mode in problem.modes if isinstance(mode, LinearSystem)]
+    if problem.has_linear_dynamics:
+        return _listed(map(literal, np.ravel(matrices)))
+    x, u, lines = ca.SX.sym("x", problem.n), ca.SX.sym("u", problem.p), []
+    for index, mode in enumerate(problem.modes):
+        f, parameters = mode_function(mode)
+        moved = f.expand().call([x, u, ca.SX(parameters)])[0]
+        statements, numbers = moving_statements(ca.Function("move", [x, u, ca.SX(0, 1)], [ca.densify(moved)]))
+        table = f"static const double numbers[] = {{{', '.join(map(literal, numbers))}}};"
+        lines += [
+            f"case {index}: {{",
+            *(f"  {line}" for line in [table] * bool(numbers) + statements),
+            "} break;",
+        ]
+    return textwrap.indent("\n".join(lines), "  ")
 
 
 def _listed(items: Iterable[str]) -> str:

@@ -6,11 +6,15 @@ from string import Template
 
 import casadi as ca
 
-from .scalar_code import OPERATIONS, Result, simplified
+from .scalar_code import OP_EITHER, OPERATIONS, Result, simplified
 from .source import template
 
-# These treat NaN as CasADi does, so that a loop diverges at the same step with and without a compiler.
+# These need only math.h. They treat NaN as CasADi does, so that a loop diverges at the same step with and
+# without a compiler.
 _OPERATIONS = OPERATIONS | {
+    ca.OP_SQ: "({0} * {0})",
+    ca.OP_IF_ELSE_ZERO: "({0} != 0 ? {1} : 0.)",
+    OP_EITHER: "({0} != 0 ? {1} : {2})",
     ca.OP_FMIN: "fmin({0}, {1})",
     ca.OP_FMAX: "fmax({0}, {1})",
     ca.OP_SIGN: "({0} > 0 ? 1. : {0} < 0 ? -1. : {0})",
@@ -19,6 +23,12 @@ _OPERATIONS = OPERATIONS | {
 
 def nonlinear_code(f: ca.Function) -> tuple[str, list[float]]:
     """The code of the SX function f(x, u, parameters), and the constants to put after the parameters."""
+    statements, constants = moving_statements(f)
+    return _file(statements), constants
+
+
+def moving_statements(f: ca.Function) -> tuple[list[str], list[float]]:
+    """The same as statements, which read `x`, `u` and `numbers`, and then assign `x`."""
     lines, stores = [], []
     constants: list[float] = []
     names: dict[Result | None, str] = {}
@@ -36,7 +46,7 @@ def nonlinear_code(f: ca.Function) -> tuple[str, list[float]]:
             value = _OPERATIONS[operation].format(*(names[operand] for operand in operands))
         lines.append(f"const double a{k} = {value};")
         names[k, 0] = f"a{k}"
-    return _file(lines + stores), constants
+    return lines + stores, constants
 
 
 def linear_code(n: int, p: int) -> str:
@@ -54,6 +64,4 @@ def linear_code(n: int, p: int) -> str:
 
 
 def _file(statements: list[str]) -> str:
-    return Template(template("plant.c")).substitute(
-        runtime=template("runtime.c"), statements="\n  ".join(statements)
-    )
+    return Template(template("plant.c")).substitute(statements="\n  ".join(statements))

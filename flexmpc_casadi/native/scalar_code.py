@@ -40,8 +40,8 @@ OPERATIONS = {
     ca.OP_IF_ELSE_ZERO: "only_if({0}, {1})",
     # Only the user's functions have the rest.
     ca.OP_CONSTPOW: "pow({0}, {1})",
-    **{getattr(ca, f"OP_{name.upper()}"): f"{name}({{0}})" for name in UNARY},
-    **{getattr(ca, f"OP_{name.upper()}"): f"{name}({{0}}, {{1}})" for name in BINARY},
+    **{getattr(ca, f"OP_{name.upper()}"): f"{name}({{0}})" for name in UNARY.split()},
+    **{getattr(ca, f"OP_{name.upper()}"): f"{name}({{0}}, {{1}})" for name in BINARY.split()},
 }
 
 # The same on vectors of the type `lanes`.

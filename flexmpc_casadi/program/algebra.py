@@ -54,8 +54,10 @@ def inverse_factors(
     """
     size = matrix.size1()
     if size <= _UNROLLED and isinstance(matrix, ca.MX):
-        flags = [] if keeps_sign is None else [keeps_sign]
-        inverse, pivots = _unrolled_factors(size, bool(flags)).call([matrix, floor, *flags])
+        unrolled = _unrolled_factors(size, keeps_sign is not None)
+        inverse, pivots = unrolled.call(
+            [matrix, floor] if keeps_sign is None else [matrix, floor, keeps_sign]
+        )
         return inverse, pivots
     if size == 1:
         pivot = ca.fmax(ca.fabs(matrix), floor)

@@ -9,13 +9,11 @@ import casadi as ca
 from ..model.tracing import is_plain
 
 # Functions of math.h that CasADi knows by the same names.
-UNARY = "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp expm1 log log1p erf ceil".split()
-BINARY = "pow atan2 fmod remainder copysign hypot".split()
-_BASIC = (
-    "input output const add sub mul div neg inv twice sq sqrt fabs sign floor fmin fmax "
-    "lt le eq ne not and or if_else_zero constpow"
-).split()
-_KNOWN = {getattr(ca, f"OP_{name.upper()}") for name in (*_BASIC, *UNARY, *BINARY)}
+UNARY = "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp expm1 log log1p erf ceil"
+BINARY = "pow atan2 fmod remainder copysign hypot"
+_ARITHMETIC = "input output const add sub mul div neg inv twice sq sqrt constpow fabs sign floor fmin fmax"
+_LOGIC = "lt le eq ne not and or if_else_zero"
+_KNOWN = {getattr(ca, f"OP_{name}") for name in f"{UNARY} {BINARY} {_ARITHMETIC} {_LOGIC}".upper().split()}
 
 _COUNTS: WeakKeyDictionary[ca.Function, int | None] = WeakKeyDictionary()
 

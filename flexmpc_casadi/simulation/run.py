@@ -37,7 +37,7 @@ class Run(PickledByName):
         Per instance: "optimal", "feasible", "iteration_limit", "time_limit" or "relaxed".
         A relaxed plan carries no guarantee.
     solvers
-        Per instance: "riccati", "ipopt" or "fatrop".
+        Per instance: "riccati", "sqp", "ipopt" or "fatrop".
     state_names, input_names
         Labels for plots and exports.
     lyapunov

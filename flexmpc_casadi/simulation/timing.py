@@ -11,7 +11,7 @@ import numpy as np
 
 from ..control.controllers import Controller, require_controller
 from ..control.interface import loop_of, with_solver
-from ..control.settings import SolverName, why_not_covered
+from ..control.settings import SOLVERS, SolverName, solvers_for
 from ..errors import FlexMPCError
 from ..model.labels import PER_STATE, aligned
 from ..model.reference import Trajectory
@@ -25,7 +25,6 @@ if TYPE_CHECKING:
 # The arguments of one call of `solve`: x, k, modes and x_ref.
 _Instance = tuple[Array, int, Array | None, Numbers | Trajectory | None]
 
-_SOLVERS: tuple[SolverName, ...] = ("riccati", "fatrop", "ipopt")
 # A time counts only where the cost agrees this well with that of the controller's own solver.
 _AGREEMENT = 1e-6
 _MOST_REPEATS = 10_000_000
@@ -92,9 +91,9 @@ def time_solvers(
     require_controller(mpc)
     problem, repeats = loop_of(mpc).problem, as_integer(repeats, "repeats", 1, _MOST_REPEATS)
     if solvers is None:
-        solvers = [name for name in _SOLVERS if not why_not_covered(name, problem)]
+        solvers = solvers_for(problem)
     names = [
-        as_choice(name, "solvers", _SOLVERS) for name in ([solvers] if isinstance(solvers, str) else solvers)
+        as_choice(name, "solvers", SOLVERS) for name in ([solvers] if isinstance(solvers, str) else solvers)
     ]
     # Once, so that reading labels does not count as solving.
     x_ref = aligned(x_ref, "x_ref", PER_STATE, mpc.system)

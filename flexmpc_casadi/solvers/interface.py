@@ -83,10 +83,13 @@ class Solver:
         Reads Goal, assigns all of Solution, and counts its iterations in Budget.
     remembered
         The fields that carry a warm start from one solve to the next, by the names that pickles use.
+    starts_from_plan
+        Whether its warm start is the last plan, optimal or not and whoever has found it.
     """
 
     optimise: Body
     remembered: Mapping[str, Field]
+    starts_from_plan: bool = False
 
 
 def _open_budget(budget: Writes[Budget]) -> None:

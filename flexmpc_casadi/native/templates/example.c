@@ -1,5 +1,6 @@
 /* The closed loop on the controller's own model. Prints k, the state and the input of each step.
    Usage: ${prefix}_example [steps [x1 x2 ...]] */
+#include <math.h>
 #include <stdio.h>
 #include <stdlib.h>
 
@@ -7,10 +8,33 @@
 
 enum { N = ${prefix}_STATES, P = ${prefix}_INPUTS, PERIOD = $example_period };
 
+/* Where the model rests. */
+static const double rest[N] = {
+$rest_state
+};
+
+@linear
 /* [A B] of each mode, row by row. */
 static const double model[] = {
 $model
 };
+
+static void move(int mode, double *x, const double *u) {
+  double next[N] = {0};
+  for (int i = 0; i < N; ++i)
+    for (int j = 0; j < N + P; ++j) next[i] += model[(mode * N + i) * (N + P) + j] * (j < N ? x[j] : u[j - N]);
+  for (int i = 0; i < N; ++i) x[i] = next[i];
+}
+@end
+@nonlinear
+static void move(int mode, double *x, const double *u) {
+  (void)u;
+  switch (mode) {
+$model
+  }
+}
+@end
+
 @observer
 /* C of each mode, row by row. */
 static const double sensors[] = {
@@ -29,8 +53,8 @@ int main(int argc, char **argv) {
     return 2;
   }
   const int steps = argc > 1 ? atoi(argv[1]) : 50;
-  double x[N], u[P], next[N];
-  for (int i = 0; i < N; ++i) x[i] = argc > 2 ? atof(argv[2 + i]) : 0.01;
+  double x[N], u[P];
+  for (int i = 0; i < N; ++i) x[i] = argc > 2 ? atof(argv[2 + i]) : rest[i] + 0.01;
 
   ${prefix}_init(&controller);
   for (int k = 0; k < steps; ++k) {
@@ -52,13 +76,7 @@ int main(int argc, char **argv) {
     for (int i = 0; i < N; ++i) printf(" %.17g", x[i]);
     for (int i = 0; i < P; ++i) printf(" %.17g", u[i]);
     printf("\n");
-
-    for (int i = 0; i < N; ++i) {
-      const double *row = model + (modes[0] * N + i) * (N + P);
-      next[i] = 0;
-      for (int j = 0; j < N + P; ++j) next[i] += row[j] * (j < N ? x[j] : u[j - N]);
-    }
-    for (int i = 0; i < N; ++i) x[i] = next[i];
+    move(modes[0], x, u);
   }
   return 0;
 }

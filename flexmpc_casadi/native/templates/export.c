@@ -28,17 +28,36 @@ static const long places[][2] = {
 $places
 };
 
+@nonlinear
+/* The operating point, if the model has one. */
+enum { HAS_REST = $has_rest };
+static const double rest_state[] = {
+$rest_state
+};
+static const double rest_input[] = {
+$rest_input
+};
+
+void ${prefix}_set_steady_input(${prefix}_controller *controller, const double *u_ref) {
+  for (int i = 0; i < P; ++i) controller->steady_input[i] = u_ref[i];
+}
+
+@end
 void ${prefix}_init(${prefix}_controller *controller) {
   const double *next = data;
   for (unsigned long i = 0; i < sizeof controller->memory / sizeof(double); ++i) controller->memory[i] = 0;
   for (unsigned long stretch = 0; stretch < sizeof places / sizeof places[0]; ++stretch)
     for (long i = 0; i < places[stretch][1]; ++i) controller->memory[places[stretch][0] + i] = *next++;
   controller->k = 0;
+@nonlinear
+  ${prefix}_set_steady_input(controller, rest_input);
+@end
 }
 
 /* `measured` is the state, or what the observer gets. */
-static void announce(program_state *w, const double *measured, unsigned long long k, const int *modes,
-                     const double *x_ref, const double *y_ref) {
+static void announce(${prefix}_controller *controller, const double *measured, unsigned long long k,
+                     const int *modes, const double *x_ref, const double *y_ref) {
+  program_state *w = (program_state *)controller->memory;
   const unsigned period = sizeof schedule / sizeof schedule[0], phase = (unsigned)(k % period);
 @state
   for (int i = 0; i < N; ++i) w->arguments.state[i] = measured[i];
@@ -49,6 +68,12 @@ static void announce(program_state *w, const double *measured, unsigned long lon
   for (unsigned j = 0; j < HORIZON; ++j)
     w->arguments.mode[j][0] = modes ? modes[j] : PERIOD > 0 ? schedule[(phase + j) % period] : -1;
   w->arguments.phase[0] = modes ? 0 : phase + 1;
+@nonlinear
+  for (int j = 0; j <= HORIZON; ++j)
+    for (int i = 0; i < P; ++i) w->arguments.u_ref[j][i] = x_ref ? controller->steady_input[i] : rest_input[i];
+  if (!x_ref && HAS_REST != 0) x_ref = rest_state;
+  w->arguments.has_u_ref[0] = x_ref != 0;
+@end
   w->arguments.has_x_ref[0] = x_ref != 0;
   for (int j = 0; x_ref && j <= HORIZON; ++j)
     for (int i = 0; i < N; ++i) w->arguments.x_ref[j][i] = x_ref[i];
@@ -62,7 +87,7 @@ static void announce(program_state *w, const double *measured, unsigned long lon
 static int sample(${prefix}_controller *controller, const double *measured, const int *modes,
                   const double *x_ref, const double *y_ref, double *u) {
   program_state *w = (program_state *)controller->memory;
-  announce(w, measured, controller->k++, modes, x_ref, y_ref);
+  announce(controller, measured, controller->k++, modes, x_ref, y_ref);
   review_program(w);
   if (w->playback.due[0] != 0) {
     solve_in_loop_program(w);
@@ -77,7 +102,7 @@ static int sample(${prefix}_controller *controller, const double *measured, cons
 int ${prefix}_solve(${prefix}_controller *controller, const double *x, unsigned long long k,
                     const int *modes, const double *x_ref, ${prefix}_plan *plan) {
   program_state *w = (program_state *)controller->memory;
-  announce(w, x, k, modes, x_ref, 0);
+  announce(controller, x, k, modes, x_ref, 0);
   solve_program(w);
   if (w->outcome.ok[0] == 0) return 0;
   apply_plan_program(w);

@@ -27,6 +27,9 @@ $statuses
 typedef struct {
   double memory[$size];
   unsigned long long k;
+@nonlinear
+  double steady_input[${prefix}_INPUTS];
+@end
 } ${prefix}_controller;
 
 @state
@@ -45,7 +48,7 @@ void ${prefix}_init(${prefix}_controller *controller);
 @state
 /* One optimization instance at the state x and the step k.
      modes  the modes of the next HORIZON steps, or NULL for the built-in schedule
-     x_ref  a set-point, or NULL for the origin
+     x_ref  a set-point, or NULL for the origin or the operating point
    Returns 1 with a checked plan. Returns 0, and leaves `plan` as it was, if there is none. */
 int ${prefix}_solve(${prefix}_controller *controller, const double *x, unsigned long long k,
                     const int *modes, const double *x_ref, ${prefix}_plan *plan);
@@ -80,6 +83,12 @@ void ${prefix}_applied(${prefix}_controller *controller, const double *u);
 @outputs
 /* Whether y_ref was out of reach for the plan in use, so that the nearest steady state stands in. */
 int ${prefix}_target_limited(const ${prefix}_controller *controller);
+
+@end
+@nonlinear
+/* The input that holds the plant at x_ref, for all later calls. At first it is that of the operating point, or 0.
+   If x_ref is no equilibrium with it, the status is BAD_REFERENCE. */
+void ${prefix}_set_steady_input(${prefix}_controller *controller, const double *u_ref);
 
 @end
 @disturbances

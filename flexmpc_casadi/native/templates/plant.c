@@ -1,8 +1,6 @@
 #include <math.h>
 #include <string.h>
 
-$runtime
-
 /* One step of one mode of a plant. It replaces x by the next state. */
 #ifdef _WIN32
 __declspec(dllexport)

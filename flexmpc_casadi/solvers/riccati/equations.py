@@ -17,6 +17,10 @@ class Base(State, owner="solvers.riccati"):
     multiplier = single("the ADC's; 0 if it is not active")
     K = per_stage("the method's feedback", INPUTS, Z)
 
+    def in_form(self, form: Form) -> ca.MX:
+        """v in the form's variables. A local one has been made about it."""
+        return ca.MX.zeros(form.shape.nv) if form.shape.is_local else self.v
+
     def curved(self, form: Form, v: ca.MX) -> ca.MX:
         """M v, where M is the Hessian of the Lagrangian."""
         product = form.data.H @ v

@@ -7,9 +7,9 @@
 v = (z, u). z is x, or (x, previous u) if the input's change matters. An l1 term is a soft row,
 since w |y| = -w y + 2 w max(0, y). A row that is absent at a stage is masked: it reads 0 <= 1.
 
-A *local* form is the model of a nonlinear problem about a point, and v is the step from there. Its average has
-a constant and a linear term too. It always has a solution, since all but the bounds on u are elastic: at a price,
-the rows and the ADC may be violated.
+A *local* form is the model of a nonlinear problem about a point, and v is the step from there. Its average
+has a constant and a linear term too. It is always feasible, since all but the bounds on u are elastic: at a
+price, the rows and the ADC may be violated.
 """
 
 from __future__ import annotations
@@ -182,6 +182,11 @@ class Form(Bundle):
     @property
     def W(self) -> ca.MX:
         return self.local.W if self.shape.has_own_V else self.data.W
+
+    @property
+    def is_elastic(self) -> ca.MX:
+        """1 for the rows that are hard in the problem, and have a price only in the local form."""
+        return stack([ca.MX(ca.DM.ones(block.size) * block.is_elastic) for block in self.shape.blocks])
 
     def apply(self, v: ca.MX, functions: ca.MX | None = None) -> ca.MX:
         """C v, or that with these values in the rows of the user's functions."""

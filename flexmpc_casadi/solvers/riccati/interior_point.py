@@ -50,10 +50,10 @@ def interior_point() -> Body:
     corrector = [Once(_choose_centre), Backward(_solve_corrector), *direction]
     move = [Forward(_move_and_measure), LOOK_AT_CLOCK, Once(_judge_point)]
     iteration = [*FACTOR, *predictor, *corrector, Once(_choose_step_length), *move]
-    return [*start, *move, While(_Interior.go_on, _MOST_ITERATIONS, iteration)]
+    return [*start, *move, While(Interior.go_on, _MOST_ITERATIONS, iteration)]
 
 
-class _Interior(State, private=True):
+class Interior(State, owner="solvers.riccati", private=True):
     """What the method keeps beside Iterate, and how good the point is."""
 
     slack = per_stage("of the rows, then the violations of the soft ones", PAIRS)
@@ -74,7 +74,7 @@ class _Interior(State, private=True):
     go_on = flag("another iteration follows")
 
 
-class _Direction(State, private=True):
+class Direction(State, owner="solvers.riccati", private=True):
     """A Newton step, the predictor's or the corrector's. Its primal part is `Iterate.dv`."""
 
     mean_centre = single("the slack * dual that the corrector aims at")
@@ -100,7 +100,7 @@ class _Direction(State, private=True):
     length = single("the step length taken")
 
 
-def _begin(form: Form, iterate: Writes[Iterate], point: Writes[_Interior]) -> None:
+def _begin(form: Form, iterate: Writes[Iterate], point: Writes[Interior]) -> None:
     iterate.multiplier = either(form.data.constrained, ca.fmax(iterate.multiplier, 1), iterate.multiplier)
     iterate.z, point.objective, point.average, point.iterations = form.data.first_z, 0, 0, 0
 
@@ -114,13 +114,13 @@ def _weigh_start(form: Form, iterate: Writes[Iterate]) -> None:
         iterate.barrier = ca.vertcat(_HARD_PULL * ca.DM.ones(form.shape.hard), _SOFT_PULL * pull) / reach**2
 
 
-def _roll_out_start(form: Form, factors: Factors, iterate: Writes[Iterate], point: Writes[_Interior]) -> None:
+def _roll_out_start(form: Form, factors: Factors, iterate: Writes[Iterate], point: Writes[Interior]) -> None:
     roll_with_drift(form, factors, iterate)
     _add_objective(form, iterate, point, form.of_soft(ca.fmax(form.excess(iterate.v), 0)))
 
 
 def _centre_adc(
-    form: Form, goal: Goal, iterate: Writes[Iterate], point: Writes[_Interior], step: Writes[_Direction]
+    form: Form, goal: Goal, iterate: Writes[Iterate], point: Writes[Interior], step: Writes[Direction]
 ) -> None:
     gap = ca.fmax(ca.fabs(point.objective) + _ADC_IN_GAP * iterate.multiplier * point.average, 1e-6)
     # The duals that hold a pull are as large as it, however small the objective is.
@@ -140,7 +140,7 @@ def _centre_adc(
 
 
 def _centre_rows(
-    form: Form, iterate: Writes[Iterate], point: Writes[_Interior], step: Writes[_Direction]
+    form: Form, iterate: Writes[Iterate], point: Writes[Interior], step: Writes[Direction]
 ) -> None:
     """Put every pair on slack * dual = mean_centre."""
     iterate.dv, step.d_slack, step.d_dual = 0, 0, 0
@@ -156,7 +156,7 @@ def _centre_rows(
     point.dual = step.mean_centre / point.slack
 
 
-def _move_and_measure(form: Form, step: _Direction, iterate: Writes[Iterate], point: Writes[_Interior]) -> None:
+def _move_and_measure(form: Form, step: Direction, iterate: Writes[Iterate], point: Writes[Interior]) -> None:
     shape, data = form.shape, form.data
     violations = slice(shape.rows, shape.rows + shape.soft)
     iterate.v += step.length * iterate.dv
@@ -185,8 +185,8 @@ def _judge_point(
     budget: Budget,
     factors: Factors,
     iterate: Iterate,
-    point: Writes[_Interior],
-    step: Writes[_Direction],
+    point: Writes[Interior],
+    step: Writes[Direction],
     solution: Writes[Solution],
 ) -> None:
     constrained = form.data.constrained
@@ -214,7 +214,7 @@ def _judge_point(
 
 
 def _solve_predictor(
-    form: Form, factors: Factors, iterate: Iterate, point: _Interior, step: Writes[_Direction]
+    form: Form, factors: Factors, iterate: Iterate, point: Interior, step: Writes[Direction]
 ) -> None:
     if form.shape.has_adc:
         normal = form.pad(iterate.normal)
@@ -225,7 +225,7 @@ def _solve_predictor(
 
 
 def _solve_adc_row(
-    form: Form, goal: Goal, point: _Interior, iterate: Writes[Iterate], step: Writes[_Direction]
+    form: Form, goal: Goal, point: Interior, iterate: Writes[Iterate], step: Writes[Direction]
 ) -> None:
     """normal' dv - (room / mu) d_mu = target - average - curvature - centre / mu."""
     constrained, mu = form.data.constrained, iterate.multiplier
@@ -249,7 +249,7 @@ def _solve_adc_row(
 
 
 def _find_direction(
-    form: Form, factors: Factors, point: _Interior, iterate: Writes[Iterate], step: Writes[_Direction]
+    form: Form, factors: Factors, point: Interior, iterate: Writes[Iterate], step: Writes[Direction]
 ) -> None:
     """The step in all variables."""
     adc_part = step.d_multiplier * step.adc_feedforward if form.shape.has_adc else 0
@@ -265,7 +265,7 @@ def _find_direction(
         step.cross += ca.dot(step.d_slack, step.d_dual)
 
 
-def _choose_centre(form: Form, point: _Interior, step: Writes[_Direction]) -> None:
+def _choose_centre(form: Form, point: Interior, step: Writes[Direction]) -> None:
     """Mehrotra's rule: centre the more, the less the predictor could gain."""
     length = 1 / ca.fmax(step.reach, 1)
     shrink = ca.fmin(1 - length + length**2 * step.cross / point.gap, 1)
@@ -281,7 +281,7 @@ def _choose_centre(form: Form, point: _Interior, step: Writes[_Direction]) -> No
 
 
 def _solve_corrector(
-    form: Form, factors: Factors, iterate: Iterate, point: _Interior, step: Writes[_Direction]
+    form: Form, factors: Factors, iterate: Iterate, point: Interior, step: Writes[Direction]
 ) -> None:
     shape, excess, gradient = form.shape, point.excess, point.gradient
     if shape.rows:
@@ -299,8 +299,8 @@ def _choose_step_length(
     form: Form,
     goal: Goal,
     iterate: Writes[Iterate],
-    point: Writes[_Interior],
-    step: Writes[_Direction],
+    point: Writes[Interior],
+    step: Writes[Direction],
     budget: Writes[Budget],
 ) -> None:
     centring = step.mean_centre * form.data.pair_count / point.gap
@@ -323,11 +323,11 @@ def _has_soft_adc(form: Form) -> bool:
     return form.shape.is_local and form.shape.has_adc
 
 
-def _reset_measures(point: Writes[_Interior]) -> None:
+def _reset_measures(point: Writes[Interior]) -> None:
     point.gap, point.objective, point.average, point.is_inside = 0, 0, 0, True
 
 
-def _add_objective(form: Form, iterate: Writes[Iterate], point: Writes[_Interior], violation: ca.MX) -> ca.MX:
+def _add_objective(form: Form, iterate: Writes[Iterate], point: Writes[Interior], violation: ca.MX) -> ca.MX:
     """Add the stage's objective and average. Returns the gradient of objective + multiplier * average."""
     data = form.data
     gradient = data.H @ iterate.v
@@ -348,8 +348,8 @@ def _back_solve(
     form: Form,
     factors: Factors,
     iterate: Iterate,
-    point: _Interior,
-    step: Writes[_Direction],
+    point: Interior,
+    step: Writes[Direction],
     excess: ca.MX,
     gradient: ca.MX,
 ) -> None:

@@ -29,6 +29,9 @@ from .equations import Base, Equations
 from .form import ROWS, Form, Shape, V, Z
 from .lowering import LOWER_MATRICES, LOWER_VECTORS, drift_of
 from .recursion import Iterate
+from .sqp.exact_form import exact_form
+from .sqp.model import Model
+from .sqp.state import Point, Task
 
 # Held rows that leave the average less room to move than this have fixed it already.
 _FIXED_AVERAGE = 1e-12
@@ -80,21 +83,29 @@ class Sensitivity:
     """
 
     def __init__(self, problem: Problem, layout: Layout) -> None:
-        take_factors, solve = dual_method.routines(layout)
-        core = If(_Preparation.by_dual_method, solve, otherwise=stiff_rows.SOLVE)
-        probe = [Forward(_push_on_average), core, Forward(_keep_probe)]
         self.begin: Body = [Once(_begin)]
+        if problem.is_convex:
+            take_factors, solve = dual_method.routines(layout)
+            core: Body = [If(_Preparation.by_dual_method, solve, otherwise=stiff_rows.SOLVE)]
+            self.begin = [*self.begin, Once(_note_method)]
+            factor: Body = [
+                If(Instance.moving, [], otherwise=[*LOWER_VECTORS, Forward(_stay_at_rest)]),
+                *LOWER_MATRICES,
+                Forward(_take_solution),
+                If(_Preparation.by_dual_method, take_factors, otherwise=stiff_rows.PREPARE),
+            ]
+        else:
+            core = stiff_rows.SOLVE
+            factor = exact_form([Forward(_take_solution), *stiff_rows.PREPARE])
+        probe = [Forward(_push_on_average), *core, Forward(_keep_probe)]
         preparation = [
-            If(Instance.moving, [], otherwise=[*LOWER_VECTORS, Forward(_stay_at_rest)]),
-            *LOWER_MATRICES,
-            Forward(_take_solution),
-            If(_Preparation.by_dual_method, take_factors, otherwise=stiff_rows.PREPARE),
+            *factor,
             Once(_finish_preparation),
             *([If(_Preparation.holds_adc, probe)] if problem.decrease else []),
         ]
         self.prepare: Body = [If(_Preparation.is_due, preparation)]
         adc = [Forward(_measure_average), Once(_move_multiplier), Forward(_follow_multiplier)]
-        solve_all = [core, *([If(_Preparation.holds_adc, adc)] if problem.decrease else [])]
+        solve_all = [*core, *([If(_Preparation.holds_adc, adc)] if problem.decrease else [])]
         forward = [Once(_begin_forward), Forward(_follow_feedback), *solve_all, Forward(_add_step)]
         reverse = [
             Once(_begin_reverse),
@@ -104,7 +115,8 @@ class Sensitivity:
             Once(_end_reverse),
         ]
         linear = Linear(Perturbation.fields, Response.fields, forward, reverse)
-        self.respond: Body = [Once(_perturb_ends), Forward(_perturb_stage), linear]
+        nonlinear = [] if problem.is_convex else [Forward(_perturb_functions)]
+        self.respond: Body = [Once(_perturb_ends), Forward(_perturb_stage), *nonlinear, linear]
 
 
 def split(shape: Shape, v: ca.MX) -> tuple[ca.MX, ca.MX, ca.MX]:
@@ -113,8 +125,12 @@ def split(shape: Shape, v: ca.MX) -> tuple[ca.MX, ca.MX, ca.MX]:
     return x, u, u - v[shape.n : shape.nz] if shape.nz > shape.n else u
 
 
-def _begin(scaled: Instance, rows: ActiveRows, preparation: Writes[_Preparation]) -> None:
-    preparation.is_due, preparation.by_dual_method = True, all_of(scaled.moving, rows.are_known)
+def _begin(preparation: Writes[_Preparation]) -> None:
+    preparation.is_due = True
+
+
+def _note_method(scaled: Instance, rows: ActiveRows, preparation: Writes[_Preparation]) -> None:
+    preparation.by_dual_method = all_of(scaled.moving, rows.are_known)
 
 
 def _stay_at_rest(form: Form, point: Writes[Iterate]) -> None:
@@ -128,12 +144,13 @@ def _stay_at_rest(form: Form, point: Writes[Iterate]) -> None:
 def _take_solution(form: Form, point: Iterate, base: Writes[Base], preparation: Writes[_Preparation]) -> None:
     shape, data = form.shape, form.data
     base.v, base.multiplier = point.v, point.multiplier
-    base.slope = data.H @ point.v + (data.c if shape.has_linear_term else 0)
+    v = base.in_form(form)
+    base.slope = data.H @ v + (data.c if shape.has_linear_term else 0)
     if shape.soft:
-        paid = either(form.of_soft(form.excess(point.v)) > 0, data.penalty, 0)
+        paid = either(form.of_soft((1 - form.is_elastic) * form.excess(v)) > 0, data.penalty, 0)
         base.slope += form.apply_transposed(ca.vertcat(ca.DM.zeros(shape.hard), paid))
     if shape.has_adc:
-        preparation.normal = form.pad(form.average_term(point.v)[1])
+        preparation.normal = form.pad(form.average_term(v)[1])
 
 
 def _finish_preparation(base: Base, preparation: Writes[_Preparation]) -> None:
@@ -174,6 +191,17 @@ def _perturb_stage(stage: Stage, shape: Shape, base: Base, change: Writes[Pertur
     )
 
 
+def _perturb_functions(
+    task: Task, base: Base, point: Point, model: Model, change: Writes[Perturbation]
+) -> None:
+    """The dynamics and the constraint functions, and their part of the Lagrangian's gradient."""
+    v = base.v
+    change.force += ca.gradient(task.weighted(v, model.later_costate, point.dual, of_dynamics=True), v)
+    change.drift = task.successor(v)
+    if task.stage.problem.function_rows:
+        change.limit -= task.form.apply(0 * v, task.functions(v))
+
+
 def _begin_forward(change: Perturbation, work: Writes[_Carried]) -> None:
     work.z, work.miss = change.start, -change.target
 
@@ -206,7 +234,7 @@ def _measure_average(preparation: _Preparation, equations: Equations, work: Writ
 
 
 def _move_multiplier(base: Base, preparation: _Preparation, work: Writes[_Carried]) -> None:
-    is_free = preparation.compliance * base.multiplier > _FIXED_AVERAGE
+    is_free = ca.fabs(preparation.compliance) * base.multiplier > _FIXED_AVERAGE
     work.multiplier = either(is_free, work.miss / preparation.compliance, 0)
 
 

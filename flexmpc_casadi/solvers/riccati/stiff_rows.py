@@ -35,7 +35,7 @@ def _begin_average(work: Writes[_Refinement]) -> None:
 
 def _add_average(form: Form, base: Base, work: Writes[_Refinement]) -> None:
     if form.shape.has_adc:
-        work.average += form.average_term(base.v)[0]
+        work.average += form.average_term(base.in_form(form))[0]
 
 
 def _judge_adc(form: Form, goal: Goal, work: _Refinement, base: Writes[Base], point: Writes[Iterate]) -> None:

@@ -1,4 +1,4 @@
-"""The iterations from one start: make the form local, solve it, search along the step, and adapt the Weights."""
+"""The iterations from one start: make the form local, solve it, search along the step, adapt the Weights."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from .state import Point, Task, Trial, Weights
 from .trials import ACCEPT, TRY, Move
 
 _MOST_ITERATIONS, _MOST_CONVEXINGS = 100, 6
-# The price of a violation, as a multiple of the objective. It is raised by the same factor where it falls short.
+# The price of a violation, as a multiple of the objective. Where it falls short, it grows by as much.
 _PRICE = 1e3
 
 
@@ -90,11 +90,16 @@ def _judge_iteration(
     goal, gain = task.goal, forecast.gain
     budget.iterations += 1
     descent.iterations += 1
-    is_undamped = is_negligible(task, point, weights.damping * forecast.square)
     is_damped_much = weights.damping * forecast.square > gain
-    is_stationary = all_of(forecast.is_exact, is_negligible(task, point, gain), any_of(not_(is_damped_much), is_negligible(task, point, 1e3*gain)))
+    is_stationary = all_of(
+        forecast.is_exact,
+        is_negligible(task, point, gain),
+        any_of(not_(is_damped_much), is_negligible(task, point, 1e3 * gain)),
+    )
     is_low_enough = all_of(not_(goal.wants_cost), point.average <= 0.99 * goal.target)
-    descent.converged = all_of(search.has_found, task.is_feasible(point), any_of(is_stationary, is_low_enough))
+    descent.converged = all_of(
+        search.has_found, task.is_feasible(point), any_of(is_stationary, is_low_enough)
+    )
 
     unmended = task.fine(weights, forecast.violation, forecast.average)
     is_stalled = all_of(forecast.is_exact, gain < 0.01 * unmended)

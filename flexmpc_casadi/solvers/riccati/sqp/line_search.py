@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import casadi as ca
 
-from ....program.logic import all_of, any_of, cases, either, equal, largest, not_, total
+from ....program.logic import all_of, any_of, either, equal, largest, not_, total
 from ....program.state import State, Writes, flag, single
 from ....program.statements import Backward, Body, Forward, If, Once, While
 from ...interface import Budget, Solution
@@ -85,7 +85,7 @@ def _predict(
         point.dual = either(iterate.dual > 0, iterate.dual, 0)
         forecast.cost += task.penalties(excess) - task.penalties(-form.data.limit)
         forecast.violation += task.violation(excess)
-        duals = task.is_elastic * point.dual * form.data.row_unit
+        duals = task.form.is_elastic * point.dual * form.data.row_unit
         forecast.largest_dual = ca.fmax(forecast.largest_dual, largest(duals))
     if form.shape.has_adc:
         forecast.average += form.average_term(step)[0]
@@ -135,7 +135,11 @@ def _judge_trial(
     for_gaps = (forecast.merit - _merit(task, weights, point)) * move.kept_gap
     search.gain = forecast.merit - _merit(task, weights, trial) - for_gaps
     needed = _SUFFICIENT * move.length * forecast.gain
-    is_lower = search.gain >= either(is_negligible(task, point, forecast.gain), -NEGLIGIBLE * point.size, needed) - forecast.noise
+    is_lower = (
+        search.gain
+        >= either(is_negligible(task, point, forecast.gain), -NEGLIGIBLE * point.size, needed)
+        - forecast.noise
+    )
 
     fine = trial.violation + task.overrun(trial.average)
     is_elastic = forecast.violation + task.overrun(forecast.average) > 0
@@ -157,7 +161,12 @@ def _judge_trial(
 
 
 def _take_errors(
-    task: Task, point: Point, trial: Trial, search: Writes[Search], form: Writes[Lowered], local: Writes[Local]
+    task: Task,
+    point: Point,
+    trial: Trial,
+    search: Writes[Search],
+    form: Writes[Lowered],
+    local: Writes[Local],
 ) -> None:
     """Shift the local form so that it is true at the trial."""
     shape, step = task.form.shape, trial.v - point.v

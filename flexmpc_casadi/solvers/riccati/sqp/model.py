@@ -1,8 +1,8 @@
 """The local form about the present point.
 
 Its Hessian has three parts. The convex one is that of the cost, with the user's terms lifted where they are
-not convex; the ADC keeps its own. The curvature is the rest of the Lagrangian's Hessian: that of the dynamics,
-of the constraint functions, and the lifts taken back. The damping keeps a step where the model holds.
+not convex; the ADC keeps its own. The curvature is the rest of the Lagrangian's Hessian: that of the dynamics
+and of the constraint functions, less the lifts. The damping keeps a step where the model holds.
 """
 
 from __future__ import annotations
@@ -27,7 +27,8 @@ class Model(State, owner="solvers.riccati.sqp"):
     cost_lift = per_stage("what the convex part adds to the diagonal of the user's cost", V)
     level_lift = per_stage("and what W adds to that of the user's V", V)
     later_gap = single("that of the stage after this one", Z)
-    costate = single("of the stage after this one", Z)
+    costate = single("what the backward sweep carries", Z)
+    later_costate = per_stage("that of the stage after this one", Z)
 
 
 def _keep_whole(form: Form, whole: Writes[Whole]) -> None:
@@ -70,9 +71,16 @@ def _linearise(
 
 
 def _find_curvature(task: Task, point: Point, factors: Factors, model: Writes[Model]) -> None:
+    find_curvature(task, point, factors, model, has_cheap_hessian(task.stage.problem))
+
+
+def find_curvature(
+    task: Task, point: Point, factors: Factors, model: Writes[Model], of_dynamics: bool
+) -> None:
     """The costates come from the last feedback, without which their errors grow on an unstable plant."""
     form, costate = task.form, model.costate
-    model.curvature = curvature(task, point.v, costate, point.dual, has_cheap_hessian(task.stage.problem))
+    model.later_costate = costate
+    model.curvature = hessian(lambda v: task.weighted(v, costate, point.dual, of_dynamics), point.v)
     if task.stage.problem.has_own_cost:
         model.curvature -= diagonal_matrix(model.cost_lift)
     if form.shape.has_own_V:
@@ -84,18 +92,6 @@ def _find_curvature(task: Task, point: Point, factors: Factors, model: Writes[Mo
     if form.shape.has_adc:
         slope += form.pad(point.multiplier * form.local.normal)
     model.costate = slope[: form.shape.nz] + factors.K_transposed @ form.inputs_of(slope)
-
-
-def curvature(task: Task, v: ca.MX, costate: ca.MX, dual: ca.MX, of_dynamics: bool) -> ca.MX:
-    """The Hessian of  costate' successor + dual' constraint functions."""
-
-    def weighted(v: ca.MX) -> ca.MX:
-        value = ca.dot(task.form.of_functions(dual), task.functions(v))
-        if of_dynamics and not task.stage.problem.has_linear_dynamics:
-            value += either(task.has_successor, ca.dot(costate, task.successor(v)), 0)
-        return value
-
-    return hessian(weighted, v)
 
 
 def _take_weights(point: Point, weights: Weights, local: Writes[Local], iterate: Writes[Iterate]) -> None:
@@ -111,7 +107,9 @@ def _combine(
     iterate.dual = point.dual
     if task.form.shape.soft:
         of_soft = task.form.of_soft
-        form.penalty = either(of_soft(task.is_elastic), weights.price / of_soft(form.row_unit), form.penalty)
+        form.penalty = either(
+            of_soft(task.form.is_elastic), weights.price / of_soft(form.row_unit), form.penalty
+        )
 
 
 # Once for each goal; at each point; at each point but the first; and for each choice of the Weights.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from enum import IntEnum
-from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -21,13 +20,6 @@ from .descent import Descent, descent
 from .model import PREPARE
 from .state import Point, Task
 from .trials import Move
-
-
-class LastPlan(NamedTuple):
-    """Where the controller keeps it, in the user's units."""
-
-    states: Field
-    inputs: Field
 
 
 class _Start(IntEnum):
@@ -51,21 +43,21 @@ class _Starts(State, private=True):
     is_kept = flag("the present point is to be the solution")
 
 
-def sqp_solver(problem: Problem, layout: Layout, last: LastPlan) -> Solver:
-    """Add the solver's sizes to the layout, and return its statements."""
+def sqp_solver(problem: Problem, layout: Layout, states: Field, inputs: Field) -> Solver:
+    """Add the solver's sizes to the layout, and return its statements. The two fields hold the last plan."""
     shape = add_form(problem, layout)
     keep_best = [Once(_compare_point), If(_Starts.is_kept, [Forward(_keep_point)])]
     one_start: Body = [
         Once(_begin_start),
-        Pick(_Starts.x, last.states, _Starts.shift, by=__name__),
-        Pick(_Starts.u, last.inputs, _Starts.shift, by=__name__),
+        Pick(_Starts.x, states, _Starts.shift, by=__name__),
+        Pick(_Starts.u, inputs, _Starts.shift, by=__name__),
         Forward(_make_guess),
         *descent(shape, keep_best),
         Once(_judge_start),
     ]
     optimise = [*PREPARE, Once(_begin_starts), While(_Starts.go_on, len(_Start) + MOST_RESTARTS, one_start)]
-    remembered = {"plan_states": last.states, "plan_inputs": last.inputs, "decrease_dual": _Starts.multiplier}
-    return Solver(optimise, remembered)
+    remembered = {"plan_states": states, "plan_inputs": inputs, "decrease_dual": _Starts.multiplier}
+    return Solver(optimise, remembered, starts_from_plan=True)
 
 
 def _has_last(task: Task) -> ca.MX:
@@ -92,7 +84,9 @@ def _begin_start(task: Task, starts: Writes[_Starts], point: Writes[Point], move
     move.reach = either(has_inputs_only, 10 * ca.fmax(size, 1), ca.inf)
 
 
-def _make_guess(task: Task, starts: Writes[_Starts], point: Writes[Point], solution: Writes[Solution]) -> None:
+def _make_guess(
+    task: Task, starts: Writes[_Starts], point: Writes[Point], solution: Writes[Solution]
+) -> None:
     stage, number = task.stage, starts.number
     given, inverse_scale = stage.given, stage.scaled.inverse_scale
     resumes, is_cold = equal(number, _Start.SOLUTION), equal(number, _Start.COLD)

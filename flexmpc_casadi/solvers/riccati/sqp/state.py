@@ -83,11 +83,6 @@ class Task(Bundle):
     def has_successor(self) -> ca.MX:
         return self.stage.index < self.stage.problem.length
 
-    @property
-    def is_elastic(self) -> ca.MX:
-        """1 for the rows that are hard in the problem and have a price in the local form."""
-        return stack([ca.MX(ca.DM.ones(block.size) * block.is_elastic) for block in self.form.shape.blocks])
-
     def split(self, v: ca.MX) -> tuple[ca.MX, ca.MX]:
         return v[: self.form.shape.n], self.form.inputs_of(v)
 
@@ -110,6 +105,13 @@ class Task(Bundle):
             ]
         )
 
+    def weighted(self, v: ca.MX, costate: ca.MX, dual: ca.MX, of_dynamics: bool) -> ca.MX:
+        """The nonlinear constraints' part of the Lagrangian."""
+        value = ca.dot(self.form.of_functions(dual), self.functions(v))
+        if of_dynamics and not self.stage.problem.has_linear_dynamics:
+            value += either(self.has_successor, ca.dot(costate, self.successor(v)), 0)
+        return value
+
     def level(self, v: ca.MX) -> ca.MX:
         """V on the scale of the goal; 0 at the stages where it has no weight."""
         value = self.stage.lyapunov(self.split(v)[0], ca.MX(self.form.shape.p, 0))
@@ -120,7 +122,7 @@ class Task(Bundle):
         form = self.form
         if not any(block.is_soft and not block.is_elastic for block in form.shape.blocks):
             return ca.MX(0)
-        return ca.dot(form.data.penalty, form.of_soft((1 - self.is_elastic) * ca.fmax(excess, 0)))
+        return ca.dot(form.data.penalty, form.of_soft((1 - self.form.is_elastic) * ca.fmax(excess, 0)))
 
     def violation(self, excess: ca.MX) -> ca.MX:
         """Of the hard rows, beyond half of what the check allows. NaN stays NaN."""
@@ -128,7 +130,7 @@ class Task(Bundle):
             return ca.MX(0)
         unit = self.form.data.row_unit
         beyond = (excess - row_tolerance(self.whole.limit, unit) / 2) / unit
-        return total(self.is_elastic * either(beyond <= 0, 0, beyond))
+        return total(self.form.is_elastic * either(beyond <= 0, 0, beyond))
 
     def overrun(self, average: ca.MX) -> ca.MX:
         """The same of the ADC."""
@@ -143,4 +145,6 @@ class Task(Bundle):
         return weights.on_rows * violation + weights.on_adc * self.overrun(average)
 
     def is_feasible(self, point: Point | Trial) -> ca.MX:
-        return all_of(equal(point.gaps + point.violation + self.overrun(point.average), 0), point.size < ca.inf)
+        return all_of(
+            equal(point.gaps + point.violation + self.overrun(point.average), 0), point.size < ca.inf
+        )

@@ -33,7 +33,9 @@ def _begin_trial(task: Task, move: Writes[Move], trial: Writes[Trial]) -> None:
     trial.cost, trial.size, trial.violation, trial.average, trial.gaps = 0, 0, 0, 0, 0
 
 
-def _try_stage(task: Task, point: Point, factors: Factors, iterate: Iterate, move: Writes[Move], trial: Writes[Trial]) -> None:
+def _try_stage(
+    task: Task, point: Point, factors: Factors, iterate: Iterate, move: Writes[Move], trial: Writes[Trial]
+) -> None:
     stage, form, nz = task.stage, task.form, task.form.shape.nz
     is_step, unit = move.length > 0, task.unit[:nz]
     bend = move.length * (iterate.v - move.step)
