@@ -15,7 +15,7 @@ from . import nonlinear_plants as plants
 from .nonlinear_plants import Formula, Plant
 
 # The solver that the nonlinear targets are for.
-SOLVER = "ipopt"
+SOLVER = "sqp"
 TOLERANCE = 1e-6
 
 
