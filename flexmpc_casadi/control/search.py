@@ -2,6 +2,9 @@
 
 Minimise the cost. Failing that, minimise the average of V, which tells what is at fault; and if that
 plan may be used, look for the cheapest one that is nearly as good.
+
+On a nonconvex problem it takes many starts to fail at the cost. So where a relaxed plan will do, the starts
+go to the least average instead, and after a relaxed plan the search begins with that.
 """
 
 from __future__ import annotations
@@ -13,7 +16,7 @@ import casadi as ca
 from ..program.logic import all_of, any_of, cases, either, not_
 from ..program.state import Expression, State, Writes, flag, single
 from ..program.statements import Body, If, Once, Switch, While
-from ..solvers.instance import Instance
+from ..solvers.instance import Effort, Instance
 from ..solvers.interface import STAY_AT_REST, Goal, Solution, Solver, Status
 from ..solvers.stage import Stage
 from .check import Check, check
@@ -38,6 +41,7 @@ class _Phase(IntEnum):
 class _Phases(State, private=True):
     phase = single("the present _Phase")
     go_on = flag("another follows")
+    is_last_resort = flag("the cheapest plan gets the starts that it was spared")
 
 
 class Verdict(State):
@@ -98,12 +102,20 @@ def _begin_search(
     optimum: Optimum,
     goal: Writes[Goal],
     phases: Writes[_Phases],
+    effort: Writes[Effort],
 ) -> None:
     _begin_standard(options, playback, optimum, goal)
     # To fail at a demand that is out of reach takes a solver far longer than to find the least average.
     is_in_doubt = all_of(cycle.is_resumed, not_(cycle.old_average <= stage.demand.bound))
+    goal.warm = all_of(goal.warm, not_(is_in_doubt))
+    if not stage.problem.is_convex:
+        effort.spares_cost = all_of(_may_relax(stage, options), not_(cycle.is_resumed))
+        goes_on = all_of(effort.spares_cost, options.warm_start, not_(stage.given.has_guess))
+        effort.relaxed_before, effort.relaxed = either(goes_on, effort.relaxed, 0), 0
+        was_relaxed, phases.is_last_resort = effort.relaxed_before > 0, False
+        is_in_doubt, goal.warm = any_of(is_in_doubt, was_relaxed), any_of(goal.warm, was_relaxed)
     phases.phase, phases.go_on = either(is_in_doubt, _Phase.LEAST_AVERAGE, _Phase.CHEAPEST), True
-    goal.wants_cost, goal.warm = not_(is_in_doubt), all_of(goal.warm, not_(is_in_doubt))
+    goal.wants_cost = not_(is_in_doubt)
     _aim_at_bound(stage, goal, either(is_in_doubt, _least_scale(stage, cycle), stage.demand.adc_scale))
 
 
@@ -118,8 +130,13 @@ def _judge_cheapest(
 ) -> None:
     meets_average = _review(stage, cycle, check, verdict)
     verdict.is_best = all_of(meets_average, _ends_low(cycle, check))
-    verdict.status = _status(solution, verdict.is_best)
+    status = _status(solution, verdict.is_best)
     is_settled = any_of(verdict.is_best, solution.limit, all_of(meets_average, cycle.is_resumed))
+    if not stage.problem.is_convex:
+        # The least average has told already what is at fault.
+        status = either(all_of(phases.is_last_resort, not_(is_settled)), verdict.status, status)
+        is_settled = any_of(is_settled, phases.is_last_resort)
+    verdict.status = status
     phases.phase, phases.go_on = _Phase.LEAST_AVERAGE, not_(is_settled)
     goal.wants_cost, goal.warm = is_settled, False
     _aim_at_bound(stage, goal, either(is_settled, goal.adc_scale, _least_scale(stage, cycle)))
@@ -134,6 +151,7 @@ def _judge_least_average(
     goal: Writes[Goal],
     phases: Writes[_Phases],
     verdict: Writes[Verdict],
+    effort: Writes[Effort],
 ) -> None:
     meets_average, least, bound = _review(stage, cycle, check, verdict), check.average, stage.demand.bound
     is_out_of_reach = all_of(check.feasible, solution.converged, least > bound)
@@ -159,6 +177,12 @@ def _judge_least_average(
         either(aims_near, 1 / near, goal.adc_scale),
         either(aims_near, 1, goal.target),
     )
+    if not stage.problem.is_convex:
+        effort.relaxed = either(is_relaxed, effort.relaxed_before + 1, 0)
+        phases.is_last_resort = all_of(effort.spares_cost, not_(is_promising), not_(solution.limit))
+        phases.phase = either(phases.is_last_resort, _Phase.CHEAPEST, phases.phase)
+        phases.go_on = any_of(phases.go_on, phases.is_last_resort)
+        goal.warm, goal.resumes, effort.spares_cost = False, not_(phases.is_last_resort), False
 
 
 def _judge_cheapest_of_the_least(

@@ -63,6 +63,7 @@ class Instance(State, owner="solvers.scaling"):
     linear_gain = single("the factor on l1 terms and penalties")
     level_gain = single("the factor on V that makes V(x_0) = 1")
     level_share = single("V(x_0) relative to V at the scale, roughly")
+    is_near_other_zero = flag("the user's V is about to vanish, though the state is far from the reference")
     first_x_ref = single("the reference state of stage 0", STATES)
     first_u_ref = single("the reference input of stage 0", INPUTS)
     first_window_ref = single("the reference inputs of the first q stages", INPUTS, CARRIED)
@@ -84,3 +85,11 @@ class Demand(State, owner="control.promise"):
     last_step = single("and up to this step at most")
     is_objective = flag("the weighted sum is to be as small as can be, whatever the cost")
     further_steps = single("how far the problem reaches beyond its own horizon")
+
+
+class Effort(State, owner="control.search"):
+    """Where a solver with several starts is to spend them. One with a single start may ignore this."""
+
+    spares_cost = flag("none on the cheapest plan: whether the ADC can be met is left to the least average")
+    relaxed = single("how many solves in a row have ended with a relaxed plan; it outlasts a sample")
+    relaxed_before = single("that count as this solve began, or 0 if the solve does not build on them")

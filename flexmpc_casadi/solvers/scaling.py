@@ -7,7 +7,7 @@ from functools import reduce
 import casadi as ca
 
 from ..program.algebra import stack
-from ..program.logic import either, largest
+from ..program.logic import all_of, either, largest
 from ..program.state import State, Writes, single
 from ..program.statements import Backward, Body, Forward, If, Once, Opaque
 from .instance import LINEAR_ROWS, Instance, Situation
@@ -29,6 +29,9 @@ _NOISE_IN_ROUNDINGS = 100
 _DRIFT_ALLOWANCE = 10
 # The scale keeps a pull within this multiple of the quadratic terms, which would else be lost beside it.
 _MOST_PULL = 1e3
+# The relative step that finds the curvature of the user's V, and how far V must lie below that to be
+# near another zero than the reference.
+_CURVATURE_STEP, _OTHER_ZERO = 1e-4, 100
 
 
 class _Probe(State, private=True):
@@ -118,7 +121,7 @@ def _choose_scale(stage: Stage, probe: _Probe, scaled: Writes[Instance]) -> None
 
     start = _on_scale(stage.given.state - scaled.first_x_ref, scaled)
     share = ca.fmax(largest(ca.fabs(start) / data.state_unit), RESOLUTION**0.5)
-    scaled.tightening = ca.fmin(TIGHTENING + 100 * (1e-16 + noise * scaled.inverse_scale) / share, 1e-4)
+    error = 1e-16 + noise * scaled.inverse_scale
     if problem.V is None:
         now, at_scale = quadratic(data.P, start), largest(ca.diag(data.P) * data.state_unit**2)
     else:
@@ -129,11 +132,29 @@ def _choose_scale(stage: Stage, probe: _Probe, scaled: Writes[Instance]) -> None
         at_scale = stage.own_function(
             problem.V, scaled.scale * data.state_unit, ca.MX.zeros(problem.p, problem.q)
         )
+        # As for a wrapped angle at 2 pi. What is left of V is then resolved only as well as the state is.
+        curved = _curvature(stage, problem.V, scaled.scale * start, window)
+        scaled.is_near_other_zero = all_of(curved > _OTHER_ZERO * now, curved < ca.inf)
+        at_scale = either(scaled.is_near_other_zero, curved, at_scale)
+        left = ca.sqrt(ca.fmax(now / curved, RESOLUTION))
+        share = either(scaled.is_near_other_zero, ca.fmin(share, left), share)
+        # A V such as 1 - cos keeps its absolute rounding as it vanishes.
+        error = ca.fmax(error, either(scaled.is_near_other_zero, 1e-16 / share, 0))
+    scaled.tightening = ca.fmin(TIGHTENING + 100 * error / share, 1e-4)
     if problem.can_drift:
         allowance = _DRIFT_ALLOWANCE * probe.drift * (scaled.inverse_scale if problem.V is None else 1)
         now, share = ca.fmax(now, allowance**2), either(stage.given.is_affine, 1, share)
     scaled.level_gain = 1 / ca.fmax(ca.fmax(now, RESOLUTION * at_scale), 1e-300)
     scaled.level_share = share**2
+
+
+def _curvature(stage: Stage, V: ca.Function, x: ca.MX, window: ca.MX) -> ca.MX:
+    """Half of V's second derivative along the ray through x. For a quadratic form that is V itself."""
+    inner, here, outer = (
+        stage.own_function(V, factor * x, factor * window)
+        for factor in (1 - _CURVATURE_STEP, 1, 1 + _CURVATURE_STEP)
+    )
+    return (inner + outer - 2 * here) / (2 * _CURVATURE_STEP**2)
 
 
 def _probe_own_cost(stage: Stage, probe: Writes[_Probe]) -> None:

@@ -11,13 +11,18 @@ from .transcription import Transcription, indices
 _PUSH = 0.011
 # The share of the largest multiplier that the linear algebra leaves in the residual.
 _ROUNDING = 1e-12
+# An objective counts as no smaller than it is this share of the plan away.
+_NEARBY = 3e-3
 
 
 def optimality_error(nlp: Transcription) -> ca.Function:
-    """The relative error in the optimality conditions, the gap, and the objective.
+    """The relative error in the optimality conditions, the gap, the objective, and its size.
 
     The error is infinite where a value or a derivative is no number. The gap is how much a move of the plan's
     own size can lower the objective. Unlike the error, it is not excused by large multipliers.
+
+    The user's cost may vanish on a plan that does not, as at an angle of 2 pi. A gain that suited the value
+    would lift the rounding of its slope above any tolerance. The size allows for that.
     """
     w, p = nlp.nlp.mx_in()
     objective, g = nlp.nlp.call([w, p])
@@ -41,8 +46,14 @@ def optimality_error(nlp: Transcription) -> ca.Function:
     plan = indices(nlp.variables, "states") + indices(nlp.variables, "inputs")
     reach[plan] += ca.fabs(w[plan])
     gap = ca.dot(ca.fabs(duals), distance) + ca.dot(beyond_rounding, reach)
+    size = ca.fabs(objective)
+    if not nlp.problem.is_convex:
+        nearby = ca.fabs(nlp.nlp.call([(1 + _NEARBY) * w, p])[0])
+        size = either(nearby < ca.inf, ca.fmax(size, nearby - size), size)
     return nlp.fast(
-        ca.Function("optimality_error", [w, p, bound_duals, row_duals, *bounds], [error, gap, objective])
+        ca.Function(
+            "optimality_error", [w, p, bound_duals, row_duals, *bounds], [error, gap, objective, size]
+        )
     )
 
 

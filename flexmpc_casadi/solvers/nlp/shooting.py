@@ -27,7 +27,7 @@ class Gains(State, owner="solvers.nlp"):
     """Factors that suit the NLP to the absolute tolerances of its solver."""
 
     objective = single("on the objective")
-    adc = single("on the ADC, in the form for Fatrop")
+    adc = single("on the ADC, in the form for Fatrop or near another zero of V")
     inverse_price_cap = single(
         "1 / the most that the objective charges for violating a soft row; 0 for no cap"
     )
@@ -133,7 +133,11 @@ class Shooting:
                     j + 1, stage.successor(x, u), stage.next_previous_input(u), so_far
                 )
         if problem.decrease:
-            excess = (so_far - goal.target) * (self._gains.adc if self.stagewise else 1)
+            excess = so_far - goal.target
+            if self.stagewise:
+                excess *= self._gains.adc
+            elif problem.V is not None:
+                excess *= either(first.scaled.is_near_other_zero, self._gains.adc, 1)
             self._require("decrease", problem.length, excess, upper=either(goal.wants_cost, 0, ca.inf))
 
     def _variable(
