@@ -3,8 +3,9 @@
 Minimise the cost. Failing that, minimise the average of V, which tells what is at fault; and if that
 plan may be used, look for the cheapest one that is nearly as good.
 
-On a nonconvex problem it takes many starts to fail at the cost. So where a relaxed plan will do, the starts
-go to the least average instead, and after a relaxed plan the search begins with that.
+On a nonconvex problem it takes many starts to fail at the cost. So where a relaxed plan will do, a hasty
+pass comes first, which spares them. It can only end in a relaxed plan or in the one that the first starts
+find. Otherwise the search starts over, since the least average may lie near a far dearer local optimum.
 """
 
 from __future__ import annotations
@@ -30,6 +31,8 @@ _RELAXATION = 1e-6
 # Where a cycle's demand is out of reach, the plan may miss it by this much more than it must. The last
 # bit of the average takes the largest inputs.
 _LENIENCE = 0.5
+# Two of a hasty pass, and then all three.
+_MOST_PHASES = 5
 
 
 class _Phase(IntEnum):
@@ -41,7 +44,7 @@ class _Phase(IntEnum):
 class _Phases(State, private=True):
     phase = single("the present _Phase")
     go_on = flag("another follows")
-    is_last_resort = flag("the cheapest plan gets the starts that it was spared")
+    has_plan = flag("the hasty pass has published a plan that meets the demand")
 
 
 class Verdict(State):
@@ -61,7 +64,7 @@ def search(solver: Solver, publish: Body) -> Body:
         otherwise=[Once(_judge_cheapest_of_the_least)],
     )
     one_phase = [*_attempt(solver), judge, If(Verdict.is_best, publish)]
-    return [Once(_begin_search), While(_Phases.go_on, len(_Phase), one_phase)]
+    return [Once(_begin_search), While(_Phases.go_on, _MOST_PHASES, one_phase)]
 
 
 def standard_search(solver: Solver, publish: Body) -> Body:
@@ -109,13 +112,13 @@ def _begin_search(
     is_in_doubt = all_of(cycle.is_resumed, not_(cycle.old_average <= stage.demand.bound))
     goal.warm = all_of(goal.warm, not_(is_in_doubt))
     if not stage.problem.is_convex:
-        effort.spares_cost = all_of(_may_relax(stage, options), not_(cycle.is_resumed))
-        goes_on = all_of(effort.spares_cost, options.warm_start, not_(stage.given.has_guess))
+        effort.is_hasty = effort.may_relax = all_of(_may_relax(stage, options), not_(cycle.is_resumed))
+        goes_on = all_of(effort.may_relax, options.warm_start, not_(stage.given.has_guess))
         effort.relaxed_before, effort.relaxed = either(goes_on, effort.relaxed, 0), 0
-        was_relaxed, phases.is_last_resort = effort.relaxed_before > 0, False
+        was_relaxed = effort.relaxed_before > 0
         is_in_doubt, goal.warm = any_of(is_in_doubt, was_relaxed), any_of(goal.warm, was_relaxed)
     phases.phase, phases.go_on = either(is_in_doubt, _Phase.LEAST_AVERAGE, _Phase.CHEAPEST), True
-    goal.wants_cost = not_(is_in_doubt)
+    goal.wants_cost, phases.has_plan = not_(is_in_doubt), False
     _aim_at_bound(stage, goal, either(is_in_doubt, _least_scale(stage, cycle), stage.demand.adc_scale))
 
 
@@ -130,13 +133,8 @@ def _judge_cheapest(
 ) -> None:
     meets_average = _review(stage, cycle, check, verdict)
     verdict.is_best = all_of(meets_average, _ends_low(cycle, check))
-    status = _status(solution, verdict.is_best)
+    verdict.status = _status(solution, verdict.is_best)
     is_settled = any_of(verdict.is_best, solution.limit, all_of(meets_average, cycle.is_resumed))
-    if not stage.problem.is_convex:
-        # The least average has told already what is at fault.
-        status = either(all_of(phases.is_last_resort, not_(is_settled)), verdict.status, status)
-        is_settled = any_of(is_settled, phases.is_last_resort)
-    verdict.status = status
     phases.phase, phases.go_on = _Phase.LEAST_AVERAGE, not_(is_settled)
     goal.wants_cost, goal.warm = is_settled, False
     _aim_at_bound(stage, goal, either(is_settled, goal.adc_scale, _least_scale(stage, cycle)))
@@ -154,13 +152,13 @@ def _judge_least_average(
     effort: Writes[Effort],
 ) -> None:
     meets_average, least, bound = _review(stage, cycle, check, verdict), check.average, stage.demand.bound
-    is_out_of_reach = all_of(check.feasible, solution.converged, least > bound)
+    is_out_of_reach = all_of(check.feasible, solution.converged, least > bound, not_(phases.has_plan))
     is_relaxed = all_of(is_out_of_reach, _may_relax(stage, options), not_(cycle.is_resumed))
     is_nearest = any_of(meets_average, all_of(is_out_of_reach, cycle.is_resumed))
     verdict.is_best = any_of(all_of(is_nearest, _ends_low(cycle, check)), is_relaxed)
     verdict.status = cases(
         (is_relaxed, Status.RELAXED),
-        (all_of(verdict.is_best, not_(solution.limit)), Status.FEASIBLE),
+        (all_of(any_of(verdict.is_best, phases.has_plan), not_(solution.limit)), Status.FEASIBLE),
         (is_out_of_reach, Status.DECREASE_INFEASIBLE),
         otherwise=_status(solution, verdict.is_best),
     )
@@ -178,11 +176,10 @@ def _judge_least_average(
         either(aims_near, 1, goal.target),
     )
     if not stage.problem.is_convex:
-        effort.relaxed = either(is_relaxed, effort.relaxed_before + 1, 0)
-        phases.is_last_resort = all_of(effort.spares_cost, not_(is_promising), not_(solution.limit))
-        phases.phase = either(phases.is_last_resort, _Phase.CHEAPEST, phases.phase)
-        phases.go_on = any_of(phases.go_on, phases.is_last_resort)
-        goal.warm, goal.resumes, effort.spares_cost = False, not_(phases.is_last_resort), False
+        starts_over = all_of(effort.is_hasty, not_(is_relaxed), not_(solution.limit))
+        phases.phase = either(starts_over, _Phase.CHEAPEST, phases.phase)
+        phases.go_on, phases.has_plan = any_of(phases.go_on, starts_over), verdict.is_best
+        goal.warm, goal.resumes, effort.is_hasty = False, not_(starts_over), False
 
 
 def _judge_cheapest_of_the_least(
@@ -194,6 +191,7 @@ def _judge_cheapest_of_the_least(
     goal: Goal,
     phases: Writes[_Phases],
     verdict: Writes[Verdict],
+    effort: Writes[Effort],
 ) -> None:
     meets_average = _review(stage, cycle, check, verdict)
     is_near = all_of(check.feasible, goal.adc_scale * check.average <= goal.target * (1 + _RELAXATION))
@@ -204,6 +202,8 @@ def _judge_cheapest_of_the_least(
         (not_(verdict.is_best), verdict.status), (is_optimal, Status.OPTIMAL), otherwise=Status.RELAXED
     )
     phases.go_on = False
+    if not stage.problem.is_convex:
+        effort.relaxed = either(all_of(verdict.is_best, not_(is_optimal)), effort.relaxed_before + 1, 0)
 
 
 def _review(stage: Stage, cycle: Cycle, check: Check, verdict: Writes[Verdict]) -> ca.MX:

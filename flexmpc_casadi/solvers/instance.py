@@ -90,6 +90,7 @@ class Demand(State, owner="control.promise"):
 class Effort(State, owner="control.search"):
     """Where a solver with several starts is to spend them. One with a single start may ignore this."""
 
-    spares_cost = flag("none on the cheapest plan: whether the ADC can be met is left to the least average")
-    relaxed = single("how many solves in a row have ended with a relaxed plan; it outlasts a sample")
-    relaxed_before = single("that count as this solve began, or 0 if the solve does not build on them")
+    may_relax = flag("if the least average misses the demand, a relaxed plan is applied; so confirm it")
+    is_hasty = flag("no seeded starts for the cost: if the demand is within reach, the search starts over")
+    relaxed = single("how many solves in a row have found the cheapest relaxed plan; list it as remembered")
+    relaxed_before = single("that count as this solve began, or 0 if it may not start from the last plan")

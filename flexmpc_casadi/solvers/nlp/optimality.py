@@ -7,12 +7,14 @@ import casadi as ca
 from ...program.logic import any_of, either, equal, every, is_finite, not_
 from .transcription import Transcription, indices
 
+# The error in the optimality conditions, and the relative gap, up to which a point counts as a solution.
+OPTIMALITY = 1e-6
 # A little more than IPOPT's `bound_push`.
 _PUSH = 0.011
 # The share of the largest multiplier that the linear algebra leaves in the residual.
 _ROUNDING = 1e-12
 # An objective counts as no smaller than it is this share of the plan away.
-_NEARBY = 3e-3
+_NEARBY = 1e-4
 
 
 def optimality_error(nlp: Transcription) -> ca.Function:

@@ -1,0 +1,109 @@
+"""Where a call starts: at the last plan, at the phase before, cold, or at seeded guesses."""
+
+from __future__ import annotations
+
+import casadi as ca
+
+from ...program.logic import all_of, any_of, cases, either, equal, not_
+from ...program.state import Writes
+from ...program.statements import Body, Once, Pick
+from ..instance import Effort
+from ..interface import Goal, Solution
+from ..stage import Stage
+from .shooting import Gains
+from .state import Attempt, LastPlan, Result, Shifted, Start
+
+# Once most of a plan has been applied, or the state has changed this much in size, what is left of
+# it is a worse start than none.
+_LARGEST_JUMP = 10.0
+_FARTHEST_LEVEL = 1.0
+
+
+def first_start() -> Body:
+    """Statements that choose it, and fill Shifted."""
+    pairs = [(field, getattr(LastPlan, field.name)) for field in Shifted.fields]
+    return [Once(_choose_start), *(Pick(to, source, Attempt.shift, __name__) for to, source in pairs)]
+
+
+def start_after(goal: Goal, start: ca.MX) -> ca.MX:
+    return either(goal.resumes, start + 1, ca.fmax(start + 1, Start.COLD))
+
+
+def _choose_start(stage: Stage, goal: Goal, effort: Effort, last: LastPlan, attempt: Writes[Attempt]) -> None:
+    problem, scaled = stage.problem, stage.scaled
+    has_last = all_of(any_of(goal.warm, effort.relaxed_before > 0), not_(stage.given.has_guess))
+    jump = ca.fmax(scaled.scale / last.scale, last.scale / scaled.scale)
+    attempt.continues = all_of(has_last, 2 * goal.applied <= problem.length, jump < _LARGEST_JUMP)
+    attempt.shift = either(attempt.continues, goal.applied, 0)
+    # Where local solutions differ, the shape of the last one is worth having even unshifted.
+    attempt.from_last = attempt.continues if problem.is_convex else has_last
+    # The duals of a plan's cost say nothing of the average.
+    attempt.is_warm = all_of(attempt.from_last, goal.wants_cost)
+    attempt.start = cases(
+        (attempt.from_last, Start.LAST_PLAN), (goal.resumes, Start.RESUMED), otherwise=Start.COLD
+    )
+    attempt.from_solution = equal(attempt.start, Start.RESUMED)
+    attempt.rollout = scaled.start
+
+
+def rescaling(stage: Stage, last: LastPlan, attempt: Attempt) -> ca.MX:
+    """The factor on the states and inputs of Shifted."""
+    return either(attempt.continues, last.scale * stage.scaled.inverse_scale, 1)
+
+
+def make_guess(
+    stage: Stage, goal: Goal, last: LastPlan, shifted: Shifted, solution: Solution, attempt: Writes[Attempt]
+) -> None:
+    """A solution; or the user's or seeded inputs with their rollout; or zeros."""
+    data, given, scaled, p = stage.data, stage.given, stage.scaled, stage.problem.p
+    restart = attempt.start - Start.COLD
+    is_seeded = restart > 0
+    # Some systems need inputs of the order of |x|, others of its root. Restarts try both.
+    seeded_size = either(ca.fmod(restart, 2), ca.sqrt(scaled.inverse_scale), 1) * 3 ** -ca.fmod(restart, 3)
+    size = either(is_seeded, seeded_size, 1)
+    counter = ca.DM(range(1, p + 1)) + p * (stage.index + 1009 * restart)
+    scattered = 2 * ca.fmod(ca.fabs(1e4 * ca.sin(counter)), 1) - 1
+    u = cases(
+        (is_seeded, size * data.input_unit * scattered),
+        (given.has_guess, (given.guess - given.u_ref) * scaled.inverse_scale),
+        otherwise=0,
+    )
+    rest = ca.MX(0) if stage.problem.V is None else either(scaled.is_near_other_zero, scaled.start, 0)
+    x = either(any_of(is_seeded, given.has_guess, equal(stage.index, 0)), attempt.rollout, rest)
+    # Far outside the ADC its gradient swamps all else, and Fatrop's regularisation never ends.
+    level = goal.adc_scale * stage.lyapunov(x, ca.MX.zeros(p, stage.problem.q))
+    near = either(stage.weight > 0, ca.fmin(ca.sqrt(_FARTHEST_LEVEL / level), 1), 1)
+
+    ratio, is_known = rescaling(stage, last, attempt), any_of(attempt.from_last, attempt.from_solution)
+    known_x = either(attempt.from_last, ratio * shifted.x, solution.x)
+    known_u = either(attempt.from_last, ratio * shifted.u, solution.u)
+    attempt.guess_u = either(is_known, known_u, u) / data.input_unit
+    takes_state = all_of(is_known, stage.index > 0)
+    attempt.guess_x = either(takes_state, known_x, rest + near * (x - rest)) / data.state_unit
+    reach = 10 * ca.fmax(size, 1) * data.state_unit
+    attempt.rollout = ca.fmin(reach, ca.fmax(-reach, stage.successor(x, u)))
+
+
+def remember(
+    stage: Stage,
+    goal: Goal,
+    gains: Gains,
+    attempt: Attempt,
+    result: Result,
+    solution: Solution,
+    last: Writes[LastPlan],
+) -> None:
+    news = {
+        LastPlan.x: solution.x,
+        LastPlan.u: solution.u,
+        LastPlan.multiplier: solution.multiplier,
+        LastPlan.bound_duals: result.bound_duals,
+        LastPlan.row_duals: result.row_duals,
+        LastPlan.scale: stage.scaled.scale,
+        LastPlan.cost_scale: stage.scaled.cost_scale,
+        LastPlan.gain: gains.objective,
+        LastPlan.better_gain: attempt.better_gain,
+    }
+    is_plan = all_of(goal.wants_cost, solution.converged)
+    for field, value in news.items():
+        setattr(last, field.name, either(is_plan, value, getattr(last, field.name)))

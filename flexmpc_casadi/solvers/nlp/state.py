@@ -1,0 +1,82 @@
+"""What the kernels around IPOPT and Fatrop hand to each other."""
+
+from __future__ import annotations
+
+from enum import IntEnum
+
+from ...program.state import Size, State, flag, per_stage, single
+from ..instance import INPUTS, STATES
+
+VARIABLES, CONSTRAINTS = Size("variables of a stage"), Size("constraints of a stage")
+
+
+class Start(IntEnum):
+    """In the order in which they are tried. Higher numbers are seeded guesses."""
+
+    LAST_PLAN = -1
+    RESUMED = 0
+    COLD = 1
+
+
+class Next(IntEnum):
+    STOP = 0
+    BETTER_GAIN = 1
+    OTHER_START = 2
+
+
+class Attempt(State, owner="solvers.nlp", private=True):
+    """One call of IPOPT or Fatrop, as it is prepared."""
+
+    go_on = flag("another attempt follows")
+    next = single("which, as a Next")
+    start = single("its Start")
+    repeats = single("how often this start has been repeated with better Gains")
+    from_last = flag("the guess is the last plan")
+    is_warm = flag("and it has that plan's duals")
+    continues = flag("that plan is shifted and rescaled")
+    shift = single("by how many stages")
+    from_solution = flag("the guess is the point in Solution")
+    has_point = flag("an attempt at this goal has left one there")
+    gain_limit = single("the largest gain on the objective")
+    better_gain = single("the gain that would have given the objective its intended size")
+    rollout = single("the state under the guessed inputs", STATES)
+    guess_x = per_stage("the states to start from, in their units", STATES)
+    guess_u = per_stage("the inputs to start from, in their units", INPUTS)
+
+
+class Result(State, owner="solvers.nlp", private=True):
+    """Where the call has ended."""
+
+    x = per_stage("the states, or NaN if the solver has not worked on its guess", STATES)
+    u = per_stage("the inputs, likewise", INPUTS)
+    bound_duals = per_stage("of the variables' bounds", VARIABLES)
+    row_duals = per_stage("of the constraints", CONSTRAINTS)
+    objective = single("the value reached")
+    size = single("its size, as far as the plan's rounding lets it be told from zero")
+    gap = single("how much lower it may get")
+    has_worked = flag("the point is more than the guess")
+    is_solved = flag("it meets the optimality conditions, if only roughly for the objective's size")
+    is_underpriced = flag("it may depend on the cap on the soft rows' price")
+
+
+class LastPlan(State, owner="solvers.nlp", private=True):
+    """The last solution for the cost. A search for the least average leaves it alone."""
+
+    x = per_stage("as in Solution", STATES)
+    u = per_stage("likewise", INPUTS)
+    multiplier = single("likewise")
+    bound_duals = per_stage("as in Result", VARIABLES)
+    row_duals = per_stage("likewise", CONSTRAINTS)
+    scale = single("the instance's scale")
+    cost_scale = single("its cost scale")
+    gain = single("the objective's gain, which the duals hold")
+    better_gain = single("as in Attempt")
+
+
+class Shifted(State, owner="solvers.nlp", private=True):
+    """LastPlan without the stages of `Attempt.shift`."""
+
+    x = per_stage("the states", STATES)
+    u = per_stage("the inputs", INPUTS)
+    bound_duals = per_stage("of the variables' bounds", VARIABLES)
+    row_duals = per_stage("of the constraints", CONSTRAINTS)
