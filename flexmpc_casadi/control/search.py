@@ -94,7 +94,8 @@ def _attempt(solver: Solver) -> Body:
 
 def _begin_standard(options: Options, playback: Playback, optimum: Optimum, goal: Writes[Goal]) -> None:
     goal.wants_cost, goal.adc_scale, goal.target, goal.resumes = True, 1, 0, False
-    goal.warm, goal.applied = all_of(options.warm_start, optimum.was_warm), playback.position
+    goal.warm = goal.has_plan = all_of(options.warm_start, optimum.was_warm)
+    goal.applied = playback.position
 
 
 def _begin_search(

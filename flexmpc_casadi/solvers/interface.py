@@ -38,6 +38,7 @@ class Goal(State, owner="control.search"):
     adc_scale = single("the factor on the average of V that brings it near 1")
     target = single("the bound on adc_scale * average")
     warm = flag("the solver may start from its solution of the last instance")
+    has_plan = flag("or from the last plan, which suits every goal")
     applied = single("how many steps of that solution have been applied")
     resumes = flag("the solver's last solution is feasible for this very goal")
 

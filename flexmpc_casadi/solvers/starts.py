@@ -4,11 +4,26 @@ from __future__ import annotations
 
 import casadi as ca
 
-from ..program.logic import either
-from ..program.state import Expression
+from ..program.logic import all_of, any_of, cases, either, largest
+from ..program.state import Expression, State, Writes, flag, single
+from .instance import Effort
+from .interface import Goal
 from .stage import Stage
 
 MOST_RESTARTS = 1000
+# An average above the target counts as the least once this many starts have ended this near it.
+_WITNESSES, _AGREEMENT = 3, 1e-6
+# A row of relaxed plans goes on without them while the state stays within this share of its size of the
+# last plan; but where V does not fall, only for this many solves.
+_ON_PLAN, _TRUSTED_SOLVES = 0.1, 10
+
+
+class Least(State, owner="solvers"):
+    """A relaxed plan gives up the guarantee, so a local minimum of the average must be confirmed first."""
+
+    average = single("the least that a start has converged to, or inf")
+    witnesses = single("how many have converged to it")
+    is_on_plan = flag("the last plan was relaxed, and has led to this state")
 
 
 def seeded_input(stage: Stage, restart: ca.MX, index: Expression) -> tuple[ca.MX, ca.MX]:
@@ -19,3 +34,41 @@ def seeded_input(stage: Stage, restart: ca.MX, index: Expression) -> tuple[ca.MX
     counter = ca.DM(range(1, p + 1)) + p * (index + 1009 * restart)
     scattered = 2 * ca.fmod(ca.fabs(1e4 * ca.sin(counter)), 1) - 1
     return size * stage.data.input_unit * scattered, size
+
+
+def cold_state(stage: Stage) -> ca.MX:
+    """The reference, unless V has another zero near the state."""
+    scaled = stage.scaled
+    return ca.MX(0) if stage.problem.V is None else either(scaled.is_near_other_zero, scaled.start, 0)
+
+
+def begin_hearing(
+    stage: Stage, effort: Effort, least: Writes[Least], continues: ca.MX, planned: ca.MX
+) -> None:
+    """`planned` is where the last plan was to lead, if that `continues`."""
+    least.average, least.witnesses = ca.inf, 0
+    is_near = largest(ca.fabs(planned - stage.scaled.start) / stage.data.state_unit) < _ON_PLAN
+    least.is_on_plan = all_of(effort.relaxed_before > 0, continues, is_near)
+
+
+def hear(
+    stage: Stage,
+    goal: Goal,
+    effort: Effort,
+    least: Writes[Least],
+    counts: ca.MX,
+    average: ca.MX,
+    is_from_last_plan: ca.MX,
+) -> ca.MX:
+    """Note the average that a start has converged to, if it `counts`. Returns whether that leaves no doubt."""
+    agrees = all_of(counts, ca.fabs(average - least.average) <= _AGREEMENT * average)
+    is_less = all_of(counts, average < least.average)
+    least.witnesses = cases((agrees, least.witnesses + 1), (is_less, 1), otherwise=least.witnesses)
+    least.average = either(is_less, average, least.average)
+    lowers_V = average < goal.adc_scale * stage.scaled.level
+    is_trusted = all_of(
+        least.is_on_plan,
+        is_from_last_plan,
+        any_of(lowers_V, ca.fmod(effort.relaxed_before, _TRUSTED_SOLVES) > 0),
+    )
+    return any_of(average <= goal.target, least.witnesses >= _WITNESSES, is_trusted)

@@ -135,5 +135,5 @@ def _adapt_weights(
     weights.damping = either(is_good, weights.damping / 10, raised)
     weights.doubt = cases((is_whole, weights.doubt / 8), (search.has_found, weights.doubt), otherwise=1)
     weights.doubt = either(all_of(is_whole, equal(descent.iterations, 1)), 0, weights.doubt)
-    weights.has_curvature = weights.doubt < 1
+    weights.has_curvature, weights.omits_functions = weights.doubt < 1, False
     weights.price = ca.fmax(weights.price * either(equal(descent.stalls, 1), _PRICE, 1), _PRICE * point.size)

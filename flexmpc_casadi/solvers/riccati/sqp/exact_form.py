@@ -22,8 +22,8 @@ def exact_form(factor: Body) -> Body:
     combine = [*COMBINE, Forward(_offer_solution), *factor]
     return [
         If(Instance.moving, [], otherwise=[*PREPARE, Forward(_stay_at_rest)]),
-        *LINEARISE,
         Once(_drop_weights),
+        *LINEARISE,
         *combine,
         Backward(_find_all_curvature),
         Once(_admit_curvature),
@@ -36,7 +36,7 @@ def _stay_at_rest(point: Writes[Point]) -> None:
 
 
 def _drop_weights(weights: Writes[Weights]) -> None:
-    weights.damping, weights.doubt, weights.has_curvature = 0, 0, False
+    weights.damping, weights.doubt, weights.has_curvature, weights.omits_functions = 0, 0, False, False
 
 
 def _offer_solution(form: Form, scaled: Instance, point: Point, iterate: Writes[Iterate]) -> None:

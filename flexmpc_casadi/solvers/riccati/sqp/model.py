@@ -43,7 +43,12 @@ def _begin_model(point: Point, model: Writes[Model], form: Writes[Lowered]) -> N
 
 
 def _linearise(
-    task: Task, point: Point, model: Writes[Model], form: Writes[Lowered], local: Writes[Local]
+    task: Task,
+    point: Point,
+    weights: Weights,
+    model: Writes[Model],
+    form: Writes[Lowered],
+    local: Writes[Local],
 ) -> None:
     problem, shape, whole, v = task.stage.problem, task.form.shape, task.whole, point.v
     form.drift, model.later_gap = model.later_gap, point.gap
@@ -58,7 +63,11 @@ def _linearise(
 
     values = ca.MX(0, 1)
     if problem.function_rows:
-        values, local.slopes = with_jacobian(task.functions, v)
+        values, slopes = with_jacobian(task.functions, v)
+        values, local.slopes = (
+            either(weights.omits_functions, -1, values),
+            either(weights.omits_functions, 0, slopes),
+        )
     if shape.rows:
         form.limit = whole.limit - task.form.apply(v, values)
 

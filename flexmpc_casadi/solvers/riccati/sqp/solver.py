@@ -9,104 +9,160 @@ import numpy as np
 
 from ....program.layout import Layout
 from ....program.logic import all_of, any_of, cases, either, equal, not_
-from ....program.state import Field, State, Writes, flag, per_stage, single
+from ....program.state import Expression, Field, State, Writes, flag, per_stage, single
 from ....program.statements import Body, Forward, If, Once, Pick, While
-from ...instance import INPUTS, STATES
+from ...instance import INPUTS, STATES, Effort
 from ...interface import Budget, Solution, Solver
 from ...problem import Problem
-from ...starts import MOST_RESTARTS, seeded_input
+from ...starts import MOST_RESTARTS, Least, begin_hearing, cold_state, hear, seeded_input
 from ..solver import add_form
 from .descent import Descent, descent
 from .model import PREPARE
-from .state import Point, Task
+from .state import Point, Task, Weights
 from .trials import Move
 
 
 class _Start(IntEnum):
-    """Higher numbers are seeded guesses."""
+    """In the order in which they are tried. Higher numbers are seeded guesses."""
 
-    SOLUTION = 0
-    SHIFTED = 1
+    SHIFTED_PLAN = 0
+    LAST_PHASE = 1
     COLD = 2
-    SHAPE = 3
+    # Where local solutions differ, the shape of the last one is worth having even when it has been played out.
+    WHOLE_PLAN = 3
+
+
+class _LastPlan(State, private=True):
+    """As the solve has found it, before a phase has published another."""
+
+    is_due = flag("this is the solve's first phase")
+    exists = flag("it may be used")
+    continues = flag("at least half of it is left")
+    shift = single("by how many stages it is shifted")
+    x = per_stage("its states, in the user's units", STATES)
+    u = per_stage("its inputs", INPUTS)
+    next_state = single("the first of those states", STATES)
+    multiplier = single("its ADC's")
 
 
 class _Starts(State, private=True):
     go_on = flag("another follows")
     number = single("the present _Start")
-    shift = single("by how many stages it shifts the last plan")
-    x = per_stage("the states of that plan", STATES)
-    u = per_stage("its inputs", INPUTS)
     last_input = single("of the guess, for the next stage's z", INPUTS)
-    multiplier = single("the ADC's at the last solution")
     lowest = single("the least objective of a feasible point so far")
     is_kept = flag("the present point is to be the solution")
+    has_optimum = flag("that is a local optimum")
 
 
 def sqp_solver(problem: Problem, layout: Layout, states: Field, inputs: Field) -> Solver:
     """Add the solver's sizes to the layout, and return its statements. The two fields hold the last plan."""
     shape = add_form(problem, layout)
+    pairs = ((_LastPlan.x, states), (_LastPlan.u, inputs), (_LastPlan.next_state, states))
     keep_best = [Once(_compare_point), If(_Starts.is_kept, [Forward(_keep_point)])]
     one_start: Body = [
         Once(_begin_start),
-        Pick(_Starts.x, states, _Starts.shift, by=__name__),
-        Pick(_Starts.u, inputs, _Starts.shift, by=__name__),
         Forward(_make_guess),
         *descent(shape, keep_best),
         Once(_judge_start),
     ]
-    optimise = [*PREPARE, Once(_begin_starts), While(_Starts.go_on, len(_Start) + MOST_RESTARTS, one_start)]
-    remembered = {"plan_states": states, "plan_inputs": inputs, "decrease_dual": _Starts.multiplier}
+    optimise = [
+        *PREPARE,
+        Once(_look_at_last_plan),
+        If(_LastPlan.is_due, [Pick(to, source, _LastPlan.shift, __name__) for to, source in pairs]),
+        Once(_begin_starts),
+        While(_Starts.go_on, len(_Start) + MOST_RESTARTS, one_start),
+    ]
+    remembered = {"plan_states": states, "plan_inputs": inputs, "decrease_dual": _LastPlan.multiplier}
+    if problem.decrease:
+        remembered["relaxed_solves"] = Effort.relaxed
     return Solver(optimise, remembered, starts_from_plan=True)
 
 
-def _has_last(task: Task) -> ca.MX:
-    return all_of(task.goal.warm, not_(task.stage.given.has_guess))
-
-
-def _begin_starts(task: Task, starts: Writes[_Starts]) -> None:
+def _look_at_last_plan(task: Task, budget: Budget, last: Writes[_LastPlan]) -> None:
     goal = task.goal
-    continues = all_of(_has_last(task), 2 * goal.applied <= task.stage.problem.length)
-    starts.number = cases((goal.resumes, _Start.SOLUTION), (continues, _Start.SHIFTED), otherwise=_Start.COLD)
-    starts.go_on, starts.lowest = True, ca.inf
-
-
-def _begin_start(task: Task, starts: Writes[_Starts], point: Writes[Point], move: Writes[Move]) -> None:
-    goal, number = task.goal, starts.number
-    starts.shift, starts.last_input = either(equal(number, _Start.SHIFTED), goal.applied, 0), 0
-    is_warm = all_of(goal.warm, number <= _Start.SHAPE, starts.multiplier < ca.inf)
-    point.multiplier = cases((not_(goal.wants_cost), 1), (is_warm, starts.multiplier), otherwise=0)
-    has_inputs_only = any_of(
-        number > _Start.SHAPE, all_of(equal(number, _Start.COLD), task.stage.given.has_guess)
+    last.is_due, last.exists = (
+        equal(budget.iterations, 0),
+        all_of(goal.has_plan, not_(task.stage.given.has_guess)),
     )
-    size = either(number > _Start.SHAPE, seeded_input(task.stage, number - _Start.SHAPE, 0)[1], 1)
-    move.length, move.holds_states = 0, not_(has_inputs_only)
+    last.continues = all_of(last.exists, 2 * goal.applied <= task.stage.problem.length)
+    last.shift = either(last.continues, goal.applied, 0)
+
+
+def _first_from(number: Expression, task: Task, effort: Effort, last: _LastPlan) -> ca.MX:
+    """The first start from this one on that there is."""
+    resumes = task.goal.resumes
+    # The cheapest of the least averages is nearer to the last relaxed plan than to the least average.
+    suits_shifted = all_of(last.continues, any_of(not_(resumes), effort.relaxed_before > 0))
+    return cases(
+        (all_of(number <= _Start.SHIFTED_PLAN, suits_shifted), _Start.SHIFTED_PLAN),
+        (all_of(number <= _Start.LAST_PHASE, resumes), _Start.LAST_PHASE),
+        (ca.MX(number) <= _Start.COLD, _Start.COLD),
+        (all_of(number <= _Start.WHOLE_PLAN, last.exists, not_(last.continues)), _Start.WHOLE_PLAN),
+        otherwise=ca.fmax(number, _Start.WHOLE_PLAN + 1),
+    )
+
+
+def _begin_starts(
+    task: Task, effort: Effort, last: _LastPlan, starts: Writes[_Starts], least: Writes[Least]
+) -> None:
+    scaled = task.stage.scaled
+    starts.number = _first_from(0, task, effort, last)
+    starts.go_on, starts.lowest, starts.has_optimum = True, ca.inf, False
+    planned = (last.next_state - scaled.first_x_ref) * scaled.inverse_scale
+    begin_hearing(task.stage, effort, least, last.continues, planned)
+
+
+def _begin_start(
+    task: Task,
+    budget: Budget,
+    last: _LastPlan,
+    starts: Writes[_Starts],
+    point: Writes[Point],
+    move: Writes[Move],
+    weights: Writes[Weights],
+) -> None:
+    number, is_guess = starts.number, task.stage.given.has_guess
+    is_cold, is_seeded = equal(number, _Start.COLD), number > _Start.WHOLE_PLAN
+    is_warm = all_of(last.exists, not_(is_seeded), last.multiplier < ca.inf)
+    point.multiplier = cases((not_(task.goal.wants_cost), 1), (is_warm, last.multiplier), otherwise=0)
+    has_inputs_only = any_of(is_seeded, all_of(is_cold, is_guess))
+    size = either(is_seeded, seeded_input(task.stage, number - _Start.WHOLE_PLAN, 0)[1], 1)
+    move.length, move.holds_states, starts.last_input = 0, not_(has_inputs_only), 0
     move.reach = either(has_inputs_only, 10 * ca.fmax(size, 1), ca.inf)
+    weights.omits_functions = all_of(is_cold, not_(is_guess), budget.iterations + 2 < budget.max_iterations)
 
 
 def _make_guess(
-    task: Task, starts: Writes[_Starts], point: Writes[Point], solution: Writes[Solution]
+    task: Task, last: _LastPlan, starts: Writes[_Starts], point: Writes[Point], solution: Writes[Solution]
 ) -> None:
     stage, number = task.stage, starts.number
     given, inverse_scale = stage.given, stage.scaled.inverse_scale
-    resumes, is_cold = equal(number, _Start.SOLUTION), equal(number, _Start.COLD)
-    x = cases((resumes, solution.x), (is_cold, 0), otherwise=(starts.x - given.x_ref) * inverse_scale)
+    resumes, is_cold = equal(number, _Start.LAST_PHASE), equal(number, _Start.COLD)
+    x = cases(
+        (resumes, solution.x), (is_cold, cold_state(stage)), otherwise=(last.x - given.x_ref) * inverse_scale
+    )
     u = cases(
         (resumes, solution.u),
-        (number > _Start.SHAPE, seeded_input(stage, number - _Start.SHAPE, stage.index)[0]),
+        (number > _Start.WHOLE_PLAN, seeded_input(stage, number - _Start.WHOLE_PLAN, stage.index)[0]),
         (all_of(is_cold, not_(given.has_guess)), 0),
-        otherwise=(either(is_cold, given.guess, starts.u) - given.u_ref) * inverse_scale,
+        otherwise=(either(is_cold, given.guess, last.u) - given.u_ref) * inverse_scale,
     )
     point.v = ca.vertcat(x, *[starts.last_input] * stage.problem.has_rate, u)
     starts.last_input = stage.next_previous_input(u)
-    # Without a feasible point there is no answer, not even one that the check might pass.
-    solution.u = either(starts.lowest < ca.inf, solution.u, np.nan)
+    # A start from which no step is made is no answer, even if the check would pass it.
+    solution.u = either(any_of(starts.lowest < ca.inf, task.goal.resumes), solution.u, np.nan)
 
 
 def _compare_point(task: Task, point: Point, descent: Descent, starts: Writes[_Starts]) -> None:
     objective = task.objective(point.cost, point.average)
-    starts.is_kept = all_of(task.is_feasible(point), any_of(descent.converged, objective < starts.lowest))
+    is_better = either(
+        starts.has_optimum,
+        all_of(descent.converged, objective < starts.lowest),
+        any_of(descent.converged, objective < starts.lowest),
+    )
+    starts.is_kept = all_of(task.is_feasible(point), is_better)
     starts.lowest = either(starts.is_kept, objective, starts.lowest)
+    starts.has_optimum = any_of(starts.has_optimum, descent.converged)
 
 
 def _keep_point(task: Task, point: Point, solution: Writes[Solution]) -> None:
@@ -115,19 +171,24 @@ def _keep_point(task: Task, point: Point, solution: Writes[Solution]) -> None:
 
 def _judge_start(
     task: Task,
+    effort: Effort,
     point: Point,
     descent: Descent,
     budget: Budget,
+    last: Writes[_LastPlan],
+    least: Writes[Least],
     starts: Writes[_Starts],
     solution: Writes[Solution],
 ) -> None:
-    solution.converged = descent.converged
-    solution.refuted = all_of(descent.refuted, not_(starts.lowest < ca.inf))
-    solution.limit = either(descent.converged, 0, budget.limit_reached())
-    keeps_multiplier = all_of(task.goal.wants_cost, starts.lowest < ca.inf)
-    starts.multiplier = either(keeps_multiplier, solution.multiplier, starts.multiplier)
+    goal, has_point = task.goal, starts.lowest < ca.inf
+    counts = all_of(effort.may_relax, not_(goal.wants_cost), descent.converged)
+    is_from_last_plan = equal(starts.number, _Start.SHIFTED_PLAN)
+    is_confirmed = hear(task.stage, goal, effort, least, counts, point.average, is_from_last_plan)
+    is_done = either(counts, is_confirmed, descent.converged)
+    solution.converged, solution.refuted = starts.has_optimum, all_of(descent.refuted, not_(has_point))
+    solution.limit = either(is_done, 0, budget.limit_reached())
+    last.multiplier = either(all_of(goal.wants_cost, has_point), solution.multiplier, last.multiplier)
 
-    following = ca.fmax(starts.number + 1, _Start.COLD)
-    starts.number = following + all_of(equal(following, _Start.SHAPE), not_(_has_last(task)))
-    is_over = any_of(solution.converged, solution.limit, starts.number > _Start.SHAPE + budget.restarts)
-    starts.go_on = not_(is_over)
+    starts.number = _first_from(starts.number + 1, task, effort, last)
+    restarts = either(all_of(goal.wants_cost, any_of(effort.is_hasty, goal.resumes)), 0, budget.restarts)
+    starts.go_on = not_(any_of(is_done, solution.limit, starts.number > _Start.WHOLE_PLAN + restarts))

@@ -61,6 +61,9 @@ class Weights(State, owner=_SQP):
     on_adc = single("and that of the ADC's")
     damping = single("the weight of the step's square in units, in the local form")
     doubt = single("the share of the curvature that the local form leaves out; with 1 it is convex")
+    omits_functions = flag(
+        "the point is the reference, where the constraint functions tell nothing of the way"
+    )
     has_curvature = flag("that is below 1")
 
 
