@@ -18,7 +18,7 @@ from ..program.logic import all_of, any_of, cases, either, not_
 from ..program.state import Expression, State, Writes, flag, single
 from ..program.statements import Body, If, Once, Switch, While
 from ..solvers.instance import Effort, Instance
-from ..solvers.interface import STAY_AT_REST, Goal, Solution, Solver, Status
+from ..solvers.interface import STAY_AT_REST, Budget, Goal, Solution, Solver, Status
 from ..solvers.stage import Stage
 from .check import Check, check
 from .outcome import Optimum
@@ -33,6 +33,8 @@ _RELAXATION = 1e-6
 _LENIENCE = 0.5
 # Two of a hasty pass, and then all three.
 _MOST_PHASES = 5
+# So few iterations would all go to the least average, whose plan is the dearest.
+_SMALL_BUDGET = 10
 
 
 class _Phase(IntEnum):
@@ -104,6 +106,7 @@ def _begin_search(
     options: Options,
     playback: Playback,
     optimum: Optimum,
+    budget: Budget,
     goal: Writes[Goal],
     phases: Writes[_Phases],
     effort: Writes[Effort],
@@ -111,6 +114,8 @@ def _begin_search(
     _begin_standard(options, playback, optimum, goal)
     # To fail at a demand that is out of reach takes a solver far longer than to find the least average.
     is_in_doubt = all_of(cycle.is_resumed, not_(cycle.old_average <= stage.demand.bound))
+    if not stage.problem.is_convex:
+        is_in_doubt = all_of(is_in_doubt, budget.max_iterations > _SMALL_BUDGET)
     goal.warm = all_of(goal.warm, not_(is_in_doubt))
     if not stage.problem.is_convex:
         effort.is_hasty = effort.may_relax = all_of(_may_relax(stage, options), not_(cycle.is_resumed))

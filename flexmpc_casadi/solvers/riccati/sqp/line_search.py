@@ -1,8 +1,9 @@
 """From the solution of the local form to a trial of lower merit.
 
 The merit is the objective, plus a weight times the violation of the rows and another times that of the ADC.
-Where a whole step fails on these alone, the form's limits are shifted by the model's error and it is solved
-again: a second-order correction. That also makes the last step feasible. Else the step is shortened.
+Where a whole step fails, the form is shifted by its error at the trial and solved again: a second-order
+correction. These also make the last step feasible. If they fail too, the step is halved along the parabola
+from the first solution to the corrected one, which follows a curved valley.
 """
 
 from __future__ import annotations
@@ -19,14 +20,13 @@ from ..recursion import Iterate
 from .state import Point, Task, Trial, Weights
 from .trials import TRY, Move
 
-_MOST_TRIALS, _MOST_CORRECTIONS, _MOST_LAST_CORRECTIONS = 16, 3, 8
+_MOST_CORRECTIONS, _MOST_LAST_CORRECTIONS, _MOST_HALVINGS = 3, 8, 9
 # The share of the predicted gain that a trial must make.
 _SUFFICIENT = 1e-3
-_SHORTEST = 1e-3
 # The merit's weights are this multiple of the duals.
 _MARGIN = 1.5
 # A gain below this share of the objective is not worth a further step.
-NEGLIGIBLE = 1e-9
+_NEGLIGIBLE = 1e-9
 
 
 class Forecast(State, owner="solvers.riccati.sqp"):
@@ -41,16 +41,20 @@ class Forecast(State, owner="solvers.riccati.sqp"):
     merit = single("of the present point")
     gain = single("by how much the merit falls")
     noise = single("the rounding error of the merit")
-    is_final = flag("the step is to end the descent, so it must be feasible")
+    is_negligible = flag("the gain is not worth a further step")
+    is_last = flag("the user's budget allows no further step")
 
 
 class Search(State, owner="solvers.riccati.sqp"):
     go_on = flag("another trial follows")
     corrects = flag("it is a corrected step")
     corrections = single("how many there have been")
-    last_fine = single("the violations of the trial before")
+    last_error = single("by how much the trial before has missed the forecast, or its constraints")
+    row_margin = single(
+        "how far inside the rows a correction aims, so that the budget's last step gets there"
+    )
+    adc_margin = single("and how far inside the ADC")
     later_step = single("from the point to the trial, at the stage after this one", Z)
-    trials = single("how many there have been")
     has_found = flag("the last trial is good enough")
     gain = single("by how much it lowers the merit")
 
@@ -63,7 +67,7 @@ def line_search(solve_form: Body) -> Body:
         Once(_begin_forecast),
         Forward(_predict),
         Once(_begin_line_search),
-        While(Search.go_on, _MOST_TRIALS, trial),
+        While(Search.go_on, 1 + _MOST_LAST_CORRECTIONS + _MOST_HALVINGS, trial),
     ]
 
 
@@ -115,11 +119,11 @@ def _begin_line_search(
     forecast.merit = merit + for_gaps
     forecast.gain = forecast.merit - promised
     forecast.noise = _noise(task, point, weights)
-    is_last = budget.iterations + 1 >= budget.max_iterations
-    forecast.is_final = any_of(is_last, is_negligible(task, point, forecast.gain))
+    forecast.is_last = budget.iterations + 1 >= budget.max_iterations
+    forecast.is_negligible = is_negligible(task, point, forecast.gain)
 
     search.go_on, search.has_found = forecast.square < ca.inf, False
-    search.corrections, search.trials, search.last_fine = 0, 0, ca.inf
+    search.corrections, search.last_error, search.row_margin, search.adc_margin = 0, ca.inf, 0, 0
     move.length, move.kept_gap, move.holds_states, move.reach = 1, 0, False, ca.inf
 
 
@@ -134,30 +138,39 @@ def _judge_trial(
 ) -> None:
     for_gaps = (forecast.merit - _merit(task, weights, point)) * move.kept_gap
     search.gain = forecast.merit - _merit(task, weights, trial) - for_gaps
-    needed = _SUFFICIENT * move.length * forecast.gain
-    is_lower = (
-        search.gain
-        >= either(is_negligible(task, point, forecast.gain), -NEGLIGIBLE * point.size, needed)
-        - forecast.noise
+    needed = either(
+        forecast.is_negligible, -_NEGLIGIBLE * point.size, _SUFFICIENT * move.length * forecast.gain
     )
+    is_first_plan = all_of(forecast.is_last, task.is_feasible(trial), not_(task.is_feasible(point)))
+    is_good = any_of(search.gain >= needed - forecast.noise, is_first_plan)
 
-    fine = trial.violation + task.overrun(trial.average)
-    is_elastic = forecast.violation + task.overrun(forecast.average) > 0
-    is_wanted = any_of(
-        not_(is_lower),
-        all_of(forecast.is_final, fine > 0, not_(is_elastic)),
-    )
-    most = either(forecast.is_final, _MOST_LAST_CORRECTIONS, _MOST_CORRECTIONS)
-    error = either(is_lower, fine, forecast.gain - search.gain)
-    helps = any_of(error < 0.5 * search.last_fine, all_of(is_lower, search.corrections < 2))
-    search.corrects = all_of(is_wanted, equal(move.length, 1), search.corrections < most, helps)
-    search.has_found = all_of(is_lower, not_(search.corrects))
-    search.corrections, search.last_fine = search.corrections + search.corrects, error
-    search.trials, search.later_step = search.trials + 1, 0
+    search.corrects = all_of(equal(move.length, 1), _wants_correction(task, trial, forecast, search, is_good))
+    search.has_found = all_of(is_good, not_(search.corrects))
+    search.corrections, search.later_step = search.corrections + search.corrects, 0
+    aims_inside = all_of(forecast.is_last, not_(forecast.is_negligible), search.corrections > 1)
+    search.row_margin += either(aims_inside, trial.violation, 0)
+    search.adc_margin += either(aims_inside, task.overrun(trial.average), 0)
 
     move.length *= either(any_of(search.has_found, search.corrects), 1, 0.5)
     move.kept_gap = 1 - move.length
-    search.go_on = all_of(not_(search.has_found), move.length > _SHORTEST, search.trials < _MOST_TRIALS)
+    search.go_on = all_of(not_(search.has_found), move.length >= 0.5**_MOST_HALVINGS)
+
+
+def _wants_correction(
+    task: Task, trial: Trial, forecast: Forecast, search: Writes[Search], is_good: ca.MX
+) -> ca.MX:
+    """Of a whole step that is no good, or that must be feasible and is not; for as long as they help."""
+    violation = trial.violation + task.overrun(trial.average)
+    can_be_feasible = equal(forecast.violation + task.overrun(forecast.average), 0)
+    must_be_feasible = all_of(any_of(forecast.is_last, forecast.is_negligible), can_be_feasible)
+    error = either(is_good, violation, forecast.gain - search.gain)
+    helps = any_of(error < 0.5 * search.last_error, all_of(forecast.is_last, error < ca.inf))
+    search.last_error = error
+    return all_of(
+        any_of(not_(is_good), all_of(must_be_feasible, violation > 0)),
+        helps,
+        search.corrections < either(must_be_feasible, _MOST_LAST_CORRECTIONS, _MOST_CORRECTIONS),
+    )
 
 
 def _take_errors(
@@ -171,14 +184,16 @@ def _take_errors(
     """Shift the local form so that it is true at the trial."""
     shape, step = task.form.shape, trial.v - point.v
     form.drift, search.later_step = search.later_step - form.G @ step, step[: shape.nz]
-    if task.stage.problem.function_rows:
-        form.limit = task.form.apply(step) - trial.excess
-    if shape.has_own_V:
-        local.share += trial.share - task.form.average_term(step)[0]
+    if shape.rows:
+        margin = search.row_margin * task.form.is_elastic * form.mask * form.row_unit
+        form.limit = task.form.apply(step) - trial.excess - margin
+    if shape.has_adc:
+        margin = either(task.stage.index > 0, 0, search.adc_margin)
+        local.share += trial.share - task.form.average_term(step)[0] + margin
 
 
 def is_negligible(task: Task, point: Point, gain: ca.MX) -> ca.MX:
-    return gain <= (NEGLIGIBLE + task.stage.scaled.tightening - TIGHTENING) * point.size
+    return gain <= (_NEGLIGIBLE + task.stage.scaled.tightening - TIGHTENING) * point.size
 
 
 def _merit(task: Task, weights: Weights, point: Point | Trial) -> ca.MX:

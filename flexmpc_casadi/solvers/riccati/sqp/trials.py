@@ -15,11 +15,14 @@ from ..form import V, Z
 from ..recursion import Factors, Iterate
 from .state import Point, Task, Trial
 
+# A cost below this share of its scale counts as zero.
+_ZERO_COST = 1e-9
+
 
 class Move(State, owner="solvers.riccati.sqp"):
     """The trial to make."""
 
-    step = per_stage("the first solution of the local form; a whole step takes its last one instead", V)
+    step = per_stage("the first solution of the local form. Its last, corrected one is in Iterate", V)
     length = single("the share of it that is taken; 0 for the start, which has no feedback")
     kept_gap = single("the share of each gap that is left")
     holds_states = flag("the states are the point's, whatever the gaps then are")
@@ -77,9 +80,6 @@ def _take_totals(task: Task, trial: Trial, point: Writes[Point]) -> None:
     least = ca.fmax(trial.average, task.goal.target)
     point.size = task.objective(trial.size + _ZERO_COST * task.form.data.fineness, least)
 
-
-# A cost below this share of its scale counts as zero.
-_ZERO_COST = 1e-9
 
 TRY: Body = [Once(_begin_trial), Forward(_try_stage)]
 ACCEPT: Body = [Forward(_take_trial), Once(_take_totals)]
