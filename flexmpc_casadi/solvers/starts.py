@@ -11,7 +11,7 @@ from .interface import Goal
 from .stage import Stage
 
 MOST_RESTARTS = 1000
-# An average above the target counts as the least once this many starts have ended this near it.
+# A minimum counts as the least once this many starts have ended this near it.
 _WITNESSES, _AGREEMENT = 3, 1e-6
 # A row of relaxed plans goes on without them while the state stays within this share of its size of the
 # last plan; but where V does not fall, only for this many solves.
@@ -19,9 +19,9 @@ _ON_PLAN, _TRUSTED_SOLVES = 0.1, 10
 
 
 class Least(State, owner="solvers"):
-    """A relaxed plan gives up the guarantee, so a local minimum of the average must be confirmed first."""
+    """The best local minimum so far. That of the average must be confirmed before the guarantee is given up."""
 
-    average = single("the least that a start has converged to, or inf")
+    objective = single("the least that a start has converged to, or inf")
     witnesses = single("how many have converged to it")
     is_on_plan = flag("the last plan was relaxed, and has led to this state")
 
@@ -46,29 +46,28 @@ def begin_hearing(
     stage: Stage, effort: Effort, least: Writes[Least], continues: ca.MX, planned: ca.MX
 ) -> None:
     """`planned` is where the last plan was to lead, if that `continues`."""
-    least.average, least.witnesses = ca.inf, 0
+    least.objective, least.witnesses = ca.inf, 0
     is_near = largest(ca.fabs(planned - stage.scaled.start) / stage.data.state_unit) < _ON_PLAN
     least.is_on_plan = all_of(effort.relaxed_before > 0, continues, is_near)
 
 
-def hear(
-    stage: Stage,
-    goal: Goal,
-    effort: Effort,
-    least: Writes[Least],
-    counts: ca.MX,
-    average: ca.MX,
-    is_from_last_plan: ca.MX,
-) -> ca.MX:
-    """Note the average that a start has converged to, if it `counts`. Returns whether that leaves no doubt."""
-    agrees = all_of(counts, ca.fabs(average - least.average) <= _AGREEMENT * average)
-    is_less = all_of(counts, average < least.average)
+def hear(least: Writes[Least], counts: ca.MX, objective: ca.MX) -> ca.MX:
+    """Note what a start has converged to, if it `counts`. Returns whether the least is confirmed."""
+    agrees = all_of(counts, ca.fabs(objective - least.objective) <= _AGREEMENT * ca.fabs(objective))
+    is_less = all_of(counts, objective < least.objective)
     least.witnesses = cases((agrees, least.witnesses + 1), (is_less, 1), otherwise=least.witnesses)
-    least.average = either(is_less, average, least.average)
+    least.objective = either(is_less, objective, least.objective)
+    return least.witnesses >= _WITNESSES
+
+
+def needs_no_witness(
+    stage: Stage, goal: Goal, effort: Effort, least: Least, average: ca.MX, is_from_last_plan: ca.MX
+) -> ca.MX:
+    """Of a local minimum of the average."""
     lowers_V = average < goal.adc_scale * stage.scaled.level
     is_trusted = all_of(
         least.is_on_plan,
         is_from_last_plan,
         any_of(lowers_V, ca.fmod(effort.relaxed_before, _TRUSTED_SOLVES) > 0),
     )
-    return any_of(average <= goal.target, least.witnesses >= _WITNESSES, is_trusted)
+    return any_of(average <= goal.target, is_trusted)

@@ -8,9 +8,11 @@ from ....program.logic import all_of, any_of, cases, either, equal, not_
 from ....program.state import State, Writes, flag, single
 from ....program.statements import Body, Forward, If, Once, While
 from ...interface import LOOK_AT_CLOCK, Budget
+from ...problem import Problem
 from ..form import Shape
 from ..recursion import Factors
 from ..solver import stagewise
+from .coverage import has_cheap_hessian
 from .line_search import Forecast, Search, is_negligible, line_search
 from .model import COMBINE, FIND_CURVATURE, LINEARISE
 from .state import Point, Task, Trial, Weights
@@ -38,8 +40,9 @@ class Descent(State, owner="solvers.riccati.sqp"):
     needs_solving = flag("the local form is new, or had no minimum and has less curvature now")
     stalls = single("iterations in a row in which the local form could hardly lower the violation")
     failures = single("iterations in a row without a step")
-    polishes = single("iterations in a row with a negligible gain")
+    polishes = single("iterations with a negligible gain")
     last_gain = single("the forecast of the iteration before")
+    has_news = flag("the point is new, or known to be an optimum now")
     converged = flag("the point is a local optimum")
     refuted = flag("it is infeasible, and no step mends that")
 
@@ -57,7 +60,7 @@ def descent(shape: Shape, after_step: Body) -> Body:
         LOOK_AT_CLOCK,
         Once(_judge_iteration),
         Once(_adapt_weights),
-        If(Search.has_found, after_step),
+        If(Descent.has_news, after_step),
     ]
     return [
         *TRY,
@@ -109,7 +112,7 @@ def _judge_iteration(
     # The gain of a step that the damping has held back says little of what is left.
     left = either(weights.damping * forecast.square > gain, 1e3 * gain, gain)
     is_stationary = all_of(forecast.is_exact, is_negligible(task, point, left))
-    descent.polishes = either(is_stationary, descent.polishes + 1, 0)
+    descent.polishes = descent.polishes + is_stationary
     is_polished = any_of(
         gain * ca.fabs(gain) <= _POLISHED * point.size * ca.fmax(descent.last_gain, gain),
         descent.polishes > _MOST_POLISHES,
@@ -118,7 +121,8 @@ def _judge_iteration(
     # An average below the target has told what it had to.
     is_low_enough = all_of(not_(goal.wants_cost), point.average <= 0.99 * goal.target)
     is_there = any_of(all_of(is_stationary, is_polished), is_low_enough)
-    descent.converged = all_of(search.has_found, is_feasible, is_there)
+    descent.converged = all_of(is_feasible, is_there)
+    descent.has_news = any_of(search.has_found, descent.converged)
     descent.refuted = descent.stalls >= _MOST_STALLS
     descent.last_gain, descent.needs_solving = gain, True
     descent.go_on = not_(
@@ -133,17 +137,24 @@ def _judge_iteration(
 
 
 def _adapt_weights(
-    point: Point, forecast: Forecast, search: Search, move: Move, descent: Descent, weights: Writes[Weights]
+    problem: Problem,
+    point: Point,
+    forecast: Forecast,
+    search: Search,
+    move: Move,
+    descent: Descent,
+    weights: Writes[Weights],
 ) -> None:
     """After a shortened step, the damping grows by what would have made it that short."""
     is_whole = all_of(search.has_found, equal(move.length, 1))
-    is_good = all_of(
-        is_whole, any_of(search.gain + forecast.noise >= forecast.gain / 2, forecast.is_negligible)
-    )
+    is_good = all_of(is_whole, search.gain + forecast.noise >= forecast.gain / 2)
+    # Without the Hessian of the dynamics, the damping stands in for it to the end.
+    is_spare = any_of(has_cheap_hessian(problem), search.gain > 1.5 * forecast.gain)
+    relief = either(is_spare, _RELIEF, _RELIEF**0.5)
     along_step = 2 * ca.fabs(forecast.gain) / forecast.square
     shortening = either(is_whole, 0.3, ca.fmin(1 / move.length - 1, 100))
     raised = weights.damping + shortening * either(along_step < ca.inf, along_step, 1)
-    weights.damping = either(is_good, weights.damping / _RELIEF, raised)
+    weights.damping = either(is_good, weights.damping / relief, raised)
     weights.doubt = cases(
         (all_of(is_whole, equal(descent.iterations, 1)), 0),
         (is_whole, weights.doubt / _RELIEF),

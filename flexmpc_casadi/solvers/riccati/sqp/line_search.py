@@ -138,9 +138,8 @@ def _judge_trial(
 ) -> None:
     for_gaps = (forecast.merit - _merit(task, weights, point)) * move.kept_gap
     search.gain = forecast.merit - _merit(task, weights, trial) - for_gaps
-    needed = either(
-        forecast.is_negligible, -_NEGLIGIBLE * point.size, _SUFFICIENT * move.length * forecast.gain
-    )
+    # Of a form that is solved only to its tolerance, the gain can be negative.
+    needed = ca.fmin(_SUFFICIENT * move.length * forecast.gain, 2 * forecast.gain)
     is_first_plan = all_of(forecast.is_last, task.is_feasible(trial), not_(task.is_feasible(point)))
     is_good = any_of(search.gain >= needed - forecast.noise, is_first_plan)
 
@@ -202,7 +201,7 @@ def _merit(task: Task, weights: Weights, point: Point | Trial) -> ca.MX:
 
 def _noise(task: Task, point: Point, weights: Weights) -> ca.MX:
     stage = task.stage
-    noise = (1e-14 + stage.scaled.tightening - TIGHTENING) * (point.size + weights.on_adc * point.average)
+    noise = (1e-13 + stage.scaled.tightening - TIGHTENING) * (point.size + weights.on_adc * point.average)
     if stage.problem.has_own_cost:
         # Such as 1 - cos, which keeps its absolute rounding as it vanishes.
         noise += 1e-15 * stage.problem.length * stage.scaled.inverse_scale**2

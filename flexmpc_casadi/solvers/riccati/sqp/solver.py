@@ -8,13 +8,13 @@ import casadi as ca
 import numpy as np
 
 from ....program.layout import Layout
-from ....program.logic import all_of, any_of, cases, either, equal, not_
+from ....program.logic import all_of, any_of, cases, either, equal, not_, total
 from ....program.state import Expression, Field, State, Writes, flag, per_stage, single
 from ....program.statements import Body, Forward, If, Once, Pick, While
 from ...instance import INPUTS, STATES, Effort
 from ...interface import Budget, Solution, Solver
 from ...problem import Problem
-from ...starts import MOST_RESTARTS, Least, begin_hearing, cold_state, hear, seeded_input
+from ...starts import MOST_RESTARTS, Least, begin_hearing, cold_state, hear, needs_no_witness, seeded_input
 from ..solver import add_form
 from .descent import Descent, descent
 from .model import PREPARE
@@ -51,6 +51,7 @@ class _Starts(State, private=True):
     last_input = single("of the guess, for the next stage's z", INPUTS)
     lowest = single("the least objective of a feasible point so far")
     is_kept = flag("the present point is to be the solution")
+    meets_function = flag("it lies on one of the user's constraint functions")
     has_optimum = flag("that is a local optimum")
 
 
@@ -129,7 +130,11 @@ def _begin_start(
     size = either(is_seeded, seeded_input(task.stage, number - _Start.WHOLE_PLAN, 0)[1], 1)
     move.length, move.holds_states, starts.last_input = 0, not_(has_inputs_only), 0
     move.reach = either(has_inputs_only, 10 * ca.fmax(size, 1), ca.inf)
-    weights.omits_functions = all_of(is_cold, not_(is_guess), budget.iterations + 2 < budget.max_iterations)
+    weights.omits_functions = all_of(
+        is_cold,
+        not_(is_guess),
+        budget.iterations + 2 < budget.max_iterations,
+    )
 
 
 def _make_guess(
@@ -165,7 +170,9 @@ def _compare_point(task: Task, point: Point, descent: Descent, starts: Writes[_S
     starts.has_optimum = any_of(starts.has_optimum, descent.converged)
 
 
-def _keep_point(task: Task, point: Point, solution: Writes[Solution]) -> None:
+def _keep_point(task: Task, point: Point, starts: Writes[_Starts], solution: Writes[Solution]) -> None:
+    is_held = total(task.form.of_functions(point.dual)) > 0
+    starts.meets_function = any_of(all_of(starts.meets_function, task.stage.index > 0), is_held)
     (solution.x, solution.u), solution.multiplier = task.split(point.v), point.multiplier
 
 
@@ -181,14 +188,24 @@ def _judge_start(
     solution: Writes[Solution],
 ) -> None:
     goal, has_point = task.goal, starts.lowest < ca.inf
-    counts = all_of(effort.may_relax, not_(goal.wants_cost), descent.converged)
     is_from_last_plan = equal(starts.number, _Start.SHIFTED_PLAN)
-    is_confirmed = hear(task.stage, goal, effort, least, counts, point.average, is_from_last_plan)
-    is_done = either(counts, is_confirmed, descent.converged)
+    is_sure = needs_no_witness(task.stage, goal, effort, least, point.average, is_from_last_plan)
+    # Which way round an obstacle a cold start leads is chance.
+    is_chance = all_of(starts.meets_function, starts.number >= _Start.COLD, not_(task.stage.given.has_guess))
+    is_in_doubt = either(
+        goal.wants_cost, any_of(is_chance, least.witnesses > 0), all_of(effort.may_relax, not_(is_sure))
+    )
+    is_confirmed = hear(
+        least, all_of(is_in_doubt, descent.converged), task.objective(point.cost, point.average)
+    )
+    is_done = all_of(descent.converged, any_of(is_confirmed, not_(is_in_doubt)))
     solution.converged, solution.refuted = starts.has_optimum, all_of(descent.refuted, not_(has_point))
-    solution.limit = either(is_done, 0, budget.limit_reached())
+    solution.limit = either(
+        any_of(is_done, all_of(goal.wants_cost, starts.has_optimum)), 0, budget.limit_reached()
+    )
     last.multiplier = either(all_of(goal.wants_cost, has_point), solution.multiplier, last.multiplier)
 
     starts.number = _first_from(starts.number + 1, task, effort, last)
-    restarts = either(all_of(goal.wants_cost, any_of(effort.is_hasty, goal.resumes)), 0, budget.restarts)
-    starts.go_on = not_(any_of(is_done, solution.limit, starts.number > _Start.WHOLE_PLAN + restarts))
+    is_hasty = all_of(effort.is_hasty, not_(starts.has_optimum))
+    restarts = either(all_of(goal.wants_cost, any_of(is_hasty, goal.resumes)), 0, budget.restarts)
+    starts.go_on = not_(any_of(is_done, budget.limit_reached(), starts.number > _Start.WHOLE_PLAN + restarts))
