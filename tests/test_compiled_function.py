@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 import pytest
 from oracle import optimum
-from plants import cart, halving, paper_case, pendulum
+from plants import LAST_STEP, cart, halving, paper_case, pendulum
 from random_cases import random_case
 from tracking import COST, flexible, plant
 
@@ -205,10 +205,29 @@ def test_without_a_compiler_it_warns_and_is_the_graph(monkeypatch, tmp_path):
     assert float(function([3, 0])[2]) == pytest.approx(optimum(cart())[0], rel=1e-6)
 
 
+def test_nonlinear_derivatives_with_a_bound_a_function_and_the_adc_active():
+    cost = fm.Cost(Q=1, R=0.1, input_rate=0.05, stage=lambda x, u: 3 * (1 - ca.cos(2 * x[0])))
+    limits = fm.Constraints(-9, 9, path=lambda x, u: x[1] ** 2 + 0.3 * x[0] ** 2 - 0.9)
+    decrease = fm.AverageDecrease(weights=LAST_STEP, epsilon=0.97, V=lambda x: ca.sumsqr(x) + x[0] ** 4)
+    mpc = fm.FlexMPC(pendulum(), cost, decrease, constraints=limits, compile=False)
+    function = plan_of(mpc.to_function(["R", "parameters", "x_ref", "u_ref"], compile=True))
+    point = {"x": np.array([0.7, 0.1]), "R": 0.1, "parameters": 9.81, "u_prev": -1.0}
+    plan = mpc.solve(point["x"], u_prev=-1)
+    angle, speed = plan.states.T
+    level = angle**2 + speed**2 + angle**4
+    active = [plan.inputs.min(), np.max(speed**2 + 0.3 * angle**2), level[-1] / level[0]]
+    assert active == pytest.approx([-9, 0.9, 0.03])
+    np.testing.assert_allclose(function(**point)["plan"].full().ravel(), [*plan.inputs.ravel(), plan.cost])
+    for name, way in {"x": np.array([1, -0.5]), "R": 1, "parameters": 1, "u_prev": 1}.items():
+        assert_derivatives_match(function, point, {name: way})
+    point |= {"x_ref": np.array([0.1, 0]), "u_ref": -9.81 * np.sin(0.1)}
+    assert_derivatives_match(function, point, {"x_ref": np.array([1, 0]), "u_ref": -9.81 * np.cos(0.1)})
+
+
 def test_what_cannot_be_compiled_says_why():
-    with pytest.raises(ValueError, match=r"compile=True .* nonlinear dynamics"):
-        fm.FlexMPC(pendulum(), fm.Cost(Q=1, R=1), halving()).to_function(compile=True)
-    with pytest.raises(ValueError, match="compile=True needs solver='riccati'"):
+    with pytest.raises(ValueError, match=r"compile=True .* call an integrator"):
+        fm.FlexMPC(pendulum(method="cvodes"), fm.Cost(Q=1, R=1), halving()).to_function(compile=True)
+    with pytest.raises(ValueError, match=r"compile=True .* solver='riccati'"):
         cart().controller(solver="ipopt").to_step_function(compile=True)
     with pytest.raises(TypeError, match="compile must be True or False"):
         cart().controller(compile=False).to_function(compile="yes")

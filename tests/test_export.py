@@ -1,6 +1,7 @@
 import shlex
 import subprocess
 
+import casadi as ca
 import numpy as np
 import pytest
 from plants import cart, halving, paper_case, pendulum
@@ -118,6 +119,53 @@ def test_export_builds_as_cpp_without_warnings(compiler, name, request, tmp_path
     assert_example_follows(mpc, CASES[name].x0, "./a.out", tmp_path)
 
 
+TANK_PROGRAM = r"""
+#include <stdio.h>
+#include "tank.h"
+static tank_controller tank;
+int main(void) {
+  const double x[] = {1.5}, target[] = {4}, inflow[] = {0.8};
+  tank_plan plan;
+  tank_init(&tank);
+  const int refused = !tank_solve(&tank, x, 0, NULL, target, &plan) && tank_status(&tank) == tank_BAD_REFERENCE;
+  tank_set_steady_input(&tank, inflow);
+  int ok = tank_solve(&tank, x, 0, NULL, target, &plan);
+  printf("%d %d %.17g", refused, ok, plan.cost);
+  ok = tank_solve(&tank, x, 0, NULL, NULL, &plan);
+  printf(" %d %.17g\n", ok, plan.cost);
+  return 0;
+}
+"""
+
+
+def test_nonlinear_export_about_an_operating_point(tmp_path):
+    tank = fm.NonlinearSystem.from_ode(
+        lambda x, u, outlet: u - outlet * ca.sqrt(x), 1, 1, 0.5, parameters=[0.4], operating_point=(2.25, 0.6)
+    )
+    cost = fm.Cost(R=0.1, input_rate=0.5, stage=lambda x, u: ca.cosh(x) - 1)
+    limits = fm.Constraints(0, 1, path=lambda x, u: x * u - 3.5)
+    mpc = fm.FlexMPC(tank, cost, halving(), constraints=limits, compile=False)
+    mpc.export_c(tmp_path, prefix="tank")
+    run("make", "-s", f"CFLAGS={FLAGS}", cwd=tmp_path)
+    assert_example_follows(mpc, [1.5], "./tank_example", tmp_path)
+
+    (tmp_path / "main.c").write_text(TANK_PROGRAM)
+    flags = "-x c++ -std=c++11 -pedantic -Wall -Wextra"
+    run("g++", *flags.split(), "main.c", "tank.c", cwd=tmp_path)
+    ipopt = fm.FlexMPC(tank, cost, halving(), constraints=limits, solver="ipopt")
+    expected = [1, 1, ipopt.solve([1.5], x_ref=[4]).cost, 1, ipopt.solve([1.5]).cost]
+    assert [float(word) for word in run("./a.out", cwd=tmp_path).split()] == pytest.approx(expected, rel=1e-6)
+
+
+def test_example_of_a_linear_and_a_nonlinear_mode(tmp_path):
+    coasting = fm.LinearSystem([[1, 0.1], [0.9, 1]], [0, 0], dt=0.1)
+    system = fm.SwitchedSystem([pendulum(), coasting], [0, 0, 1])
+    mpc = fm.StandardMPC(system, fm.Cost(Q=1, R=0.1), 6, compile=False)
+    mpc.export_c(tmp_path)
+    run("make", "-s", "CFLAGS=-std=c99 -pedantic -Wall -Wextra", cwd=tmp_path)
+    assert_example_follows(mpc, [0.5, 0], "./flexmpc_example", tmp_path)
+
+
 def test_export_needs_only_libm_and_holds_no_text_of_the_user(tmp_path):
     system = fm.LinearSystem([[1, 1], [0, 1]], [0, 1], state_names=["*/ evil", "$prefix"])
     fm.StandardMPC(system, fm.Cost(Q=1, R=1), 5, fm.Constraints(-1, 1)).export_c(tmp_path)
@@ -155,7 +203,7 @@ def test_prefix_must_be_a_c_identifier(prefix, tmp_path):
 @pytest.mark.parametrize(
     ("make", "words"),
     [
-        (lambda: fm.FlexMPC(pendulum(), fm.Cost(Q=1, R=0.1), halving()), "nonlinear dynamics"),
+        (lambda: fm.FlexMPC(pendulum(method="cvodes"), fm.Cost(Q=1, R=0.1), halving()), "integrator"),
         (lambda: cart().controller(solver="ipopt"), "solver='riccati'"),
         (lambda: cart().controller(rule=lambda values, descents: 1), "rule is a Python function"),
     ],

@@ -15,8 +15,8 @@ COST = fm.Cost(Q=1, R=0.1)
 PENDULUM = pendulum()
 
 
-@pytest.fixture(params=["ipopt", "fatrop"])
-def nlp_solver(request):
+@pytest.fixture(params=["sqp", "ipopt", "fatrop"])
+def local_solver(request):
     return request.param
 
 
@@ -35,18 +35,18 @@ def pendulum_states(x, inputs):
 
 
 @pytest.mark.parametrize(("number", "kind"), [(1, None), (1, ca.MX), (2, ca.SX)])
-def test_linear_system_written_as_nonlinear(number, kind, nlp_solver):
+def test_linear_system_written_as_nonlinear(number, kind, local_solver):
     case = paper_case(number)
     modes = [as_nonlinear(A, B, kind) for A, B in zip(case.A, case.B, strict=True)]
     system = fm.SwitchedSystem(modes, [0, 1]) if number == 2 else modes[0]
-    linear, mpc = case.controller(), fm.FlexMPC(**case.parts() | {"system": system}, solver=nlp_solver)
+    linear, mpc = case.controller(), fm.FlexMPC(**case.parts() | {"system": system}, solver=local_solver)
     for size in (1, 1e-3, 1e-6, 1e-9, 1e3):
         plan, expected = mpc.solve(size * case.x0), linear.solve(size * case.x0)
         assert plan.cost == pytest.approx(expected.cost, rel=1e-6, abs=0)
         np.testing.assert_allclose(plan.inputs / size, expected.inputs / size, atol=1e-3)
 
 
-def test_own_cost_constraints_and_lyapunov_function_equal_the_built_in_ones(nlp_solver):
+def test_own_cost_constraints_and_lyapunov_function_equal_the_built_in_ones(local_solver):
     limits = {"u_min": -1, "x_min": [-np.inf, -1], "terminal_set": (np.array([[1.0, 0]]), np.array([-0.1]))}
     case = cart(
         costs=[{"Q": [1, 2], "R": 3, "terminal": 4, "input_l1": 1}],
@@ -61,7 +61,7 @@ def test_own_cost_constraints_and_lyapunov_function_equal_the_built_in_ones(nlp_
     decrease = fm.AverageDecrease(
         weights=LAST_STEP, V=lambda x: 2 * x[0] ** 2 + x[1] ** 2, alpha=lambda x: x[0] ** 2 + x[1] ** 2 / 2
     )
-    mpc = fm.FlexMPC(case.parts()["system"], cost, decrease, constraints=constraints, solver=nlp_solver)
+    mpc = fm.FlexMPC(case.parts()["system"], cost, decrease, constraints=constraints, solver=local_solver)
     assert mpc.solve(case.x0).cost == pytest.approx(optimum(case)[0], rel=1e-6)
 
 
@@ -73,11 +73,11 @@ def test_own_alpha_with_the_built_in_lyapunov_function(size):
     assert plan.cost == pytest.approx(size**2 * optimum(case)[0], rel=1e-6, abs=0)
 
 
-def test_pendulum_against_single_shooting(nlp_solver):
+def test_pendulum_against_single_shooting(local_solver):
     x0, mpc = (
         [0.5, 0],
         fm.FlexMPC(
-            PENDULUM, fm.Cost(Q=0.01, R=1), halving(), constraints=fm.Constraints(-7, 7), solver=nlp_solver
+            PENDULUM, fm.Cost(Q=0.01, R=1), halving(), constraints=fm.Constraints(-7, 7), solver=local_solver
         ),
     )
     plan = mpc.solve(x0)
@@ -122,8 +122,8 @@ def test_parameters_change_at_run_time():
     assert mpc._runner.engine is engine
 
 
-def test_set_point_is_reached_and_held(nlp_solver):
-    mpc = fm.FlexMPC(PENDULUM, COST, halving(), solver=nlp_solver)
+def test_set_point_is_reached_and_held(local_solver):
+    mpc = fm.FlexMPC(PENDULUM, COST, halving(), solver=local_solver)
     run = mpc.simulate([0, 0], 250, x_ref=[0.3, 0])
     np.testing.assert_allclose(run.states[-1], [0.3, 0], atol=1e-6)
     assert run.inputs[-1] == pytest.approx(-9.81 * math.sin(0.3), abs=1e-5)
@@ -194,18 +194,18 @@ def test_cost_that_pulls_away_from_the_origin():
     assert run.lyapunov[run.solve_instants[-1]] < 0.01 * run.lyapunov[0]
 
 
-def test_compiled_functions_give_the_same_plan(nlp_solver):
+@pytest.mark.parametrize("backend", ["ipopt", "fatrop"])
+def test_compiled_functions_give_the_same_plan(backend):
     compiled, plain = (
-        fm.FlexMPC(PENDULUM, COST, halving(), solver=nlp_solver, compile=flag) for flag in (True, None)
+        fm.FlexMPC(PENDULUM, COST, halving(), solver=backend, compile=flag) for flag in (True, None)
     )
     assert (compiled.backend, plain.backend) == ("compiled", "virtual machine")
     assert_same_plan(compiled.solve([0.4, 0]), plain.solve([0.4, 0]), 1e-7)
 
 
-def flex(cost=COST, constraints=None, solver="auto", **decrease):
-    return fm.FlexMPC(
-        PENDULUM, cost, fm.AverageDecrease(weights=[1], **decrease), constraints=constraints, solver=solver
-    )
+def flex(cost=COST, constraints=None, solver="auto", **parts):
+    decrease = fm.AverageDecrease(weights=[1], **parts)
+    return fm.FlexMPC(PENDULUM, cost, decrease, constraints=constraints, solver=solver, compile=False)
 
 
 @pytest.mark.parametrize(
