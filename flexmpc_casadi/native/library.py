@@ -12,13 +12,12 @@ from ..program.layout import Program
 from ..program.machine import Action
 from ..program.memory import Memory
 from ..program.state import Field
+from ..program.statements import Routine, walk
 from .builtins import Builtins
 from .cache import load_library
 from .plant import CompiledSteps
 from .source import Source, program_source, template
 
-# The generated code has its own vector operations.
-OPTIMISATION = ("-O2", "-fno-tree-vectorize")
 # Seconds of a closed loop between two looks at the keyboard.
 _PATIENCE = 0.1
 
@@ -28,6 +27,14 @@ class _Channel(ctypes.Structure):
         ("array", ctypes.c_void_p),
         *((name, ctypes.c_int64) for name in ("offset", "size", "count", "step_stride", "piece_stride")),
     )
+
+
+def optimisation(program: Program) -> tuple[str, ...]:
+    """The compiler's options. Generated code has its own vector operations, and if it is all scalar
+    statements, -O2 doubles the time to compile it and gains nothing."""
+    statements = walk([statement for body in program.entries.values() for statement in body])
+    is_plain = program.layout.scalar_code and not any(isinstance(each, Routine) for each in statements)
+    return "-O1" if is_plain else "-O2", "-fno-tree-vectorize"
 
 
 def library_source(program: Program) -> Source:
@@ -48,7 +55,7 @@ class Library:
     def __init__(self, program: Program) -> None:
         source = library_source(program)
         self.scratch = source.scratch
-        self._library = load_library(source.code, OPTIMISATION)
+        self._library = load_library(source.code, optimisation(program))
         self._library.closed_loop.restype = ctypes.c_int64
         self.builtins = Builtins(self._library)
 

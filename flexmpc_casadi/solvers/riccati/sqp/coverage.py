@@ -10,8 +10,8 @@ from ...problem import Problem
 
 # Operations of the user's functions, times the variables that they are differentiated by. Beyond the first,
 # the Hessian of the dynamics costs more than the iterations that it saves. Beyond the second, the
-# compiler takes a minute.
-_CHEAP_HESSIAN, _MODERATE = 4_000, 60_000
+# compiler takes over ten seconds.
+_CHEAP_HESSIAN, _MODERATE = 3_000, 25_000
 
 
 def why_not_sqp(problem: Problem) -> str | None:
