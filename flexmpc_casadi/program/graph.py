@@ -8,15 +8,18 @@ from weakref import WeakKeyDictionary
 
 import casadi as ca
 
+from ..model.tracing import is_plain
 from .layout import Layout
 from .state import Expression, Field, Place
-from .statements import Backward, Body, Longer, Once, Opaque, Pick, Statement, Sweep, Switch, While
+from .statements import Backward, Body, Kernel, Longer, Once, Opaque, Pick, Statement, Sweep, Switch, While
 
 # The value of each field, with all stages side by side.
 Values = dict[Field, ca.MX]
 
 # Up to this many scalar operations a sweep is unrolled, which the virtual machine runs faster.
 _UNROLL_LIMIT = 30_000
+# So is a kernel that reads up to this many numbers: one matrix operation costs dozens of scalar ones.
+_SCALAR_LIMIT = 1000
 
 _SWEEPS: WeakKeyDictionary[Layout, dict[Sweep, ca.Function]] = WeakKeyDictionary()
 
@@ -90,7 +93,10 @@ def _built(statement: Statement, layout: Layout) -> ca.Function:
     symbols = _symbols(reads, layout)
     match statement:
         case Once():
-            return layout.kernel(statement).function
+            kernel = layout.kernel(statement)
+            # These may solve linear systems, which scalar code would do without pivots.
+            sees_horizon = any(field.per != "once" for field in (*reads, *writes))
+            return kernel.function if sees_horizon else _in_scalars(kernel)
         case Opaque(body):
             opaque = {"is_diff_in": [False] * len(reads), "is_diff_out": [False] * len(writes)}
             return as_function(body, layout, reads, writes, {**opaque, "never_inline": True})
@@ -108,6 +114,17 @@ def _built(statement: Statement, layout: Layout) -> ca.Function:
         case Pick():
             results = [_pick(statement, layout, symbols)]
     return ca.Function("stages", list(symbols.values()), results)
+
+
+def _in_scalars(kernel: Kernel) -> ca.Function:
+    function = kernel.function
+    is_small = function.is_a("MXFunction") and function.nnz_in() <= _SCALAR_LIMIT
+    if not (is_small and kernel.has_plain_operations and is_plain(function)):
+        return function
+    try:
+        return function.expand(function.name(), {"cse": True})
+    except RuntimeError:
+        return function
 
 
 def _switch(branches: list[ca.Function], selector: ca.MX, symbols: Values) -> ca.Function:
@@ -158,16 +175,15 @@ def _sweep(sweep: Sweep, layout: Layout, values: Values) -> list[ca.MX]:
             return value
         return ca.reshape(ca.reshape(value, layout.size(field), stages)[:, ::-1], layout.shape(field)[0], -1)
 
+    function = _in_scalars(kernel)
     carried = [field for field in kernel.writes if field.per == "once" and field in kernel.reads]
     if carried:
         carried_in = [kernel.reads.index(field) for field in carried]
         carried_out = [kernel.writes.index(field) for field in carried]
-        looped = kernel.function.mapaccum("sweep", stages, carried_in, carried_out)
+        looped = function.mapaccum("sweep", stages, carried_in, carried_out)
     else:
-        looped = kernel.function.map(stages)
-    is_small = (
-        kernel.function.is_a("SXFunction") and kernel.function.n_instructions() * stages < _UNROLL_LIMIT
-    )
+        looped = function.map(stages)
+    is_small = function.is_a("SXFunction") and function.n_instructions() * stages < _UNROLL_LIMIT
     if is_small and not layout.is_longer:
         looped = looped.expand()
 
