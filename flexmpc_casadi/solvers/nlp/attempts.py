@@ -12,7 +12,7 @@ from ..stage import Stage
 from .optimality import OPTIMALITY
 from .report import Report
 from .shooting import Gains
-from .starts import start_after
+from .starts import next_start
 from .state import Attempt, LastPlan, Next, Result, Start
 from .weights import inverse_price_cap
 
@@ -107,8 +107,9 @@ def prepare_next(
     repeats = equal(attempt.next, Next.BETTER_GAIN)
     refines = all_of(repeats, result.is_solved)
     stays = any_of(refines, all_of(repeats, attempt.start >= Start.COLD))
-    attempt.start = either(stays, attempt.start, start_after(goal, attempt.start))
-    attempt.from_solution = any_of(refines, equal(attempt.start, Start.RESUMED))
+    attempt.start = either(stays, attempt.start, next_start(goal, attempt))
+    attempt.is_quick = all_of(equal(attempt.start, Start.QUICK), not_(repeats))
+    attempt.is_known = any_of(refines, equal(attempt.start, Start.RESUMED))
     attempt.from_last, attempt.is_warm, attempt.rollout = False, False, stage.scaled.start
     attempt.repeats = either(repeats, attempt.repeats + 1, 0)
     gains.objective = either(repeats, attempt.better_gain, _first_gain(goal))
@@ -117,7 +118,7 @@ def prepare_next(
 
 def _take_point(goal: Goal, result: Result, attempt: Writes[Attempt], solution: Writes[Solution]) -> None:
     """The point in Solution gives way to a solution, and unless it was or will be a start, to any work."""
-    refines = all_of(attempt.repeats > 0, attempt.from_solution)
+    refines = all_of(attempt.repeats > 0, attempt.is_known)
     keeps = all_of(attempt.has_point, not_(either(refines, result.is_solved, result.has_worked)))
     keeps = any_of(keeps, all_of(attempt.from_last, goal.resumes, not_(result.is_solved)))
     solution.x, solution.u = either(keeps, solution.x, result.x), either(keeps, solution.u, result.u)
@@ -126,7 +127,9 @@ def _take_point(goal: Goal, result: Result, attempt: Writes[Attempt], solution: 
 
 def _needs_better_gain(goal: Goal, gains: Gains, attempt: Attempt, result: Result, converged: ca.MX) -> ca.MX:
     size, is_first = result.size, equal(attempt.repeats, 0)
-    too_large = all_of(size > _LARGEST_OBJECTIVE, size < ca.inf, attempt.start <= Start.COLD)
+    too_large = all_of(
+        size > _LARGEST_OBJECTIVE, size < ca.inf, attempt.start <= Start.COLD, not_(attempt.is_quick)
+    )
     # An average below the target has told what it had to, however inexact.
     precision_matters = any_of(goal.wants_cost, size > gains.objective * goal.target)
     too_small = all_of(size < _SMALLEST_OBJECTIVE, precision_matters, attempt.better_gain > gains.objective)

@@ -15,6 +15,8 @@ from ...native.cache import CompileUnavailableError, compiled_library
 from ...program.logic import either
 from ...program.state import Field
 from ..interface import Status
+from ..stage import called
+from .quadratic import QuadraticForm
 from .report import Report, code_of
 from .transcription import Transcription
 
@@ -47,12 +49,29 @@ _WARM: dict[str, Options] = {
         "warm_start_bound_push": 1e-4,
         "warm_start_slack_bound_push": 1e-4,
         "warm_start_mult_bound_push": 1e-4,
+        # A step is still refined if its residual is large.
+        "min_refinement_steps": 0,
         "max_iter": 50,
     },
     "fatrop": {"mu_init": 1e-5, "max_iter": 50},
 }
 # Large multipliers loosen IPOPT's `tol`, but a convex problem's gap is judged without them.
-_CONVEX: Options = {"compl_inf_tol": 1e-8}
+_CONVEX: Options = {"compl_inf_tol": 1e-8, "jac_c_constant": "yes"}
+# On a convex problem every path leads to the optimum, so the barrier may fall quickly and steps may go
+# unchecked. Where that fails, as with weights far apart, the cold start follows.
+_QUICK: Options = {
+    "mu_init": 3.0,
+    "mu_linear_decrease_factor": 0.05,
+    "mu_superlinear_decrease_power": 1.9,
+    "barrier_tol_factor": 100.0,
+    "constr_mult_init_max": 0.0,
+    "fast_step_computation": "yes",
+    "mumps_scaling": 0,
+    "mumps_permuting_scaling": 0,
+    "mumps_mem_percent": 100,
+    "max_iter": 50,
+}
+_WARM_AND_CONVEX: Options = {"mu_init": 1e-10}
 _IPOPT_LIMITS = {
     "Maximum_Iterations_Exceeded": (Status.ITERATION_LIMIT, "max_iter"),
     "Maximum_WallTime_Exceeded": (Status.TIME_LIMIT, "max_wall_time"),
@@ -75,7 +94,7 @@ class NlpSettings:
 
 
 class Backend:
-    """Two instances of one solver on the same functions: one for cold starts and one for warm ones."""
+    """One solver on the same functions: `cold`, `warm`, and for IPOPT on convex problems `quick`."""
 
     def __init__(self, name: str, nlp: Transcription, settings: NlpSettings) -> None:
         self.name, self.settings = name, settings
@@ -85,17 +104,30 @@ class Backend:
         options = self._options(nlp)
         if self._given:
             _try_options(name, self._given)
-        self.cold = ca.nlpsol("cold", name, nlp.nlp, options(_COLD[name]))
+        self._form = QuadraticForm(nlp) if name == "ipopt" and nlp.problem.is_convex else None
+        posed, derivatives = (self._form.nlp, self._form.derivatives) if self._form else (nlp.nlp, {})
+        cold = _COLD[name] | (_CONVEX if self._form else {})
+        self.cold = ca.nlpsol("cold", name, posed, options(cold) | derivatives)
         functions = {key: self.cold.get_function(key) for key in self.cold.get_function()}
         if name == "fatrop":
+            # With Fatrop, `nlpsol` insists on calling this after each solve, for results that are not read.
+            idle = _without_results(functions.pop("nlp_grad"))
             functions = {key: _with_finite_derivatives(function) for key, function in functions.items()}
+            functions["nlp_grad"] = idle
         if settings.compile:
             functions = self._compiled(functions)
+
+        def instance(label: str, changes: Options) -> ca.Function:
+            return ca.nlpsol(label, name, posed, options(cold | changes) | {"cache": functions})
+
         if name == "fatrop" or settings.compile:
-            self.cold = ca.nlpsol("cold", name, nlp.nlp, options(_COLD[name]) | {"cache": functions})
-        self.warm = ca.nlpsol(
-            "warm", name, nlp.nlp, options(_COLD[name] | _WARM[name]) | {"cache": functions}
-        )
+            self.cold = instance("cold", {})
+        self.warm = instance("warm", _QUICK | _WARM[name] | _WARM_AND_CONVEX if self._form else _WARM[name])
+        self.quick = instance("quick", _QUICK) if self._form else None
+
+    def parameters(self, p: ca.MX) -> ca.MX:
+        """Those to pass for the parameters of the transcription."""
+        return called(self._form.coefficients, p) if self._form else p
 
     def as_given(self, lower: ca.MX, upper: ca.MX) -> tuple[ca.MX, ca.MX]:
         """The bounds to pass so that these hold. Fatrop widens each, and has no option against it."""
@@ -132,7 +164,7 @@ class Backend:
         settings = self.settings
         own: Options = {}
         shared: Options = {"print_time": False, "error_on_fail": False, "show_eval_warnings": False}
-        shared |= {"calc_lam_p": False} | self._given_to_casadi
+        shared |= {"calc_lam_p": False, "no_nlp_grad": self.name == "ipopt"} | self._given_to_casadi
         if settings.max_iterations is not None:
             cap = _FATROP_MOST_ITERATIONS if self.name == "fatrop" else 2**31 - 1
             own["max_iter"] = min(settings.max_iterations, cap)
@@ -142,7 +174,6 @@ class Backend:
             ]
             shared |= {"structure_detection": "auto", "equality": is_equality}
         else:
-            own |= _CONVEX if nlp.problem.is_convex else {}
             own |= {} if settings.time_limit is None else {"max_wall_time": settings.time_limit}
         return lambda defaults: shared | {self.name: defaults | own | self._given}
 
@@ -178,13 +209,18 @@ def _with_finite_derivatives(function: ca.Function) -> ca.Function:
     symbols = function.mx_in()
     results = function.call(symbols)
     for index, name in enumerate(function.name_out()):
-        # The line search must see values as they are. nlp_grad only gives the duals after a solve.
-        if name not in ("f", "g") or function.name() == "nlp_grad":
+        # The line search must see values as they are.
+        if name not in ("f", "g"):
             entries = results[index].nz[:]
             finite = either(ca.fabs(entries) < ca.inf, entries, 0)
             results[index] = ca.sparsity_cast(finite, function.sparsity_out(index))
     guarded = ca.Function(function.name(), symbols, results, function.name_in(), function.name_out())
     return guarded.expand() if function.is_a("SXFunction") else guarded
+
+
+def _without_results(function: ca.Function) -> ca.Function:
+    zeros = [ca.MX.zeros(function.sparsity_out(index)) for index in range(function.n_out())]
+    return ca.Function(function.name(), function.mx_in(), zeros, function.name_in(), function.name_out())
 
 
 def _try_options(name: str, options: Mapping[str, object]) -> None:

@@ -30,17 +30,20 @@ def optimality_error(nlp: Transcription) -> ca.Function:
     objective, g = nlp.nlp.call([w, p])
     bound_duals, row_duals = ca.MX.sym("bound_duals", w.numel()), ca.MX.sym("row_duals", g.numel())
     lbx, ubx, lbg, ubg = bounds = [ca.MX.sym("bound", size) for size in (w.numel(),) * 2 + (g.numel(),) * 2]
-    values, duals = ca.vertcat(w, g), ca.vertcat(bound_duals, row_duals)
+    slope = ca.gradient(objective + ca.dot(row_duals, g), w)
+    # Fatrop's duals of the bounds are whatever the others leave.
+    on_bounds = -slope if nlp.stagewise else bound_duals
+    values, duals = ca.vertcat(w, g), ca.vertcat(on_bounds, row_duals)
     above, below = values - ca.vertcat(lbx, lbg), ca.vertcat(ubx, ubg) - values
 
-    residual = ca.gradient(objective + ca.dot(row_duals, g), w) + bound_duals
+    residual = slope + on_bounds
     stationarity = ca.norm_1(residual) / w.numel() / (1 + ca.mmax(ca.fabs(duals)))
     distance = ca.fmin(ca.fabs(ca.if_else(duals > 0, below, above)), 1)
     complementarity = ca.dot(ca.fabs(duals), distance) / (
         1 + ca.fabs(objective) + 1e-3 * ca.mmax(ca.fabs(duals))
     )
     violation = ca.mmax(ca.fmax(-ca.fmin(above, below), 0)) / (1 + ca.mmax(ca.fabs(w)))
-    is_a_number = is_finite(ca.vertcat(objective, values, residual))
+    is_a_number = is_finite(ca.vertcat(objective, values, slope, residual))
     error = either(is_a_number, stationarity + complementarity + 100 * violation, ca.inf)
     beyond_rounding = ca.fmax(ca.fabs(residual) - _ROUNDING * ca.mmax(ca.fabs(duals)), 0)
     # A slack that costs next to nothing may be huge, and says nothing of the plan's size.

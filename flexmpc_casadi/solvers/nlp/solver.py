@@ -8,7 +8,7 @@ import numpy as np
 from ...program.layout import Layout
 from ...program.logic import all_of, any_of, either
 from ...program.state import State, Writes, per_stage
-from ...program.statements import Body, Forward, If, KernelFunction, Once, While
+from ...program.statements import Body, If, KernelFunction, Once, While
 from ..instance import Effort
 from ..interface import LOOK_AT_CLOCK, Goal, Solution, Solver
 from ..problem import Problem
@@ -61,20 +61,22 @@ class NlpSolver:
         def if_local(kernel: KernelFunction) -> Body:
             return [Once(kernel)] if has_local_averages else []
 
+        def call(solver: ca.Function) -> Body:
+            return [Once(self._call(solver), backend.report)]
+
+        cold = call(backend.cold)
+        if backend.quick is not None:
+            cold = [If(Attempt.is_quick, call(backend.quick), otherwise=cold)]
         attempt = [
-            Forward(make_guess),
-            If(
-                Attempt.is_warm,
-                [Once(self._call(backend.warm), backend.report)],
-                otherwise=[Once(self._fit_gain), Once(self._call(backend.cold), backend.report)],
-            ),
+            *make_guess(),
+            If(Attempt.is_warm, call(backend.warm), otherwise=[Once(self._fit_gain), *cold]),
             LOOK_AT_CLOCK,
             Once(attempts.judge),
             *if_local(witnesses.hear),
             If(Attempt.go_on, [Once(prepare_next)]),
         ]
         optimise = [
-            *first_start(),
+            *first_start(Start.COLD if backend.quick is None else Start.QUICK),
             Once(attempts.begin),
             *if_local(witnesses.begin),
             While(Attempt.go_on, attempts.most, attempt),
@@ -110,7 +112,7 @@ class NlpSolver:
         ) -> None:
             p = nlp.parameters(fields_of(stage, goal, gains))
             bounds = nlp.bounds.call([p])
-            given = {"p": p, "x0": nlp.point(attempt.guess_x, attempt.guess_u, p)}
+            given = {"p": self.backend.parameters(p), "x0": nlp.point(attempt.guess_x, attempt.guess_u, p)}
             given["lbx"], given["ubx"] = self.backend.as_given(bounds[0], bounds[1])
             given["lbg"], given["ubg"] = self.backend.as_given(bounds[2], bounds[3])
             if solver is self.backend.warm:

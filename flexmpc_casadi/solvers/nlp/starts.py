@@ -6,7 +6,7 @@ import casadi as ca
 
 from ...program.logic import all_of, any_of, cases, either, equal, not_
 from ...program.state import Writes
-from ...program.statements import Body, Once, Pick
+from ...program.statements import Body, Forward, If, Once, Pick
 from ..instance import Effort
 from ..interface import Goal, Solution
 from ..stage import Stage
@@ -19,14 +19,20 @@ _LARGEST_JUMP = 10.0
 _FARTHEST_LEVEL = 1.0
 
 
-def first_start() -> Body:
+def first_start(first_cold: Start) -> Body:
     """Statements that choose it, and fill Shifted."""
+
+    def offer_starts(attempt: Writes[Attempt]) -> None:
+        attempt.first_cold = first_cold
+
     pairs = [(field, getattr(LastPlan, field.name)) for field in Shifted.fields]
-    return [Once(_choose_start), *(Pick(to, source, Attempt.shift, __name__) for to, source in pairs)]
+    shifts = [Pick(target, source, Attempt.shift, __name__) for target, source in pairs]
+    return [Once(offer_starts), Once(_choose_start), *shifts]
 
 
-def start_after(goal: Goal, start: ca.MX) -> ca.MX:
-    return either(goal.resumes, start + 1, ca.fmax(start + 1, Start.COLD))
+def next_start(goal: Goal, attempt: Attempt) -> ca.MX:
+    resumes = all_of(goal.resumes, attempt.start < Start.RESUMED)
+    return either(resumes, Start.RESUMED, ca.fmax(attempt.start + 1, attempt.first_cold))
 
 
 def _choose_start(stage: Stage, goal: Goal, effort: Effort, last: LastPlan, attempt: Writes[Attempt]) -> None:
@@ -40,9 +46,9 @@ def _choose_start(stage: Stage, goal: Goal, effort: Effort, last: LastPlan, atte
     # The duals of a plan's cost say nothing of the average.
     attempt.is_warm = all_of(attempt.from_last, goal.wants_cost)
     attempt.start = cases(
-        (attempt.from_last, Start.LAST_PLAN), (goal.resumes, Start.RESUMED), otherwise=Start.COLD
+        (attempt.from_last, Start.LAST_PLAN), (goal.resumes, Start.RESUMED), otherwise=attempt.first_cold
     )
-    attempt.from_solution = equal(attempt.start, Start.RESUMED)
+    attempt.is_known, attempt.is_quick = attempt.start < Start.QUICK, equal(attempt.start, Start.QUICK)
     attempt.rollout = scaled.start
 
 
@@ -51,10 +57,23 @@ def rescaling(stage: Stage, last: LastPlan, attempt: Attempt) -> ca.MX:
     return either(attempt.continues, last.scale * stage.scaled.inverse_scale, 1)
 
 
-def make_guess(
-    stage: Stage, goal: Goal, last: LastPlan, shifted: Shifted, solution: Solution, attempt: Writes[Attempt]
+def make_guess() -> Body:
+    """Statements that fill the guess of Attempt."""
+    return [If(Attempt.is_known, [Forward(_guess_from_solution)], otherwise=[Forward(_guess_anew)])]
+
+
+def _guess_from_solution(
+    stage: Stage, last: LastPlan, shifted: Shifted, solution: Solution, attempt: Writes[Attempt]
 ) -> None:
-    """A solution; or the user's or seeded inputs with their rollout; or zeros."""
+    ratio = rescaling(stage, last, attempt)
+    x = either(attempt.from_last, ratio * shifted.x, solution.x)
+    u = either(attempt.from_last, ratio * shifted.u, solution.u)
+    attempt.guess_x = either(stage.index > 0, x, stage.scaled.start) / stage.data.state_unit
+    attempt.guess_u = u / stage.data.input_unit
+
+
+def _guess_anew(stage: Stage, goal: Goal, attempt: Writes[Attempt]) -> None:
+    """The user's or seeded inputs with their rollout, or zeros."""
     data, given, scaled, p = stage.data, stage.given, stage.scaled, stage.problem.p
     restart = attempt.start - Start.COLD
     is_seeded = restart > 0
@@ -73,13 +92,7 @@ def make_guess(
     # Far outside the ADC its gradient swamps all else, and Fatrop's regularisation never ends.
     level = goal.adc_scale * stage.lyapunov(x, ca.MX.zeros(p, stage.problem.q))
     near = either(stage.weight > 0, ca.fmin(ca.sqrt(_FARTHEST_LEVEL / level), 1), 1)
-
-    ratio, is_known = rescaling(stage, last, attempt), any_of(attempt.from_last, attempt.from_solution)
-    known_x = either(attempt.from_last, ratio * shifted.x, solution.x)
-    known_u = either(attempt.from_last, ratio * shifted.u, solution.u)
-    attempt.guess_u = either(is_known, known_u, u) / data.input_unit
-    takes_state = all_of(is_known, stage.index > 0)
-    attempt.guess_x = either(takes_state, known_x, rest + near * (x - rest)) / data.state_unit
+    attempt.guess_x, attempt.guess_u = (rest + near * (x - rest)) / data.state_unit, u / data.input_unit
     reach = 10 * ca.fmax(size, 1) * data.state_unit
     attempt.rollout = ca.fmin(reach, ca.fmax(-reach, stage.successor(x, u)))
 

@@ -11,10 +11,11 @@ VARIABLES, CONSTRAINTS = Size("variables of a stage"), Size("constraints of a st
 
 
 class Start(IntEnum):
-    """In the order in which they are tried. Higher numbers are seeded guesses."""
+    """In the order in which they are tried. QUICK is COLD with bolder options; higher numbers are seeded."""
 
-    LAST_PLAN = -1
-    RESUMED = 0
+    LAST_PLAN = -2
+    RESUMED = -1
+    QUICK = 0
     COLD = 1
 
 
@@ -30,12 +31,14 @@ class Attempt(State, owner="solvers.nlp", private=True):
     go_on = flag("another attempt follows")
     next = single("which, as a Next")
     start = single("its Start")
+    first_cold = single("QUICK if the backend has that, else COLD")
     repeats = single("how often this start has been repeated with better Gains")
     from_last = flag("the guess is the last plan")
     is_warm = flag("and it has that plan's duals")
     continues = flag("that plan is shifted and rescaled")
     shift = single("by how many stages")
-    from_solution = flag("the guess is the point in Solution")
+    is_quick = flag("the start is QUICK, and no repeat")
+    is_known = flag("the guess is that plan, or else the point in Solution")
     has_point = flag("an attempt at this goal has left one there")
     gain_limit = single("the largest gain on the objective")
     better_gain = single("the gain that would have given the objective its intended size")

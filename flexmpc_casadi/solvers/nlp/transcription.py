@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import TypeVar
 
 import casadi as ca
 import numpy as np
@@ -17,6 +18,8 @@ from .shooting import Block, Shooting
 
 # Up to this size, scalar expressions evaluate faster and still build quickly.
 _EXPANSION_LIMIT = 20_000
+
+_Key = TypeVar("_Key")
 
 
 class Transcription:
@@ -52,23 +55,20 @@ class Transcription:
 
     def parameters(self, whole: Callable[[Field], ca.MX]) -> ca.MX:
         """p, from a function that gives each field with all its stages side by side."""
-        layout, parts = self.layout, []
-        staged: dict[Field, ca.MX] = {}
-        for field, index in self._symbols:
-            shape = layout.shape(field)
-            if field not in staged:
-                varies = field.per == "mode" and layout.count(field) > 1
-                staged[field] = by_stage(whole(field), shape, whole(layout.mode)) if varies else whole(field)
-            parts.append(staged[field][:, index * shape[1] : (index + 1) * shape[1]])
-        return ca.veccat(*parts)
+        layout, tables = self.layout, {}
+        for field in dict.fromkeys(field for field, _ in self._symbols):
+            varies = field.per == "mode" and layout.count(field) > 1
+            table = whole(field)
+            tables[field] = by_stage(table, layout.shape(field), whole(layout.mode)) if varies else table
+        return _gathered(tables, [(field, index, layout.size(field)) for field, index in self._symbols])
 
     def point(self, x: ca.MX, u: ca.MX, p: ca.MX) -> ca.MX:
         """w from states and inputs in their units, one stage per column."""
-        columns = {"states": x, "inputs": u}
+        tables = {"states": x, "inputs": u, "others": ca.MX.zeros(max(b.size for b in self.variables))}
         parts = [
-            columns[b.kind][:, b.stage] if b.kind in columns else ca.MX.zeros(b.size) for b in self.variables
+            (b.kind, b.stage, b.size) if b.kind in tables else ("others", 0, b.size) for b in self.variables
         ]
-        return called(self._complete, ca.vertcat(*parts), p)
+        return called(self._complete, _gathered(tables, parts), p)
 
     def trajectory(self, w: ca.MX) -> tuple[ca.MX, ca.MX]:
         """The inverse of `point`. The last stage's input is zero."""
@@ -90,6 +90,13 @@ def indices(blocks: list[Block], kind: str) -> list[int]:
     """Where the blocks of one kind lie in the stack of all."""
     is_of_kind = np.repeat([block.kind == kind for block in blocks], [block.size for block in blocks])
     return np.flatnonzero(is_of_kind).tolist()
+
+
+def _gathered(tables: Mapping[_Key, ca.MX], parts: list[tuple[_Key, int, int]]) -> ca.MX:
+    """Stack the parts (table, number, size) in one operation. A slice for each would take far longer."""
+    starts = dict(zip(tables, np.cumsum([0, *(table.numel() for table in tables.values())]), strict=False))
+    places = [starts[key] + index * size + np.arange(size) for key, index, size in parts]
+    return ca.densify(ca.veccat(*tables.values()))[np.concatenate(places).tolist()]
 
 
 def _stacked(blocks: list[Block], part: str) -> ca.MX:
