@@ -19,7 +19,7 @@ Values = dict[Field, ca.MX]
 # Up to this many scalar operations a sweep is unrolled, which the virtual machine runs faster.
 _UNROLL_LIMIT = 30_000
 # So is a kernel that reads up to this many numbers: one matrix operation costs dozens of scalar ones.
-_SCALAR_LIMIT = 1000
+_SCALAR_LIMIT = 200
 
 _SWEEPS: WeakKeyDictionary[Layout, dict[Sweep, ca.Function]] = WeakKeyDictionary()
 

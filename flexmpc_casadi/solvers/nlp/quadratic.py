@@ -63,4 +63,6 @@ def _coefficients(nlp: Transcription, adc: list[int]) -> tuple[ca.Function, list
     parts = [f, c, H, g, ca.jacobian(g, w), C]
     entries = ca.Function("entries", [w, p], [ca.veccat(*(part.nz[:] for part in parts))])
     at_zero = entries.call([type(w).zeros(w.numel()), p])
-    return ca.Function("coefficients", [p], at_zero, {"cse": True}), [part.sparsity() for part in parts]
+    # On a graph, the search for common subexpressions would take longer than all the rest.
+    options = {"cse": isinstance(w, ca.SX)}
+    return ca.Function("coefficients", [p], at_zero, options), [part.sparsity() for part in parts]
