@@ -42,8 +42,8 @@ def test_real_time_mode(results, case):
         ratios = [own[0] / full[0] for own, full in zip(found, loops[None], strict=True) if own]
         times = np.concatenate([own[1] for own in found if own] or [[np.nan]])
         detail = (
-            f"worst loop {max(ratios, default=np.nan):.3f}; solves take {duration(np.median(times))}, at worst "
-            f"{duration(times.max())}; {LOOPS - len(ratios)} of {LOOPS} loops end without a plan"
+            f"worst loop {max(ratios, default=np.nan):.3f}; solves take {duration(np.median(times))}, "
+            f"at worst {duration(times.max())}; {LOOPS - len(ratios)} of {LOOPS} loops end without a plan"
         )
         name = f"{case.title}, max_iterations={budget}: median cost of a loop over that without a budget"
         results.note(name, np.median(ratios or [np.nan]), detail=detail)

@@ -67,7 +67,7 @@ def activity(trials):
 @pytest.mark.parametrize("case", TIMED_CASES, ids=name_of)
 def test_time_per_solve(results, case):
     trials, others = closed_loops(case), {"fatrop", "ipopt"} - unwanted_solvers() - {SOLVER}
-    ours = {solver: case.controller(solver=solver) for solver in (SOLVER, *sorted(others))}
+    ours = {solver: case.controller(solver=solver, compile=True) for solver in (SOLVER, *sorted(others))}
     if "fatrop" in ours and guarded(replay_ours, ours["fatrop"], trials, PATIENCE) is None:
         results.leave_out(f'solver="fatrop" on {case.title}: it hangs or crashes')
         del ours["fatrop"]

@@ -127,7 +127,7 @@ int main(void) {
   const double x[] = {1.5}, target[] = {4}, inflow[] = {0.8};
   tank_plan plan;
   tank_init(&tank);
-  const int refused = !tank_solve(&tank, x, 0, NULL, target, &plan) && tank_status(&tank) == tank_BAD_REFERENCE;
+  int refused = !tank_solve(&tank, x, 0, NULL, target, &plan) && tank_status(&tank) == tank_BAD_REFERENCE;
   tank_set_steady_input(&tank, inflow);
   int ok = tank_solve(&tank, x, 0, NULL, target, &plan);
   printf("%d %d %.17g", refused, ok, plan.cost);

@@ -22,6 +22,17 @@ IPOPT_SETTINGS = {
         "warm_start_mult_bound_push": 1e-6,
     },
 }
+# They spare work in the linear algebra, and ours has them too.
+_LEAN_STEPS = {
+    "fast_step_computation": "yes",
+    "min_refinement_steps": 0,
+    "mumps_scaling": 0,
+    "mumps_permuting_scaling": 0,
+    "mumps_mem_percent": 100,
+}
+IPOPT_SETTINGS |= {
+    f"{name} with lean steps": options | _LEAN_STEPS for name, options in IPOPT_SETTINGS.items()
+}
 
 
 def ipopt_options(setting: str, tolerance: float) -> dict[str, Any]:
@@ -70,8 +81,13 @@ class Opti(Peer):
             for sign in (1, -1):
                 opti.subject_to(ca.vec(self.magnitudes + sign * self.states[:, :-1]) >= 0)
             cost += self.cost_weights[1] * case.state_l1 * ca.sum(self.magnitudes)
-        average = sum(w * ca.sumsqr(self.states[:, j]) for j, w in enumerate(case.weights) if w)
-        opti.subject_to(average <= 1 - case.epsilon)
+        if case.terminal is not None:
+            cost += self.cost_weights[0] * ca.bilin(
+                ca.DM(case.terminal), self.states[:, -1], self.states[:, -1]
+            )
+        if not case.is_standard:
+            average = sum(w * ca.sumsqr(self.states[:, j]) for j, w in enumerate(case.weights) if w)
+            opti.subject_to(average <= 1 - case.epsilon)
         opti.minimize(cost)
         self.functions, self.has_solved = {}, False
         self.reset()

@@ -12,7 +12,7 @@ from ..program.layout import Layout, Program
 from ..program.state import Field
 from ..program.statements import Body
 from .cache import load_library
-from .library import OPTIMISATION
+from .library import optimisation
 from .source import program_source, template
 
 # Second derivatives are differences of the first.
@@ -82,7 +82,8 @@ class External:
             "is_diff_out": [field in self._shadows for field in self._outputs],
             "der_options": _DIFFERENCES,
         }
-        return ca.external("flexmpc_solver", load_library(self.source(), OPTIMISATION)._name, options)
+        library = load_library(self.source(), optimisation(self._program))
+        return ca.external("flexmpc_solver", library._name, options)
 
     def _stretch(self, field: Field | None) -> tuple[int, int]:
         layout = self._program.layout

@@ -19,7 +19,7 @@ _ON_PLAN, _TRUSTED_SOLVES = 0.1, 10
 
 
 class Least(State, owner="solvers"):
-    """The best local minimum so far. That of the average must be confirmed before the guarantee is given up."""
+    """The best local minimum so far. One of the average is confirmed before the guarantee is given up."""
 
     objective = single("the least that a start has converged to, or inf")
     witnesses = single("how many have converged to it")

@@ -10,6 +10,7 @@ from ...program.statements import Body, Forward, If, Once, Pick
 from ..instance import Effort
 from ..interface import Goal, Solution
 from ..stage import Stage
+from ..starts import cold_state, seeded_input
 from .shooting import Gains
 from .state import Attempt, LastPlan, Result, Shifted, Start
 
@@ -77,17 +78,14 @@ def _guess_anew(stage: Stage, goal: Goal, attempt: Writes[Attempt]) -> None:
     data, given, scaled, p = stage.data, stage.given, stage.scaled, stage.problem.p
     restart = attempt.start - Start.COLD
     is_seeded = restart > 0
-    # Some systems need inputs of the order of |x|, others of its root. Restarts try both.
-    seeded_size = either(ca.fmod(restart, 2), ca.sqrt(scaled.inverse_scale), 1) * 3 ** -ca.fmod(restart, 3)
+    seeded, seeded_size = seeded_input(stage, restart, stage.index)
     size = either(is_seeded, seeded_size, 1)
-    counter = ca.DM(range(1, p + 1)) + p * (stage.index + 1009 * restart)
-    scattered = 2 * ca.fmod(ca.fabs(1e4 * ca.sin(counter)), 1) - 1
     u = cases(
-        (is_seeded, size * data.input_unit * scattered),
+        (is_seeded, seeded),
         (given.has_guess, (given.guess - given.u_ref) * scaled.inverse_scale),
         otherwise=0,
     )
-    rest = ca.MX(0) if stage.problem.V is None else either(scaled.is_near_other_zero, scaled.start, 0)
+    rest = cold_state(stage)
     x = either(any_of(is_seeded, given.has_guess, equal(stage.index, 0)), attempt.rollout, rest)
     # Far outside the ADC its gradient swamps all else, and Fatrop's regularisation never ends.
     level = goal.adc_scale * stage.lyapunov(x, ca.MX.zeros(p, stage.problem.q))

@@ -28,7 +28,7 @@ class _Start(IntEnum):
     SHIFTED_PLAN = 0
     LAST_PHASE = 1
     COLD = 2
-    # Where local solutions differ, the shape of the last one is worth having even when it has been played out.
+    # Where local solutions differ, the shape of the last one is worth having even once it is played out.
     WHOLE_PLAN = 3
 
 
