@@ -47,9 +47,9 @@ def private_cache(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def hasty_compiler(tmp_path_factory):
-    """The usual compiler with little optimisation, which takes half the time."""
+    """The usual compiler without optimisation, which takes a third of the time."""
     script = tmp_path_factory.mktemp("compiler") / "cc"
-    script.write_text(f'#!/bin/sh\nexec {os.environ.get("CC", "cc")} "$@" -Og\n')
+    script.write_text(f'#!/bin/sh\nexec {os.environ.get("CC", "cc")} "$@" -O0 -pipe\n')
     script.chmod(0o700)
     return str(script)
 

@@ -27,11 +27,11 @@ def ending(mpc):
 
 
 @pytest.mark.parametrize("guess", [None, np.ones((4, 1))])
-def test_guess_at_a_nan_derivative_is_no_plan(guess):
-    mpc = draining()
-    with pytest.raises(fm.SolverError):
+@pytest.mark.parametrize("name", ["sqp", "ipopt"])
+def test_guess_at_a_nan_derivative_is_no_plan(name, guess):
+    mpc = draining(solver=name, compile=False)
+    with pytest.raises(fm.SolverError, match="derivative, is NaN"):
         mpc.solve([-1], guess=guess)
-    assert "derivative, is NaN" in ending(mpc)
     assert mpc.solve([-0.9]).status == "optimal"
     assert ending(mpc) is None
 
