@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import islice
 from typing import Literal
 
@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..model.validation import Frozen, as_choice, as_integer, as_modes, brief
+from .rules import Rules
 
 Indices = NDArray[np.int64]
 Nodes = frozenset[int]
@@ -22,7 +23,7 @@ MAX_DWELL = 200
 
 
 class Switching(Frozen):
-    """Switching that obeys a minimum dwell time, a graph of transitions, or both.
+    """Switching that obeys all of the given rules.
 
     Parameters
     ----------
@@ -31,31 +32,81 @@ class Switching(Frozen):
     transitions
         For each mode, the modes that may follow it: ``{0: [0, 1], 1: [0]}``. A mode may repeat
         only if it lists itself. None allows every transition.
+    max_dwell
+        ``{mode: steps}``: that mode lasts at most this many steps in a row.
+    at_most
+        ``{mode: (i, j)}``: that mode takes at most i of any j consecutive steps.
     """
 
     min_dwell: int
     transitions: dict[int, tuple[int, ...]] | None
+    # Older pickles lack these two.
+    max_dwell: dict[int, int] | None = None
+    at_most: dict[int, tuple[int, int]] | None = None
 
-    def __init__(self, *, min_dwell: int = 1, transitions: Mapping[int, Iterable[int]] | None = None) -> None:
-        self._set(min_dwell=as_integer(min_dwell, "min_dwell", 1, MAX_DWELL), transitions=None)
-        if transitions is None:
-            return
-        if not isinstance(transitions, Mapping):
-            raise TypeError("transitions must map each mode to those that may follow, as {0: [0, 1], 1: [0]}")
-        count = len(transitions)
-        if not count or set(transitions) != set(range(count)):
-            raise ValueError(f"transitions needs one key per mode, 0, 1, ..., got {brief(list(transitions))}")
-        followers = {}
-        for mode in range(count):
-            listed = transitions[mode]
-            listed = list(listed) if isinstance(listed, Iterable) else listed
-            followers[mode] = tuple(np.unique(as_modes(listed, f"transitions[{mode}]", count)).tolist())
-            if self.min_dwell > 1 and mode not in followers[mode]:
-                raise ValueError(f"min_dwell makes mode {mode} repeat, so transitions[{mode}] must list it")
-        self._set(transitions=followers)
+    def __init__(
+        self,
+        *,
+        min_dwell: int = 1,
+        transitions: Mapping[int, Iterable[int]] | None = None,
+        max_dwell: Mapping[int, int] | None = None,
+        at_most: Mapping[int, tuple[int, int]] | None = None,
+    ) -> None:
+        dwell = as_integer(min_dwell, "min_dwell", 1, MAX_DWELL)
+        longest = _by_mode(max_dwell, "max_dwell", "{1: 3}")
+        shares = _by_mode(at_most, "at_most", "{1: (2, 5)}")
+        self._set(
+            min_dwell=dwell,
+            transitions=None if transitions is None else _as_transitions(transitions, dwell),
+            max_dwell={mode: _as_longest(steps, mode, dwell) for mode, steps in longest} or None,
+            at_most={mode: _as_share(share, mode, dwell) for mode, share in shares} or None,
+        )
 
     def __repr__(self) -> str:
-        return f"Switching(min_dwell={self.min_dwell}, transitions={self.transitions})"
+        limits = {"max_dwell": self.max_dwell, "at_most": self.at_most}
+        given = "".join(f", {name}={rule}" for name, rule in limits.items() if rule)
+        return f"Switching(min_dwell={self.min_dwell}, transitions={self.transitions}{given})"
+
+
+def _as_transitions(transitions: Mapping[int, Iterable[int]], min_dwell: int) -> dict[int, tuple[int, ...]]:
+    if not isinstance(transitions, Mapping):
+        raise TypeError("transitions must map each mode to those that may follow, as {0: [0, 1], 1: [0]}")
+    count = len(transitions)
+    if not count or set(transitions) != set(range(count)):
+        raise ValueError(f"transitions needs one key per mode, 0, 1, ..., got {brief(list(transitions))}")
+    followers = {}
+    for mode in range(count):
+        listed = transitions[mode]
+        listed = list(listed) if isinstance(listed, Iterable) else listed
+        followers[mode] = tuple(np.unique(as_modes(listed, f"transitions[{mode}]", count)).tolist())
+        if min_dwell > 1 and mode not in followers[mode]:
+            raise ValueError(f"min_dwell makes mode {mode} repeat, so transitions[{mode}] must list it")
+    return followers
+
+
+def _by_mode(rule: Mapping[int, object] | None, name: str, example: str) -> list[tuple[int, object]]:
+    if rule is None:
+        return []
+    if not isinstance(rule, Mapping):
+        raise TypeError(f"{name} must map modes to their limits, as {example}, got {brief(rule)}")
+    return sorted((as_integer(mode, f"each mode in {name}", 0), limit) for mode, limit in rule.items())
+
+
+def _as_longest(steps: object, mode: int, min_dwell: int) -> int:
+    if (longest := as_integer(steps, f"max_dwell[{mode}]", 1, MAX_DWELL)) < min_dwell:
+        raise ValueError(f"max_dwell[{mode}] is {longest}, but min_dwell makes it last {min_dwell} steps")
+    return longest
+
+
+def _as_share(share: object, mode: int, min_dwell: int) -> tuple[int, int]:
+    name, pair = f"at_most[{mode}]", share.tolist() if isinstance(share, np.ndarray) else share
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise TypeError(f"{name} must be a pair (i, j), for at most i of any j steps, got {brief(share)}")
+    window = as_integer(pair[1], f"j in {name} = (i, j)", 1, MAX_DWELL)
+    count = as_integer(pair[0], f"i in {name} = (i, j)", 0, window)
+    if 0 < count < min(min_dwell, window):
+        raise ValueError(f"{name} allows {count} of {window} steps, but min_dwell makes it last {min_dwell}")
+    return count, window
 
 
 @dataclass(frozen=True)
@@ -108,10 +159,11 @@ class ModeGraph:
     def window_counts(self) -> Iterator[int]:
         """The number of distinct windows of length 1, 2, ..., without listing them."""
         counts: Mapping[Nodes | None, int] = {None: 1}
+        before = cache(self.before)
         while True:
             longer: Counter[Nodes | None] = Counter()
             for starts, count in counts.items():
-                for earlier in self.before(starts).values():
+                for earlier in before(starts).values():
                     longer[earlier] += count
             counts = longer
             yield longer.total()
@@ -200,17 +252,17 @@ def mode_graph(
 
 
 def _restricted_graph(switching: Switching, n_modes: int) -> ModeGraph:
-    """Node mode * dwell + age: the mode has lasted age + 1 steps, or longer at the last age."""
     dwell, transitions = switching.min_dwell, switching.transitions
+    max_dwell, at_most = switching.max_dwell or {}, switching.at_most or {}
     if transitions is not None and len(transitions) != n_modes:
         raise ValueError(f"switching has transitions for {len(transitions)} modes; list all {n_modes}")
-    successors: list[tuple[int, ...]] = []
-    for mode in range(n_modes):
-        last = (mode + 1) * dwell - 1
-        followers = range(n_modes) if transitions is None else transitions[mode]
-        successors += [(node + 1,) for node in range(mode * dwell, last)]
-        successors.append(tuple(last if follower == mode else follower * dwell for follower in followers))
+    for name, rule in (("max_dwell", max_dwell), ("at_most", at_most)):
+        if (mode := max(rule, default=0)) >= n_modes:
+            raise ValueError(f"switching has {name} for mode {mode}; modes go from 0 to {n_modes - 1}")
+    followers = [range(n_modes) if transitions is None else transitions[mode] for mode in range(n_modes)]
     rules = [f"a minimum dwell time of {dwell} steps"] if dwell > 1 else []
     rules += [f"the transitions {transitions}"] if transitions else []
+    rules += [f"mode {mode} for at most {steps} step(s) in a row" for mode, steps in max_dwell.items()]
+    rules += [f"mode {mode} in at most {i} of any {j} steps" for mode, (i, j) in at_most.items()]
     description = f"switching with {' and '.join(rules)}" if rules else "arbitrary switching"
-    return ModeGraph(description, tuple(node // dwell for node in range(n_modes * dwell)), tuple(successors))
+    return ModeGraph(description, *Rules(dwell, followers, max_dwell, at_most).graph())
