@@ -9,6 +9,8 @@ from ..model.systems import System
 from ..model.types import Numbers
 from .certificate import Certificate
 from .claim import Claim, examine
+from .guides import find_guides
+from .lmi import LmiSolver
 from .plant import as_plant, as_reach, hard_limits
 from .switching import Switching, SwitchingName
 
@@ -22,6 +24,7 @@ def certify(
     constraints: ConstraintsLike = None,
     progress: bool = False,
     reach: int = 0,
+    preview: int | None = None,
 ) -> Certificate:
     """Test whether sum_j w_j V(x_j) <= (1 - epsilon) V(x_0) can be met from every state.
 
@@ -40,10 +43,13 @@ def certify(
     reach
         With constraints: outside the level, a controller plans a way into it of up to this many steps.
         With 0 it keeps to the average decrease constraint there too, uncertified.
+    preview
+        The controller knows this many modes from the present one on; with 0 it learns a mode only after
+        the step. The test is then sufficient, not exact. None means all m modes of a cycle.
     progress
         Show a progress bar.
     """
-    plant = as_plant(system, switching, gains)
+    plant = as_plant(system, switching, gains, preview)
     require_decrease(decrease)
     if decrease.V is not None or decrease.epsilon is None:
         raise ValueError("decrease has its own V or alpha, which certify cannot prove; use check_decrease")
@@ -57,7 +63,8 @@ def certify(
         as_reach(reach, plant, limits),
     )
     plant.require_order(decrease.order)
-    return Certificate(claim, examine(claim, progress))
+    guides = [] if plant.preview is None else find_guides(plant, LmiSolver("clarabel"))
+    return Certificate(claim, examine(claim, progress, guides))
 
 
 def require_decrease(decrease: object) -> None:

@@ -18,10 +18,11 @@ from ..model.validation import Array, Frozen, as_modes
 from . import storage
 from .claim import Claim, Findings, peaks, reexamine, witness
 from .disturbance import disturbance_gain
-from .fields import VERSION, Fields, from_fields, to_fields
+from .fields import Fields, from_fields, to_fields, version_for
 from .level import Peaks, obstacle, overshoot
 from .plant import Limits, hard_limits
 from .switching import Indices, WindowTree
+from .tables import Tables
 
 
 class Certificate(Frozen):
@@ -35,7 +36,9 @@ class Certificate(Frozen):
         Whether ratio <= 1 - epsilon.
     ratio
         The worst sum_j w_j V(x_j) / V(x_0) over all states and covered mode sequences, with the
-        best inputs or the given gains.
+        best inputs or the given gains. With a preview it is an upper bound.
+    preview
+        How many modes must be known at each sample, from the present one on. None for all m of a cycle.
     decay
         At the start k of every cycle, V(x_k) <= decay**k V(x_0). None if the certificate fails. A cycle is
         a plan, together with those that replace it early.
@@ -51,11 +54,12 @@ class Certificate(Frozen):
     covers, assumptions
         The switching that is covered, and what else the guarantee rests on, in words.
     sequences
-        The number of mode sequences tested.
+        The number of mode sequences of length m that are covered.
     local
         Whether it is about a linearisation, and so holds only near the origin.
     counterexample_modes, counterexample_state
         A mode sequence and a state with V = 1 that attain the ratio. None if the certificate holds.
+        With a preview, they fail even if all modes are known, and are None if no such pair was found.
     """
 
     holds: bool
@@ -74,6 +78,7 @@ class Certificate(Frozen):
 
     def __init__(self, claim: Claim, findings: Findings, *, from_file: bool = False) -> None:
         order, holds = len(claim.weights), bool(findings.ratio <= 1 - claim.epsilon)
+        is_refuted = not holds and findings.worst_modes.size > 0
         self._set(
             _claim=claim,
             _findings=findings,
@@ -86,8 +91,8 @@ class Certificate(Frozen):
             covers=claim.plant.graph.description,
             sequences=claim.plant.graph.window_count(order),
             local=claim.plant.local,
-            counterexample_modes=None if holds else findings.worst_modes,
-            counterexample_state=None if holds else findings.worst_state,
+            counterexample_modes=findings.worst_modes if is_refuted else None,
+            counterexample_state=findings.worst_state if is_refuted else None,
         )
 
     @property
@@ -100,9 +105,13 @@ class Certificate(Frozen):
     def reach(self) -> int:
         return self._claim.reach
 
+    @property
+    def preview(self) -> int | None:
+        return self._claim.plant.preview
+
     @cached_property
     def disturbance_gain(self) -> float:
-        return disturbance_gain(self._claim) if self.holds else np.inf
+        return disturbance_gain(self._claim, self._findings.tables) if self.holds else np.inf
 
     @property
     def assumptions(self) -> tuple[str, ...]:
@@ -110,7 +119,13 @@ class Certificate(Frozen):
         assumed = ["an exact model and the exact state", "every input applied as it is given"]
         if self.local:
             assumed.append("states near the origin: the test is local, on the linearisation")
-        if self.sequences > 1:
+        if self.preview is not None:
+            known = f"the next {self.preview} mode(s) known at each sample"
+            assumed += [
+                known if self.preview else "each mode known after its step",
+                "a solve at every sample",
+            ]
+        elif self.sequences > 1:
             assumed.append(f"the next {len(claim.weights)} modes known at each solve")
         if claim.limits is None or self._peaks is None:
             return (*assumed, "no hard constraints")
@@ -130,19 +145,25 @@ class Certificate(Frozen):
 
         It meets the average decrease constraint and, from V(x_0) <= level, the constraints.
         `modes` may be omitted if there is only one sequence.
+
+        With a preview r, gains[j] depends only on modes[:j + r], so r > 1 needs m + r - 1 modes. The
+        constraints are then met until V first falls to (1 - epsilon) V(x_0), where a new cycle starts.
         """
-        claim = self._claim
-        if modes is None and self.sequences > 1:
-            raise ValueError(f"modes is needed: give the next {len(claim.weights)} mode indices")
+        claim, order = self._claim, len(self._claim.weights)
+        length = order + max((self.preview or 0) - 1, 0)
+        if modes is None and (self.sequences > 1 or self.preview is not None):
+            raise ValueError(f"modes is needed: give the next {length} mode indices")
         window = self._findings.worst_modes if modes is None else as_modes(modes, "modes", len(claim.plant.A))
-        if len(window) != len(claim.weights) or not covers_modes(self, window):
-            raise ValueError(f"modes must be {len(claim.weights)} mode indices that obey {self.covers}")
+        if len(window) != length or not covers_modes(self, window):
+            raise ValueError(f"modes must be {length} mode indices that obey {self.covers}")
+        if (tables := self._findings.tables) is not None:
+            return tables.K[np.arange(order), tables.automaton.walk(window.tolist())[:order]]
         tree, gains = self._witness
         return np.array([K[entry] for K, entry in zip(gains, tree.entries(window), strict=True)])
 
     def verify(self) -> bool:
         """Repeat the proof with NumPy alone. True if it holds and bears out the stated ratio and level."""
-        again = reexamine(self._claim, self._findings.penalties)
+        again = reexamine(self._claim, self._findings)
         return bool(
             self.holds
             and again.ratio <= 1 - self._claim.epsilon
@@ -180,7 +201,7 @@ class Certificate(Frozen):
             super().__setstate__(state)
             return
         fields = cast(Fields, state["fields"])
-        if fields["version"] > VERSION:
+        if fields["version"] > version_for(fields.get("preview")):
             raise ValueError("this certificate was pickled by a newer flexmpc_casadi; upgrade the package")
         Certificate.__init__(self, *from_fields(fields), from_file=bool(state["from_file"]))
         if state["genuine"] is not None:
@@ -190,21 +211,31 @@ class Certificate(Frozen):
         return self.holds
 
     def __repr__(self) -> str:
-        return f"Certificate(holds={self.holds}, ratio={self.ratio:.6g}, covers={self.covers!r})"
+        preview = "" if self.preview is None else f", preview={self.preview}"
+        return f"Certificate(holds={self.holds}, ratio={self.ratio:.6g}, covers={self.covers!r}{preview})"
 
     def __str__(self) -> str:
         claim, findings = self._claim, self._findings
         verdict = ("holds locally" if self.local else "holds") if self.holds else "does not hold"
-        inputs = "the best inputs" if claim.plant.gains is None else "the given gains"
+        inputs = "the best inputs" if self.preview is None else "the feedback found"
+        inputs = inputs if claim.plant.gains is None else "the given gains"
+        title = f"order {len(claim.weights)}" + (
+            "" if self.preview is None else f" with preview {self.preview}"
+        )
         lines = {
             "ratio": f"{self.ratio:.6g} with {inputs}; 1 - epsilon is {1 - claim.epsilon:.10g}",
             "covers" if self.holds else "tested": f"{self.covers} ({self.sequences} mode sequence(s))",
             "assumes": "; ".join(self.assumptions),
         }
-        if not self.holds:
+        if not self.holds and self.counterexample_modes is None:
+            lines["fails"] = (
+                "no proof was found, and no counterexample; design_weights says what preview would do"
+            )
+        elif not self.holds:
             state = np.array2string(findings.worst_state, precision=4, separator=", ")
             modes = np.array2string(findings.worst_modes, separator=", ", threshold=30, max_line_width=200)
             lines["fails at"] = f"x = {state} under the modes {modes}"
+            lines["fails at"] += "" if self.preview is None else ", whatever the preview"
         else:
             lines["decay"] = f"V(x_k) <= {self.decay:.12g}^k V(x_0) at the starts of cycles"
             if self.overshoot < np.inf:
@@ -212,7 +243,7 @@ class Certificate(Frozen):
             if reason := why_no_level(self):
                 lines["level"] = f"none proven{' for the origin' if self._peaks else ''}, because {reason}"
         rows = (f"  {label:<9}{text}" for label, text in lines.items())
-        return "\n".join([f"Certificate of order {len(claim.weights)}: {verdict}", *rows])
+        return "\n".join([f"Certificate of {title}: {verdict}", *rows])
 
 
 def load_certificate(path: PathLike) -> Certificate:
@@ -232,6 +263,11 @@ def why_no_level(certificate: Certificate) -> str | None:
 def limit_peaks(certificate: Certificate) -> Peaks | None:
     """What the levels about all set-points follow from; None if it proves none."""
     return certificate._peaks
+
+
+def preview_tables(certificate: Certificate) -> Tables | None:
+    """What a controller follows under a limited preview; None exactly if `certificate.preview` is."""
+    return certificate._findings.tables
 
 
 def objection(
@@ -270,6 +306,8 @@ def model_mismatch(
         return f"The certificate does not hold: its ratio {certificate.ratio:.6g} exceeds 1 - epsilon."
     if certificate.local:
         return "The certificate is only local: it was made for a linearisation."
+    if certificate.preview is not None:
+        return "The certificate is for a limited preview, and this controller plans with known modes."
     if isinstance(system, TimeVaryingSystem) and system.period is None:
         return "The certificate was made for another system: this one's matrices are functions of k."
     switched = as_switched(system)

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..model.validation import Array
 from .feedback import Windows
-from .level import LevelProof, Peaks, obstacle
+from .guides import Guide
+from .level import LevelProof, Peaks, best_penalties, obstacle
 from .plant import Limits, Plant
+from .sweep import Sweep
 from .switching import Indices, WindowTree
+from .tables import Tables, proven_ratio, table_peaks
+
+_MAX_REFUTING_SEQUENCES = 2**14
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,17 +39,23 @@ class Claim:
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """The ratio, where it is attained, and the level with the penalties that define its feedback."""
+    """The ratio, where it is attained, and the level with the penalties that define its feedback.
+
+    With a preview, `tables` are the proof, and the worst case is empty unless it defeats every preview.
+    """
 
     ratio: float
     worst_modes: Indices
     worst_state: Array
     level: float
     penalties: Array | None = None
+    tables: Tables | None = None
 
 
-def examine(claim: Claim, progress: bool = False) -> Findings:
-    """Run the exact test, and search for a level if there are limits."""
+def examine(claim: Claim, progress: bool = False, guides: Sequence[Guide] = ()) -> Findings:
+    """Run the exact test, or with a preview look for tables. Search for a level if there are limits."""
+    if claim.plant.preview is not None:
+        return _find_tables(claim, Sweep(claim.plant, claim.P, guides), progress)
     windows = claim.windows(progress)
     findings = _exact_test(claim, windows)
     if proof := _level_proof(claim, windows, findings):
@@ -51,16 +63,20 @@ def examine(claim: Claim, progress: bool = False) -> Findings:
     return findings
 
 
-def reexamine(claim: Claim, penalties: Array | None) -> Findings:
-    """Run the exact test, and compute the level of one known feedback."""
+def reexamine(claim: Claim, stated: Findings) -> Findings:
+    """Compute the ratio and the level of the stated proof again, without any search."""
+    if stated.tables is not None:
+        return _check_tables(claim, stated.tables)
     windows = claim.windows()
     findings = _exact_test(claim, windows)
     proof = _level_proof(claim, windows, findings)
-    return _with_level(findings, proof, penalties) if proof else findings
+    return _with_level(findings, proof, stated.penalties) if proof else findings
 
 
 def peaks(claim: Claim, findings: Findings) -> Peaks | None:
     """Of the feedback behind the level; None where no level is proven about any set-point."""
+    if findings.tables is not None:
+        return _peaks_of(claim, findings.tables) if _may_have_level(claim, findings.ratio) else None
     proof = _level_proof(claim, claim.windows(), findings)
     return proof.peaks(findings.penalties) if proof else None
 
@@ -91,8 +107,54 @@ def _exact_test(claim: Claim, windows: Windows) -> Findings:
 
 
 def _level_proof(claim: Claim, windows: Windows, findings: Findings) -> LevelProof | None:
-    if claim.limits is None or findings.ratio > 1 - claim.epsilon:
-        return None
-    if obstacle(claim.plant, claim.weights, claim.limits):
+    if claim.limits is None or not _may_have_level(claim, findings.ratio):
         return None
     return LevelProof(windows, claim.weights, claim.epsilon, claim.limits)
+
+
+def _may_have_level(claim: Claim, ratio: float) -> bool:
+    if claim.limits is None or ratio > 1 - claim.epsilon:
+        return False
+    return obstacle(claim.plant, claim.weights, claim.limits) is None
+
+
+def _find_tables(claim: Claim, sweep: Sweep, progress: bool) -> Findings:
+    findings = _check_tables(claim, sweep.tables(claim.weights))
+    if findings.ratio > 1 - claim.epsilon:
+        return _with_counterexample(claim, findings, progress)
+    if claim.limits is None or not _may_have_level(claim, findings.ratio):
+        return findings
+    rows = claim.limits.rows[:, : claim.plant.n + claim.plant.p]
+
+    def penalised(penalties: Array | None) -> Tables:
+        return sweep.tables(claim.weights, None if penalties is None else np.sqrt(penalties)[:, None] * rows)
+
+    def judge(penalties: Array | None) -> tuple[float, Peaks]:
+        tables = penalised(penalties)
+        return proven_ratio(claim.plant, claim.weights, claim.P, tables), _peaks_of(claim, tables)
+
+    return _check_tables(claim, penalised(best_penalties(judge, claim.limits, claim.epsilon)))
+
+
+def _check_tables(claim: Claim, tables: Tables) -> Findings:
+    ratio = proven_ratio(claim.plant, claim.weights, claim.P, tables)
+    level = np.inf if claim.limits is None else 0.0
+    if claim.limits is not None and _may_have_level(claim, ratio):
+        level = float(_peaks_of(claim, tables).levels(claim.limits.bounds).min())
+    return Findings(ratio, np.zeros(0, dtype=np.int64), np.zeros(0), level, tables=tables)
+
+
+def _peaks_of(claim: Claim, tables: Tables) -> Peaks:
+    assert claim.limits is not None
+    return table_peaks(claim.weights, claim.epsilon, claim.P, claim.limits, tables)
+
+
+def _with_counterexample(claim: Claim, findings: Findings, progress: bool) -> Findings:
+    """Tables that fail refute nothing, but a sequence that fails although it is known does."""
+    order = len(claim.weights)
+    if replace(claim.plant, preview=None).reachable_order(order, _MAX_REFUTING_SEQUENCES) < order:
+        return findings
+    exact = _exact_test(claim, claim.windows(progress))
+    if exact.ratio <= 1 - claim.epsilon:
+        return findings
+    return replace(findings, worst_modes=exact.worst_modes, worst_state=exact.worst_state)

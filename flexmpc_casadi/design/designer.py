@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import tee
 
@@ -19,18 +19,29 @@ from ..model.types import Numbers
 from ..model.validation import MAX_HORIZON, Array, as_choice, as_integer, as_positive
 from .certificate import Certificate, limit_peaks, why_no_level
 from .claim import Claim, examine
+from .feedback import gram
 from .level import overshoot
 from .lmi import LmiSolver, LmiSolverName
-from .lyapunov import Candidate, common_matrix, costs_per_mode, mind_limits, riccati_candidates, stage_weights
+from .lyapunov import (
+    BRISK_DECAY,
+    Candidate,
+    common_matrix,
+    costs_per_mode,
+    definite,
+    mind_limits,
+    riccati_candidates,
+    stage_weights,
+)
 from .optimal_loop import optimal_candidate, optimal_pace
-from .plant import Limits, as_plant, as_reach, hard_limits
-from .search import MAX_SEARCH_ORDER, MAX_SEARCH_SEQUENCES, Objective, Search
+from .plant import MAX_PREVIEW, Limits, Plant, as_plant, as_reach, hard_limits
+from .search import MAX_SEARCH_SEQUENCES, SHORT_ORDER, Objective, Search
 from .stabilisability import require_stabilisable
 from .switching import Switching, SwitchingName
 
-# A P that needs a larger order or lets V overshoot more is used only if no other does better.
-_SHORT_ORDER = 7
+# A P that lets V overshoot more is used only if no other does better.
 _MILD_OVERSHOOT = 1e4
+# After a failure, this many longer previews are tried.
+_FURTHER_PREVIEWS = 8
 
 Design = tuple[Array, float, Array]
 
@@ -50,15 +61,16 @@ def design_weights(
     solver: LmiSolverName = "clarabel",
     progress: bool = False,
     reach: int | None = None,
+    preview: int | None = None,
 ) -> AverageDecrease:
     """Find an average decrease constraint that can always be met. Its `.certificate` is the proof.
 
     Parameters
     ----------
-    system, gains, switching, constraints, progress
+    system, gains, switching, constraints, progress, preview
         As for ``certify``. With `gains`, the weights solve the paper's LMI.
     reach
-        As for ``certify``, but by default 1000 steps, or fewer for a very large system.
+        As for ``certify``, but by default 1000 steps: fewer for a very large system, 0 with `preview`.
     order
         The number of weights. None searches for the smallest.
     epsilon, decay
@@ -79,8 +91,9 @@ def design_weights(
     ------
     DesignError
         With the eigenvalue that rules weights out, or the best ratio reached and what to try.
+        With `preview`, it names the least longer one that would do.
     """
-    plant = as_plant(system, switching, gains)
+    plant = as_plant(system, switching, gains, preview)
     limits = hard_limits(ConstraintSet(constraints, system), plant.n, plant.p)
     if cost is not None:
         cost = [in_states(cost_of(c, system), system, i) for i, c in enumerate(costs_per_mode(cost, plant))]
@@ -94,23 +107,27 @@ def design_weights(
     if order is not None:
         order = as_integer(order, "order", 1, MAX_HORIZON)
         plant.require_order(order)
-    search = Search(plant, epsilon, decay, LmiSolver(solver), progress)
+    lmi_solver = LmiSolver(solver)
     require_stabilisable(plant, decay)
 
-    if P is None:
-        candidates = _candidates(search, stage, cost, None if reach and cost else limits, order)
-    else:
-        candidates = iter([Candidate(P)])
-    if cost is not None:
-        pace = optimal_pace(plant, cost)
-        candidates = (replace(candidate, pace=max(candidate.pace, pace)) for candidate in candidates)
-    design = (
-        _search(search, candidates, objective) if order is None else _at(search, candidates, order, objective)
-    )
+    def attempt(plant: Plant) -> tuple[Search, Design | None]:
+        search = Search(plant, epsilon, decay, lmi_solver, progress)
+        if P is None:
+            candidates = _candidates(search, stage, cost, None if reach and cost else limits, order)
+        else:
+            candidates = iter([Candidate(P)])
+        if cost is not None:
+            pace = optimal_pace(plant, cost)
+            candidates = (replace(candidate, pace=max(candidate.pace, pace)) for candidate in candidates)
+        if order is None:
+            return search, _search(search, candidates, objective)
+        return search, _at(search, candidates, order, objective)
+
+    search, design = attempt(plant)
     if design is None:
-        raise DesignError(_failure(search, order))
+        raise DesignError(_failure(search, order) + _longer_preview(plant, order, attempt))
     claim = Claim(plant, *design, limits, reach)
-    certificate = Certificate(claim, examine(claim, progress))
+    certificate = Certificate(claim, examine(claim, progress, search.guides))
     if not certificate.holds:
         raise DesignError(_failure(search, order))
     if reason := why_no_level(certificate):
@@ -146,6 +163,10 @@ def _candidates(
         yield from riccati_candidates(plant, *stage, decay)
     if is_free and len(plant.A) > 1 and (P := common_matrix(plant, search.solver)) is not None:
         yield Candidate(P)
+    if is_free and search.guides:
+        brisk = (guide for guide in search.guides if guide.rate <= (decay or BRISK_DECAY) ** 2)
+        if (P := definite(gram(next(brisk, search.guides[-1]).roots).mean(axis=0))) is not None:
+            yield Candidate(P)
 
 
 def _at(search: Search, candidates: Iterator[Candidate], order: int, objective: Objective) -> Design | None:
@@ -157,8 +178,8 @@ def _at(search: Search, candidates: Iterator[Candidate], order: int, objective: 
 
 def _search(search: Search, candidates: Iterator[Candidate], objective: Objective) -> Design | None:
     """Try every P at short orders before any at long ones."""
-    largest = search.plant.reachable_order(MAX_SEARCH_ORDER, MAX_SEARCH_SEQUENCES)
-    short = min(_SHORT_ORDER, largest)
+    largest = search.largest_order
+    short = min(SHORT_ORDER, largest)
     for choices, orders in zip(tee(candidates), ((1, short), (short + 1, largest)), strict=True):
         designs: list[Design] = []
         for candidate in choices:
@@ -178,21 +199,53 @@ def _failure(search: Search, order: int | None) -> str:
         return f"No weights found: the system has more than {MAX_SEARCH_SEQUENCES} modes; give order=1."
     best = min(search.trials, key=lambda trial: trial.decay)
     longest = max(trial.order for trial in search.trials)
+    # No order and no P makes up for the lack of a guide.
+    is_unguided = plant.preview is not None and not search.guides
     ways_out = {
-        "a larger order, or order=None to search": order is not None,
-        f"an order above {longest}, where the search stops": order is None,
+        "a larger order, or order=None to search": order is not None and not is_unguided,
+        f"an order above {longest}, where the search stops": order is None and not is_unguided,
         "a smaller epsilon": search.epsilon is not None and best.ratio < 1,
         "a decay closer to 1": search.decay is not None and best.ratio < 1,
+        "a longer preview": plant.preview is not None,
         "omitting gains": plant.gains is not None,
         "switching='schedule' or Switching(min_dwell=, transitions=)": plant.graph.window_count(2)
         > len(plant.graph.modes),
-        "another P, or cost= to have one chosen": True,
+        "another P, or cost= to have one chosen": not is_unguided,
     }
+    known = "" if plant.preview is None else f" with preview={plant.preview}"
     return (
-        f"No weights found for {plant.graph.description}: the best ratio is {best.ratio:.7g} at order "
-        f"{best.order}, and it must be below {search.required_ratio(best.order):.7g}. "
+        f"No weights found for {plant.graph.description}{known}: the best ratio is {best.ratio:.7g} at "
+        f"order {best.order}, and it must be below {search.required_ratio(best.order):.7g}. "
         f"Try {'; or '.join(way for way, applies in ways_out.items() if applies)}."
     )
+
+
+def _longer_preview(
+    plant: Plant, order: int | None, attempt: Callable[[Plant], tuple[Search, Design | None]]
+) -> str:
+    """A sentence on the least preview with which the same request succeeds."""
+    if (tried := plant.preview) is None:
+        return ""
+
+    def fits(preview: int | None) -> bool:
+        try:
+            replace(plant, preview=preview).require_order(order or 1)
+        except ValueError:
+            return False
+        return True
+
+    for preview in range(tried + 1, min(tried + _FURTHER_PREVIEWS, order or MAX_PREVIEW) + 1):
+        if not fits(preview):
+            break
+        if attempt(replace(plant, preview=preview))[1] is not None:
+            return f" preview={preview} would do."
+        tried = preview
+    none = f" No preview up to {tried} would do"
+    if not fits(None):
+        return f"{none}."
+    if attempt(replace(plant, preview=None))[1] is None:
+        return f"{none}, nor knowing all modes of a cycle."
+    return f"{none}, but knowing all modes of a cycle would: omit preview."
 
 
 def _as_fraction(value: float | None, name: str) -> float | None:

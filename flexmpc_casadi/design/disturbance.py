@@ -7,16 +7,22 @@ import numpy as np
 from ..model.decrease import SURPRISE
 from ..model.validation import Array
 from .claim import Claim
+from .tables import Tables
 
 
-def disturbance_gain(claim: Claim) -> float:
+def disturbance_gain(claim: Claim, tables: Tables | None) -> float:
     """The gain in  limsup |x| <= gain W,  for a claim that holds."""
     weights, order = claim.weights, len(claim.weights)
-    if not weights[:-1].all():
+    if not (weights[:-1] if tables is None else weights).all():
         return np.inf
-    growth = claim.windows().open_loop_growth()
     # What a disturbance that enters x_j can add to the root of the average, and to that of a single V.
-    in_average = np.array([np.sqrt(weights[j:] @ growth[: order - j] ** 2) for j in range(order)])
+    if tables is None:
+        growth = claim.windows().open_loop_growth()
+        in_average = np.array([np.sqrt(weights[j:] @ growth[: order - j] ** 2) for j in range(order)])
+    else:
+        # Every input is chosen from a measured state, so no disturbance grows in open loop.
+        growth = np.sqrt(np.linalg.norm(claim.P, 2)) * np.eye(1, order)[0]
+        in_average = np.sqrt(np.linalg.norm(tables.S[1:], 2, axis=(2, 3)).max(axis=1))
     in_one_step = np.maximum.accumulate(growth)[::-1]
     last_weight = min(weights[weights > 0][-1], 1.0)
 

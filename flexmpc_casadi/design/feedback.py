@@ -17,7 +17,7 @@ from .switching import Indices, WindowTree
 
 Item = TypeVar("Item")
 
-_ROUNDING = float(np.finfo(float).eps)
+ROUNDING = float(np.finfo(float).eps)
 # The exact test has no input cost. A trace of one keeps the gains finite after a deadbeat step.
 _INPUT_COSTS = (1e-16, 1e-24, 1e-10)
 _NUMBERS_PER_BATCH = 2**18
@@ -51,22 +51,29 @@ class Rollout:
         return float(self.ratios.max())
 
 
-class Windows:
-    """A plant over all its windows of `order` modes, with V = x'Px."""
+class Coordinates:
+    """A plant in the coordinates z. `error_of_V` bounds the relative error of |z|^2."""
 
-    def __init__(self, plant: Plant, P: Array, order: int, progress: bool = False) -> None:
-        self.plant, self.order, self.progress = plant, order, progress
-        self.tree = WindowTree(plant.graph, order)
+    def __init__(self, plant: Plant, P: Array) -> None:
         unit = np.sqrt(np.diag(P))
         balanced = P / np.outer(unit, unit)
         factor = np.linalg.cholesky(balanced).T
         self.to_z, self.to_x = factor * unit, np.linalg.inv(factor) / unit[:, None]
         self.A, self.B = self.to_z @ plant.A @ self.to_x, self.to_z @ plant.B
+        self.error_of_V = 4 * ROUNDING * np.linalg.cond(balanced)
+        authority = np.linalg.norm(self.B, axis=1).max(axis=0)
+        self.input_scale = np.diag(np.where(authority > 0, authority, 1.0))
+
+
+class Windows(Coordinates):
+    """A plant over all its windows of `order` modes, with V = x'Px."""
+
+    def __init__(self, plant: Plant, P: Array, order: int, progress: bool = False) -> None:
+        super().__init__(plant, P)
+        self.plant, self.order, self.progress = plant, order, progress
+        self.tree = WindowTree(plant.graph, order)
         self._abs_A = np.abs(self.to_z) @ np.abs(plant.A) @ np.abs(self.to_x)
         self._abs_B = np.abs(self.to_z) @ np.abs(plant.B)
-        self._error_of_V = 4 * _ROUNDING * np.linalg.cond(balanced)
-        authority = np.linalg.norm(self.B, axis=1).max(axis=0)
-        self._input_scale = np.diag(np.where(authority > 0, authority, 1.0))
 
     def best_feedback(self, weights: Array) -> tuple[Feedback, Rollout]:
         """The plant's own gains, or those that minimise the ratio, and their rollout."""
@@ -99,7 +106,7 @@ class Windows:
         feedback = Feedback([], [])
         for j in reversed(range(self.order)):
             stage = np.zeros((len(dynamics), p + n, p + n))
-            stage[:, :p, :p] = np.sqrt(input_cost) * self._input_scale
+            stage[:, :p, :p] = np.sqrt(input_cost) * self.input_scale
             stage[:, p:, p:] = roots[j] * np.eye(n)
             if penalty is not None:
                 stage = _triangle(np.concatenate([stage, penalty], axis=1))
@@ -139,10 +146,10 @@ class Windows:
                 if watched is not None:
                     signals = watched[modes] @ np.concatenate([U, Phi], axis=1)
                     peaks = np.maximum(peaks, _row_norms(signals).max(axis=0))
-            ratios[batch] = (np.sqrt(largest_eigenvalues(total)) + (n + p) * _ROUNDING * error) ** 2
+            ratios[batch] = (np.sqrt(largest_eigenvalues(total)) + (n + p) * ROUNDING * error) ** 2
             if watched is not None:
                 growth = max(growth, largest_eigenvalues(gram(successor)).max())
-        return Rollout(np.where(np.isnan(ratios), np.inf, ratios * (1 + self._error_of_V)), growth, peaks)
+        return Rollout(np.where(np.isnan(ratios), np.inf, ratios * (1 + self.error_of_V)), growth, peaks)
 
     def steps(self, feedback: Feedback, windows: Indices) -> Iterator[tuple[Indices, Array, Array, Array]]:
         """For j = 0..m-1: the windows' tree entries, and the maps from z_0 to z_j, u_j and z_j+1."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
@@ -10,9 +10,10 @@ from ..model.validation import Array
 from .claim import Claim, Findings
 from .plant import Limits, Plant
 from .switching import Indices, ModeGraph
+from .tables import Tables
 
 FORMAT = "flexmpc_casadi certificate"
-VERSION = 2
+VERSION = 3
 
 
 class SwitchingFields(TypedDict):
@@ -47,6 +48,14 @@ class Fields(TypedDict):
     level: float | None
     penalties: Array | None
     reach: int
+    preview: NotRequired[int]
+    S: NotRequired[Array]
+    K: NotRequired[Array]
+
+
+def version_for(preview: int | None) -> int:
+    """Version 3 adds only the preview, so certificates without one stay readable for earlier releases."""
+    return 2 if preview is None else VERSION
 
 
 def to_fields(claim: Claim, findings: Findings) -> Fields:
@@ -54,9 +63,9 @@ def to_fields(claim: Claim, findings: Findings) -> Fields:
     constraints = None
     if (limits := claim.limits) is not None:
         constraints = ConstraintFields(rows=limits.rows, bounds=limits.bounds, functions=limits.functions)
-    return {
+    fields: Fields = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": version_for(plant.preview),
         "A": plant.A,
         "B": plant.B,
         "local": plant.local,
@@ -73,16 +82,19 @@ def to_fields(claim: Claim, findings: Findings) -> Fields:
         "penalties": findings.penalties,
         "reach": claim.reach,
     }
+    if plant.preview is not None and (tables := findings.tables) is not None:
+        fields.update({"preview": plant.preview, "S": tables.S, "K": tables.K})
+    return fields
 
 
 def from_fields(fields: Fields) -> tuple[Claim, Findings]:
     """The exact inverse of `to_fields`. It checks nothing, since checks also round and rescale."""
-    plant = Plant(
-        fields["A"], fields["B"], ModeGraph(**fields["switching"]), fields["gains"], fields["local"]
-    )
+    graph, preview = ModeGraph(**fields["switching"]), fields.get("preview")
+    plant = Plant(fields["A"], fields["B"], graph, fields["gains"], fields["local"], preview)
+    tables = None if preview is None else Tables(plant.automaton, fields["S"], fields["K"])
     limits = None if fields["constraints"] is None else Limits(**fields["constraints"])
     ratio, level = (np.inf if value is None else value for value in (fields["ratio"], fields["level"]))
     return (
         Claim(plant, fields["weights"], fields["epsilon"], fields["P"], limits, fields["reach"]),
-        Findings(ratio, fields["worst_modes"], fields["worst_state"], level, fields["penalties"]),
+        Findings(ratio, fields["worst_modes"], fields["worst_state"], level, fields["penalties"], tables),
     )

@@ -6,6 +6,7 @@ limits. The level is that of the best such feedback found; docs/certificates.md 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,7 @@ from .feedback import Feedback, Windows
 from .plant import Limits, Plant
 
 # Leaves the online solver, which tightens the constraints slightly, an interior to work in.
-_ROOM = 1e-4
+ROOM = 1e-4
 _REWEIGHTINGS = 6
 _BISECTIONS = 9
 
@@ -64,36 +65,11 @@ class LevelProof:
         return peaks if ratio <= 1 - self.epsilon else None
 
     def search(self) -> Array | None:
-        """The penalties with the largest level found.
-
-        Each round bisects for the strongest penalty that still allows the decrease, and then moves
-        the penalty towards the limits that bind (Lawson's iteration for a minimax problem).
-        """
-        distances, plant = _typical_distances(self.limits), self.windows.plant
-        first = self.peaks(None)
-        best: tuple[float, Array | None] = (float(first.levels(distances).min()) if first else 0.0, None)
-        if plant.gains is not None or not plant.p or best[0] == np.inf:
+        """The penalties with the largest level found."""
+        plant = self.windows.plant
+        if plant.gains is not None or not plant.p:
             return None
-        shares = 1 / distances**2
-        centre, width = np.log(best[0] or 1 / shares.max()), 24.0
-        for _ in range(_REWEIGHTINGS):
-            low, high, binding = centre - width, centre + width, None
-            for _ in range(_BISECTIONS):
-                middle = (low + high) / 2
-                penalties = np.exp(middle) * shares
-                ratio, peaks = self._roll_out(penalties)
-                levels = peaks.levels(distances)
-                if not ratio <= (1 - self.epsilon) * (1 - _ROOM):
-                    high = middle
-                    continue
-                low, binding = middle, levels
-                if levels.min() > best[0]:
-                    best = (float(levels.min()), penalties)
-            if binding is None or not 0 < binding.min() < np.inf:
-                break
-            shares = shares * np.maximum(binding.min() / binding, 1e-2) ** 0.5
-            centre, width = low, 4.0
-        return best[1]
+        return best_penalties(self._roll_out, self.limits, self.epsilon)
 
     def _roll_out(self, penalties: Array | None) -> tuple[float, Peaks]:
         rollout = self.windows.roll_out(self.feedback(penalties), self.weights, self._signals)
@@ -101,7 +77,7 @@ class LevelProof:
             # Past step m the feedback starts afresh from x_m, where V may have grown.
             own = rollout.peaks * np.sqrt(max(1.0, rollout.growth))
             total = np.where(self._is_rate, own + np.maximum(own, self._previous_peaks), own)
-        return rollout.ratio, Peaks(total / np.sqrt(1 - _ROOM), own)
+        return rollout.ratio, Peaks(total / np.sqrt(1 - ROOM), own)
 
     def _previous_input_peaks(self, rows: Array) -> Array:
         """Bound rows @ u for the last applied input, which the optimiser chose, per unit of sqrt(c).
@@ -114,6 +90,41 @@ class LevelProof:
         recover = rows @ np.linalg.pinv(self.windows.B, rcond=0.0)
         spread = np.linalg.norm(recover @ self.windows.A, axis=2)
         return (np.linalg.norm(recover, axis=2) + np.sqrt(before) * spread).max(axis=0)
+
+
+def best_penalties(
+    judge: Callable[[Array | None], tuple[float, Peaks]], limits: Limits, epsilon: float
+) -> Array | None:
+    """The penalties with the largest level found, where `judge` gives their feedback's ratio and peaks.
+
+    Each round bisects for the strongest penalty that still allows the decrease, and then moves
+    the penalty towards the limits that bind (Lawson's iteration for a minimax problem).
+    """
+    distances, (ratio, peaks) = _typical_distances(limits), judge(None)
+    first = float(peaks.levels(distances).min()) if ratio <= 1 - epsilon else 0.0
+    best: tuple[float, Array | None] = (first, None)
+    if first == np.inf:
+        return None
+    shares = 1 / distances**2
+    centre, width = np.log(best[0] or 1 / shares.max()), 24.0
+    for _ in range(_REWEIGHTINGS):
+        low, high, binding = centre - width, centre + width, None
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            penalties = np.exp(middle) * shares
+            ratio, peaks = judge(penalties)
+            levels = peaks.levels(distances)
+            if not ratio <= (1 - epsilon) * (1 - ROOM):
+                high = middle
+                continue
+            low, binding = middle, levels
+            if levels.min() > best[0]:
+                best = (float(levels.min()), penalties)
+        if binding is None or not 0 < binding.min() < np.inf:
+            break
+        shares = shares * np.maximum(binding.min() / binding, 1e-2) ** 0.5
+        centre, width = low, 4.0
+    return best[1]
 
 
 def overshoot(weights: Array, epsilon: float) -> float:
@@ -129,6 +140,8 @@ def obstacle(plant: Plant, weights: Array, limits: Limits) -> str | None:
     if limits.functions:
         return "constraints given as functions are not analysed, nor hard bounds that vary"
     has_rates = limits.rows[:, plant.n + plant.p :].any()
+    if has_rates and plant.preview is not None:
+        return "rate bounds are not analysed with a limited preview"
     if has_rates and not (weights[:-1].all() and _inputs_show_in_states(plant)):
         return "rate bounds need positive weights and a B of full column rank in every mode"
     return None

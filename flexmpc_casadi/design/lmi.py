@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from ..model.validation import Array, as_choice
+from .switching import Indices
 
 if TYPE_CHECKING:
     from cvxpy import Problem
@@ -67,6 +68,40 @@ class LmiSolver:
                 inequalities.append(N.T @ (X - A_i @ X @ A_i.T) @ N >> margin * np.eye(N.shape[1]))
         solved = self._solve(cp.Problem(cp.Maximize(margin), inequalities))
         return X.value if solved and margin.value > 0 else None
+
+    def node_lyapunov(
+        self, A: Array, B: Array, successors: Indices
+    ) -> Callable[[float], tuple[Array, Array] | None]:
+        """From a rate to the best conditioned X = Q^-1 and Y = K X per node, or None if the solver fails.
+
+        Edge e of node i has the dynamics A[i, e], B[i, e] and leads to successors[i, e]. On each,
+        (A + BK)' Q(next) (A + BK) <= rate Q, which is linear in X and Y by a Schur complement.
+        """
+        import cvxpy as cp
+
+        count, _, n, p = B.shape
+        X = [cp.Variable((n, n), symmetric=True) for _ in range(count)]
+        Y = [cp.Variable((p, n)) if B[node].any() else cp.Constant(np.zeros((p, n))) for node in range(count)]
+        rate, margin = cp.Parameter(nonneg=True), cp.Variable()
+        inequalities = [sum(cp.trace(own) for own in X) == count * n]
+        for node, own in enumerate(X):
+            edges = {
+                (to, A_e.tobytes(), B_e.tobytes()): (to, A_e, B_e)
+                for to, A_e, B_e in zip(successors[node], A[node], B[node], strict=True)
+            }
+            for to, A_e, B_e in edges.values():
+                moved = A_e @ own + B_e @ Y[node] if B_e.any() else A_e @ own
+                block = cp.bmat([[rate * own, moved.T], [moved, X[to]]])
+                inequalities.append(block >> margin * np.eye(2 * n))
+        problem = cp.Problem(cp.Maximize(margin), inequalities)
+
+        def solve(value: float) -> tuple[Array, Array] | None:
+            rate.value = value
+            if not self._solve(problem):
+                return None
+            return np.array([own.value for own in X]), np.array([own.value for own in Y])
+
+        return solve
 
     def _solve(self, problem: Problem) -> bool:
         import cvxpy as cp

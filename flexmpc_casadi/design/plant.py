@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 from math import isfinite
 
@@ -16,6 +17,7 @@ from ..model.switched import as_switched
 from ..model.systems import System, TimeVaryingSystem
 from ..model.types import Numbers
 from ..model.validation import Array, as_array, as_integer
+from .automaton import Automaton, automaton
 from .switching import ModeGraph, Switching, SwitchingName, mode_graph
 
 MAX_SEQUENCES = 2**20
@@ -24,6 +26,10 @@ _DEFAULT_REACH, MAX_REACH = 1000, 20_000
 _MAX_REACH_NUMBERS = 30_000_000
 # Bounds the gains and Riccati factors in memory to a few hundred megabytes.
 _MAX_STORED_NUMBERS = 2**26
+MAX_PREVIEW = 200
+# With a preview, each edge of the automaton is an LMI of size 2 n.
+MAX_EDGES, MAX_EDGE_NUMBERS = 256, 3200
+_MAX_TABLE_NUMBERS = 2**19
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +38,7 @@ class Plant:
 
     `gains` is a stack of K where the inputs are fixed as u = K x, and None where they are free.
     `local` says that some mode is the linearisation of a nonlinear one.
+    `preview` is the number of modes known from the present one on; None for a whole window.
     """
 
     A: Array
@@ -39,6 +46,7 @@ class Plant:
     graph: ModeGraph
     gains: Array | None = None
     local: bool = False
+    preview: int | None = None
 
     @property
     def n(self) -> int:
@@ -48,8 +56,25 @@ class Plant:
     def p(self) -> int:
         return self.B.shape[2]
 
+    @cached_property
+    def automaton(self) -> Automaton:
+        """For a plant with a preview. Refuses one that would take too long to design for."""
+        assert self.preview is not None
+        most = min(MAX_EDGES, MAX_EDGE_NUMBERS // self.n**2)
+        found = automaton(self.graph, len(self.A), self.preview)
+        if found is None or found.edge_count > most:
+            smaller = "a smaller preview, whose certificate holds for this one too, " if self.preview else ""
+            raise ValueError(
+                f"preview={self.preview} is beyond the size limit under {self.graph.description}: with "
+                f"{self.n} state(s), what the controller knows may have {most} transitions, and it has "
+                f"{found.edge_count if found else 'far more'}. Use {smaller}simpler switching, or no preview="
+            )
+        return found
+
     def reachable_order(self, order: int, max_sequences: int = MAX_SEQUENCES) -> int:
         """The largest order up to `order` whose mode sequences are few enough to test."""
+        if self.preview is not None:
+            return min(order, _MAX_TABLE_NUMBERS // (len(self.automaton) * self.n * (self.n + self.p)))
         stored = 0
         for shorter, count in enumerate(islice(self.graph.window_counts(), order)):
             stored += count * self.n * (self.p + 1)
@@ -59,7 +84,9 @@ class Plant:
 
     def require_order(self, order: int) -> None:
         """Refuse a test that would not fit in time or memory."""
-        if (largest := self.reachable_order(order)) < order:
+        if (largest := self.reachable_order(order)) < order and self.preview is not None:
+            raise ValueError(f"order {order} is beyond the size limit with preview=; use at most {largest}")
+        if largest < order:
             raise ValueError(
                 f"order {order} has too many mode sequences to test under {self.graph.description} (the "
                 f"limit is {MAX_SEQUENCES} sequences, fewer for large systems). Use an order of at most "
@@ -90,7 +117,9 @@ def as_reach(reach: int | None, plant: Plant, limits: Limits | None) -> int:
     """How many steps ahead to look for the level. None is the default, as far as the memory allows."""
     if reach is not None:
         reach = as_integer(reach, "reach", 0, MAX_REACH)
-    if limits is None:
+    if reach and plant.preview is not None:
+        raise ValueError("reach must be 0 with preview=, since a way into the level needs known modes")
+    if limits is None or plant.preview is not None:
         return 0
     width = plant.n + 2 * plant.p
     most = _MAX_REACH_NUMBERS // (width * (width + 4 * len(limits.bounds)))
@@ -99,20 +128,25 @@ def as_reach(reach: int | None, plant: Plant, limits: Limits | None) -> int:
     return min(_DEFAULT_REACH, most) if reach is None else reach
 
 
-def as_plant(system: System, switching: SwitchingName | Switching, gains: Numbers | None = None) -> Plant:
-    """Validate the three arguments and linearise nonlinear modes."""
+def as_plant(
+    system: System,
+    switching: SwitchingName | Switching,
+    gains: Numbers | None = None,
+    preview: int | None = None,
+) -> Plant:
+    """Validate the arguments and linearise nonlinear modes."""
     switched = as_switched(system)
     modes = [mode.linearize() if isinstance(mode, NonlinearSystem) else mode for mode in switched.modes]
     A, B = np.array([mode.A for mode in modes]), np.array([mode.B for mode in modes])
     local = any(isinstance(mode, NonlinearSystem) for mode in switched.modes)
     graph = graph_of(system, switching)
-    return Plant(
-        A,
-        B,
-        graph,
-        None if gains is None else as_gains(aligned(gains, "gains", GAIN, system), *B.shape),
-        local,
-    )
+    K = None if gains is None else as_gains(aligned(gains, "gains", GAIN, system), *B.shape)
+    if preview is not None:
+        preview = as_integer(preview, "preview", 0, MAX_PREVIEW)
+    if preview == 0 and K is not None and (K[0] != K).any():
+        raise ValueError("gains must be one K for all modes with preview=0, where the mode is not yet known")
+    # A single mode is always known.
+    return Plant(A, B, graph, K, local, preview if len(modes) > 1 else None)
 
 
 def graph_of(system: System, switching: SwitchingName | Switching) -> ModeGraph:

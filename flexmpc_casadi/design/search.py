@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Literal
 
 import numpy as np
 
 from ..model.validation import Array
 from .feedback import Windows, progress_bar
+from .guides import find_guides
 from .lmi import LmiSolver
 from .lyapunov import Candidate
 from .plant import Plant
+from .sweep import Sweep
 from .weights import largest_margin, last_step, ratio_of, spread_out
 
 Objective = Literal["spread", "margin"]
@@ -26,6 +28,8 @@ _MAX_ALTERNATION_ORDER = 12
 _MAX_ALTERNATION_SEQUENCES = 2**10
 _SMALLEST_MARGIN = 1e-9
 _THIN_MARGIN = 0.02
+# A P that needs a larger order is used only if no other does better.
+SHORT_ORDER = 7
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,15 @@ class Search:
         self.plant, self.epsilon, self.decay = plant, epsilon, decay
         self.solver, self.progress = solver, progress
         self.trials: list[Trial] = []
+        self.guides = [] if plant.preview is None else find_guides(plant, solver)
+
+    @property
+    def largest_order(self) -> int:
+        """Where the search stops. Long cycles decay about as fast as the best guide, so it may stop early."""
+        largest = self.plant.reachable_order(MAX_SEARCH_ORDER, MAX_SEARCH_SEQUENCES)
+        fastest = min((guide.rate for guide in self.guides), default=np.inf)
+        is_hopeless = self.plant.preview is not None and fastest**1.5 > (self.decay or 1.0)
+        return min(largest, SHORT_ORDER) if is_hopeless else largest
 
     def required_ratio(self, order: int) -> float:
         if self.decay is not None:
@@ -63,14 +76,10 @@ class Search:
 
     def attempt(self, candidate: Candidate, order: int, searching: bool = False) -> Trial:
         """Weights of one order, optimised until half of the margin is won. A search gives up sooner."""
-        windows, required = Windows(self.plant, candidate.P, order), self.required_ratio(order)
-        has_free_inputs = self.plant.gains is None and self.plant.p
-        is_large = order > _MAX_ALTERNATION_ORDER or len(windows.tree) > _MAX_ALTERNATION_SEQUENCES
-        if searching and has_free_inputs and is_large:
-            weights, ratio = last_step(order), ratio_of(windows, last_step(order))
-        else:
-            hopeless = required if searching else np.inf
-            weights, ratio = largest_margin(windows, self.solver, required / 2, hopeless)
+        required = self.required_ratio(order)
+        weights, ratio = self._best_weights(
+            candidate.P, order, required / 2, required if searching else np.inf
+        )
         self.trials.append(Trial(candidate, order, weights, ratio))
         return self.trials[-1]
 
@@ -91,10 +100,9 @@ class Search:
 
     def finish(self, trial: Trial, objective: Objective) -> tuple[Array, float]:
         """The final weights and epsilon."""
-        windows = Windows(self.plant, trial.candidate.P, trial.order)
-        weights, ratio = trial.weights, trial.ratio
+        P, weights, ratio = trial.candidate.P, trial.weights, trial.ratio
         if objective == "margin":
-            weights, ratio = min(largest_margin(windows, self.solver), (weights, ratio), key=lambda w: w[1])
+            weights, ratio = min(self._best_weights(P, trial.order), (weights, ratio), key=lambda w: w[1])
         if self.epsilon is not None:
             epsilon = self.epsilon
         elif self.decay is not None:
@@ -103,8 +111,29 @@ class Search:
             # Half of the margin, and no more than moderate gains afford; the rest is the optimiser's room.
             epsilon = min((1 - ratio) / 2, 1 - ((1 + trial.candidate.pace) / 2) ** trial.order, 0.5)
         if objective == "spread":
-            weights = spread_out(windows, weights, (ratio + 1 - epsilon) / 2)
+            weights = spread_out(self._test(P, trial.order), weights, (ratio + 1 - epsilon) / 2)
         return weights, epsilon
+
+    def _test(self, P: Array, order: int) -> Callable[[Array], float]:
+        """From weights to their ratio."""
+        if self.plant.preview is not None:
+            return Sweep(self.plant, P, self.guides).ratio
+        return partial(ratio_of, Windows(self.plant, P, order))
+
+    def _best_weights(
+        self, P: Array, order: int, enough: float = 0.0, hopeless: float = np.inf
+    ) -> tuple[Array, float]:
+        """As `largest_margin`. A search, which says what is `hopeless`, tries less."""
+        searching = hopeless < np.inf
+        if self.plant.preview is not None:
+            test, equal = self._test(P, order), [] if searching else [np.full(order, 1 / order)]
+            return min(((w, test(w)) for w in (last_step(order), *equal)), key=lambda pair: pair[1])
+        windows = Windows(self.plant, P, order)
+        has_free_inputs = self.plant.gains is None and self.plant.p
+        is_large = order > _MAX_ALTERNATION_ORDER or len(windows.tree) > _MAX_ALTERNATION_SEQUENCES
+        if searching and has_free_inputs and is_large:
+            return last_step(order), ratio_of(windows, last_step(order))
+        return largest_margin(windows, self.solver, enough, hopeless)
 
     def _past_thin_margins(self, trial: Callable[[int], Trial], order: int, high: int) -> Trial:
         """An order that barely passes leaves a useless epsilon; go on while the next is much better."""

@@ -12,7 +12,7 @@ from ..model.decrease import AverageDecrease, lyapunov_matrix
 from ..model.validation import Array, as_array, as_integer, as_modes, as_positive, as_vector, brief
 from .claim import Claim, Findings
 from .fields import FORMAT, VERSION, ConstraintFields, Fields, SwitchingFields, from_fields, to_fields
-from .plant import as_reach
+from .plant import MAX_PREVIEW, as_reach
 
 # What the json module returns, before any check.
 Unchecked = dict[str, Any]
@@ -54,6 +54,10 @@ def read(path: PathLike) -> tuple[Claim, Findings]:
         claim, findings = from_fields(_checked(fields))
         claim.plant.require_order(len(claim.weights))
         as_reach(claim.reach, claim.plant, claim.limits)
+        if (tables := findings.tables) is not None and len(tables.S[0]) != len(tables.automaton):
+            raise ValueError(
+                f"S and K must have {len(tables.automaton)} nodes for this switching and preview"
+            )
         return claim, findings
     except (KeyError, TypeError, ValueError) as error:
         problem = f"the field {error} is missing" if isinstance(error, KeyError) else error
@@ -78,7 +82,11 @@ def _checked(fields: Unchecked) -> Fields:
     epsilon = as_positive(fields["epsilon"], "epsilon")
     decrease = AverageDecrease(weights=fields["weights"], epsilon=epsilon, P=_shaped(fields, "P", n, n))
     constraints = None if fields["constraints"] is None else _checked_constraints(fields["constraints"], n, p)
-    return {
+    has_preview = fields["version"] >= 3
+    if not has_preview and "preview" in fields:
+        raise ValueError(f"version {fields['version']} has no preview")
+    has_worst_case = not has_preview or fields["worst_modes"] != []
+    checked: Fields = {
         "format": FORMAT,
         "version": VERSION,
         "A": _shaped(fields, "A", n_modes, n, n),
@@ -91,12 +99,22 @@ def _checked(fields: Unchecked) -> Fields:
         "P": lyapunov_matrix(decrease, n),
         "constraints": constraints,
         "ratio": None if fields["ratio"] is None else _shaped(fields, "ratio").item(),
-        "worst_modes": as_modes(fields["worst_modes"], "worst_modes", n_modes),
-        "worst_state": _shaped(fields, "worst_state", n),
+        "worst_modes": as_modes(fields["worst_modes"], "worst_modes", n_modes)
+        if has_worst_case
+        else np.zeros(0, dtype=np.int64),
+        "worst_state": _shaped(fields, "worst_state", n if has_worst_case else 0),
         "level": None if fields["level"] is None else _shaped(fields, "level").item(),
         "penalties": _checked_penalties(fields, constraints),
         "reach": 0 if fields["version"] == 1 else as_integer(fields["reach"], "reach", 0),
     }
+    if has_preview:
+        S = as_array(fields["S"], "S")
+        if S.ndim != 4:
+            raise ValueError(f"S must have shape (order + 1, nodes, n, n), got {S.shape}")
+        checked["preview"] = as_integer(fields["preview"], "preview", 0, MAX_PREVIEW)
+        checked["S"] = _shaped(fields, "S", decrease.order + 1, len(S[0]), n, n)
+        checked["K"] = _shaped(fields, "K", decrease.order, len(S[0]), p, n)
+    return checked
 
 
 def _checked_switching(fields: Unchecked, n_modes: int) -> SwitchingFields:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..model.validation import Array
@@ -52,17 +54,17 @@ def largest_margin(
     return best, best_ratio
 
 
-def spread_out(windows: Windows, weights: Array, target: float) -> Array:
+def spread_out(ratio: Callable[[Array], float], weights: Array, target: float) -> Array:
     """The mix of `weights` and equal weights that is closest to equal and has a ratio up to `target`."""
     equal = np.full(len(weights), 1 / len(weights))
-    if ratio_of(windows, equal) <= target:
+    if ratio(equal) <= target:
         return equal
     # Bisect on the logarithm of the share: after large transients only a tiny one is affordable.
     low, high, best = -32.0, 0.0, weights
     for _ in range(10):
         middle = (low + high) / 2
         mixed = weights + 10**middle * (equal - weights)
-        if ratio_of(windows, mixed) <= target:
+        if ratio(mixed) <= target:
             low, best = middle, mixed
         else:
             high = middle

@@ -24,6 +24,12 @@ def dropouts(schedule=None):
     return fm.SwitchedSystem([fm.LinearSystem(A, [0, 1]), fm.LinearSystem(A, None)], schedule)
 
 
+def pendulum():
+    """That of examples/network_dropouts.py. Mode 1 is a lost packet."""
+    connected = fm.LinearSystem.from_continuous([[0, 1], [9.81 / 0.5, 0]], [0, 4], 0.05)
+    return fm.SwitchedSystem([connected, fm.LinearSystem(connected.A, None, 0.05)])
+
+
 def modes_of(system):
     return getattr(system, "modes", [system])
 
@@ -39,6 +45,28 @@ def admissible(window, switching, schedule=None):
     inner_runs = [len(list(run)) for _, run in groupby(window)][1:-1]
     allowed = switching.transitions is None or all(b in switching.transitions[a] for a, b in pairwise(window))
     return allowed and all(length >= switching.min_dwell for length in inner_runs)
+
+
+def obeys(sequence, switching):
+    """As `admissible`, for all rules of a Switching. It does not ask whether the sequence can go on."""
+    runs = [(mode, len(list(run))) for mode, run in groupby(sequence)]
+    return (
+        admissible(sequence, switching)
+        and all(length <= (switching.max_dwell or {}).get(mode, length) for mode, length in runs)
+        and all(
+            sequence[k : k + j].count(mode) <= i
+            for mode, (i, j) in (switching.at_most or {}).items()
+            for k in range(len(sequence))
+        )
+    )
+
+
+def sequences(n_modes, length, switching, beyond=0):
+    """All that obey a Switching, and can do so for `beyond` more steps."""
+    found = [()]
+    for _ in range(length + beyond):
+        found = [(*s, mode) for s in found for mode in range(n_modes) if obeys((*s, mode), switching)]
+    return sorted({sequence[:length] for sequence in found})
 
 
 def all_windows(system, length, switching="arbitrary"):

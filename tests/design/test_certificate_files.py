@@ -15,13 +15,15 @@ import flexmpc_casadi as fm
 from flexmpc_casadi.design.certificate import objection
 
 SAMPLE = Path(__file__).parent / "samples" / "certificate_v1.json"
+WITH_PREVIEW = SAMPLE.with_name("certificate_v3.json")
 BOUNDS = fm.Constraints(-1, 1, x_max=[2, None])
 LAST = fm.AverageDecrease(weights=[0, 0, 0, 1])
+RARE = fm.Switching(at_most={1: (1, 3)})
 
 
-def edited(folder, **changes):
+def edited(folder, sample=SAMPLE, **changes):
     path = folder / "edited.json"
-    path.write_text(json.dumps(json.loads(SAMPLE.read_text()) | changes))
+    path.write_text(json.dumps(json.loads(sample.read_text()) | changes))
     return path
 
 
@@ -34,6 +36,11 @@ def edited(folder, **changes):
         lambda: fm.certify(cart(), LAST, constraints=fm.Constraints(path=lambda x, u: u - 1)),
         lambda: fm.design_weights(cart(), gains=[-3, -3], constraints=BOUNDS).certificate,
         lambda: fm.design_weights(dropouts([0, 1]), switching="schedule", constraints=BOUNDS).certificate,
+        lambda: fm.design_weights(dropouts(), switching=RARE, constraints=BOUNDS, preview=0).certificate,
+        lambda: fm.certify(dropouts(), LAST, switching=RARE),
+        lambda: fm.certify(dropouts(), LAST, preview=1),
+        lambda: fm.certify(parrilo_jadbabaie(0.9), LAST, preview=0),
+        lambda: fm.certify(parrilo_jadbabaie(1e100), LAST, preview=2),
     ],
 )
 def test_round_trip(make, tmp_path):
@@ -59,19 +66,20 @@ def test_the_version_1_sample_still_certifies_its_controller(encoding, tmp_path)
     assert objection(certificate, dropouts([0, 0, 1]), certificate.decrease, BOUNDS, 10) is None
 
 
-@pytest.mark.parametrize(("version", "reach"), [(1, 0), (2, 50)])
+@pytest.mark.parametrize(("version", "reach"), [(1, 0), (2, 50), (3, 0)])
 def test_the_samples_keep_their_reach(version, reach):
     certificate = fm.load_certificate(SAMPLE.with_name(f"certificate_v{version}.json"))
     assert certificate.verify()
     assert certificate.reach == reach
 
 
-def test_verifying_needs_numpy_alone():
+@pytest.mark.parametrize("sample", [SAMPLE, WITH_PREVIEW])
+def test_verifying_needs_numpy_alone(sample):
     script = (
         "import sys; sys.modules.update(scipy=None, cvxpy=None, clarabel=None, tqdm=None)\n"
         "import flexmpc_casadi as fm; print(fm.load_certificate(sys.argv[1]).verify())"
     )
-    assert subprocess.check_output([sys.executable, "-c", script, SAMPLE], text=True) == "True\n"
+    assert subprocess.check_output([sys.executable, "-c", script, sample], text=True) == "True\n"
 
 
 @pytest.mark.parametrize(
@@ -100,7 +108,8 @@ def test_an_edited_file_fails_verification_and_certifies_nothing(changes, tmp_pa
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"version": 3}, "format version 3"),
+        ({"version": 4}, "format version 4"),
+        ({"preview": 0}, "version 1 has no preview"),
         ({"version": 2, "reach": -1}, "reach"),
         ({"version": 2, "reach": 10**9}, "reach"),
         ({"version": True}, "version must be a number, got True"),
@@ -137,6 +146,51 @@ def test_unreasonable_json_is_refused(value, words, tmp_path):
     path.write_text(path.read_text().replace('"VALUE"', value))
     with pytest.raises(ValueError, match=words):
         fm.load_certificate(path)
+
+
+def test_a_certificate_without_preview_is_saved_as_version_2(tmp_path):
+    sample = SAMPLE.with_name("certificate_v2.json")
+    fm.load_certificate(sample).save(tmp_path / "again.json")
+    assert (tmp_path / "again.json").read_text() == sample.read_text()
+
+
+@pytest.mark.parametrize(
+    ("field", "change"),
+    [
+        ("ratio", lambda ratio: ratio / 2),
+        ("level", lambda level: level * 1.01),
+        ("epsilon", lambda _: 0.9),
+        ("weights", lambda weights: weights[::-1]),
+        ("A", lambda A: 1.001 * A),
+        ("P", lambda P: 1.001 * P),
+        ("K", lambda K: 0.5 * K),
+        ("S", lambda S: 0.999 * S),
+        ("S", lambda S: S[:, ::-1]),
+        ("S", lambda S: S + np.array([[0, 1], [-1, 0]])),
+        ("S", lambda S: 0 * S),
+        ("S", lambda S: 1e300 * S),
+        ("gains", lambda _: np.ones((2, 1, 2))),
+    ],
+)
+def test_edited_tables_fail_verification(field, change, tmp_path):
+    value = np.asarray(change(np.array(json.loads(WITH_PREVIEW.read_text())[field])))
+    assert not fm.load_certificate(edited(tmp_path, WITH_PREVIEW, **{field: value.tolist()})).verify()
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"preview": 2}, "S and K must have . nodes"),
+        ({"preview": -1}, "damaged: preview"),
+        ({"preview": 150}, "size limit"),
+        ({"S": 1}, "S must have shape"),
+        ({"K": [[1]]}, "K must have shape"),
+        ({"reach": 5}, "reach must be 0"),
+    ],
+)
+def test_damaged_tables_are_refused(changes, words, tmp_path):
+    with pytest.raises(ValueError, match=words):
+        fm.load_certificate(edited(tmp_path, WITH_PREVIEW, **changes))
 
 
 def test_a_truncated_file_is_refused(tmp_path):

@@ -1,0 +1,125 @@
+"""The proof for a limited preview: tables of S and K, and the check that decides about them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..model.validation import Array
+from .automaton import Automaton
+from .feedback import ROUNDING, Coordinates, largest_eigenvalues
+from .level import ROOM, Peaks
+from .plant import Limits, Plant
+
+# Tables that overflow are clipped to this, so that a failed certificate can still be saved.
+_HUGE = 1e100
+
+
+@dataclass(frozen=True, eq=False)
+class Tables:
+    """At step j of a cycle and node i, x' S[j, i] x bounds sum_{k=j..m} w_k V(x_k) under u = K[j, i] x.
+
+    On every edge from i to i', with F = A + B K[j, i] in the mode that it plays, and w_0 = 0:
+
+        F' S[j + 1, i'] F + w_j P <= S[j, i],      w_m P <= S[m, i].
+
+    S has the shape (m + 1, nodes, n, n) and K (m, nodes, p, n), in the plant's own units.
+    """
+
+    automaton: Automaton
+    S: Array
+    K: Array
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def proven_ratio(plant: Plant, weights: Array, P: Array, tables: Tables) -> float:
+    """The largest x' S[0, i] x / x'Px, rounding included; inf unless all inequalities of Tables hold."""
+    S, K = tables.S, tables.K
+    if not np.array_equal(S, S.swapaxes(2, 3)) or (plant.gains is not None and not _has_gains(plant, K)):
+        return np.inf
+    for j, weight in enumerate(np.append(0.0, weights)):
+        if _shortfall(plant, weight * P, S, K, j)[0].any():
+            return np.inf
+    frame = Coordinates(plant, P)
+    rounded_up = S[0] * (1 + _precision(plant) * np.eye(plant.n))
+    return float(largest_eigenvalues(frame.to_x.T @ rounded_up @ frame.to_x).max() * (1 + frame.error_of_V))
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def sealed(plant: Plant, weights: Array, P: Array, S: Array, K: Array) -> Tables:
+    """These proposals, with S raised until its inequalities hold beyond rounding on any machine."""
+    S, K = _clipped((S + S.swapaxes(2, 3)) / 2), _clipped(K)
+    for j, weight in reversed(list(enumerate(np.append(0.0, weights)))):
+        shortfall, sizes = _shortfall(plant, weight * P, S, K, j)
+        raised = (1.01 * shortfall + 4 * _precision(plant))[:, None] * sizes**2
+        S[j] = _clipped(S[j] + raised[..., None] * np.eye(plant.n))
+    S.setflags(write=False)
+    K.setflags(write=False)
+    return Tables(plant.automaton, S, K)
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def table_peaks(weights: Array, epsilon: float, P: Array, limits: Limits, tables: Tables) -> Peaks:
+    """The most that states and K take of each limit from V(x_0) <= 1, whichever inputs keep the promise.
+
+    A cycle that is still running at step j has had V > b at all steps before, so it has spent more than
+    b sum_{k<j} w_k, and x_j' S[j] x_j is at most the rest of b. docs/certificates.md has the proof.
+    """
+    p, n = tables.K.shape[2:]
+    on_x, on_u = limits.rows[:, :n], limits.rows[:, n : n + p]
+    has_input, order = np.count_nonzero(on_u, axis=1) > 0, len(weights)
+    left = (1 - epsilon) * (1 - np.append(0.0, np.cumsum(weights[:-1])))
+    # A cycle starts from V <= 1, where rows on the state alone do not apply.
+    squares = np.where(has_input, _widths(on_x + on_u @ tables.K[0], P), 0.0)
+    for j in np.flatnonzero(left > 0) + 1:
+        signals = on_x + on_u @ tables.K[j] if j < order else np.where(has_input[:, None], 0.0, on_x)
+        squares = np.maximum(squares, left[j - 1] * _widths(signals, tables.S[j]))
+    return Peaks(np.sqrt(squares / (1 - ROOM)), np.sqrt(squares))
+
+
+def _widths(signals: Array, S: Array) -> Array:
+    """Per row c of `signals`, the largest (c x)^2 with x'Sx <= 1, over all nodes."""
+    unit = np.sqrt(np.einsum("...ii->...i", S)).clip(min=1 / _HUGE)[..., None, :]
+    values, vectors = np.linalg.eigh(S / unit / unit.swapaxes(-1, -2))
+    values = (values - S.shape[-1] ** 2 * ROUNDING).clip(min=1 / _HUGE)
+    squares = (((signals / unit) @ vectors) ** 2 / values[..., None, :]).sum(axis=-1)
+    return np.asarray(np.where(np.isnan(squares), np.inf, squares).max(axis=0))
+
+
+def _shortfall(plant: Plant, stage: Array, S: Array, K: Array, j: int) -> tuple[Array, Array]:
+    """Per node, the least t >= 0 for which S[j] + t diag(sizes^2) meets its inequalities, and those sizes.
+
+    Entry (a, b) of every term is at most sizes[a] sizes[b], which also bounds the rounding errors.
+    """
+    sizes = _root_diagonal(S[j]) + _root_diagonal(stage)
+    excess = (stage - S[j])[:, None]
+    if j < len(K):
+        played, successors = plant.automaton.edges
+        A, B, later = plant.A[played], plant.B[played], S[j + 1][successors]
+        closed, bound = A + B @ K[j][:, None], np.abs(A) + np.abs(B) @ np.abs(K[j][:, None])
+        excess = excess + closed.swapaxes(2, 3) @ later @ closed
+        sizes = sizes + np.einsum("iea,ieab->ieb", _root_diagonal(later), bound).max(axis=1)
+    sizes = sizes.clip(min=1 / _HUGE)
+    scaled = excess / (sizes[:, None, :, None] * sizes[:, None, None, :]) + _precision(plant) * np.eye(
+        plant.n
+    )
+    largest = largest_eigenvalues(scaled.reshape(-1, plant.n, plant.n))
+    return largest.reshape(len(sizes), -1).max(axis=1), sizes
+
+
+def _has_gains(plant: Plant, K: Array) -> bool:
+    assert plant.gains is not None
+    return bool((K[:, :, None] == plant.gains[plant.automaton.edges[0]]).all())
+
+
+def _precision(plant: Plant) -> float:
+    return 4 * plant.n * (plant.n + plant.p + 2) * ROUNDING
+
+
+def _root_diagonal(S: Array) -> Array:
+    return np.sqrt(np.abs(np.einsum("...ii->...i", S)))
+
+
+def _clipped(values: Array) -> Array:
+    return np.nan_to_num(values, nan=_HUGE).clip(-_HUGE, _HUGE)
