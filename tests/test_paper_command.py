@@ -46,6 +46,7 @@ def test_the_job_reproduces_the_paper(tmp_path, monkeypatch, capsys):
     assert "FAILS" not in report
     assert report.count("holds") == 21
     assert re.search(r"smallest m +6 ", report)
+    assert re.search(r"least preview +2\n", report)
     assert len(re.findall(r"time per instance +median +[\d.]+ [mu]?s +[\d.]+ [mu]?s", report)) == 2
     expected = {
         "solve the LMI": [0.935450],

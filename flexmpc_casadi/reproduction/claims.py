@@ -12,12 +12,14 @@ from ..design.analysis import certify
 from ..design.certificate import Certificate
 from ..design.designer import design_weights
 from ..design.lyapunov import common_lyapunov
+from ..errors import DesignError
 from ..model.switched import as_switched
 from ..model.systems import LinearSystem
 from ..simulation.run import Run, duration_text
 from .experiments import LARGE_TERMINAL, SOLVERS, FlexibleStudy, StandardStudy, spectral_radius
 
 CLAIMED_ORDER = 6
+LONGEST_PREVIEW = 4
 # A closed loop counts as stabilised once |x| has shrunk to this part of |x0|.
 SETTLED = 0.01
 COST_TOLERANCE = 1e-5
@@ -75,6 +77,7 @@ def further_findings(
     problem = switched.problem
     fixed = certify(problem.system, problem.decrease, gains=problem.gains)
     yield Claim("The paper's gains do not cover switching", "ratio", (f"{fixed.ratio:.6f}",), not fixed.holds)
+    yield _least_preview(switched)
     statement = f"Standard MPC works with terminal {LARGE_TERMINAL}"
     yield _standard_mpc(statement, standard[LARGE_TERMINAL], lambda radius: radius < 1)
 
@@ -90,6 +93,18 @@ def solver_comparison(linear: FlexibleStudy, switched: FlexibleStudy) -> Iterato
         yield Claim(f"Problem {number}: time per instance", "median", times)
         iterations = tuple(f"{np.median(run.iterations):g}" for run in runs)
         yield Claim(f"Problem {number}: iterations per instance", "median", iterations)
+
+
+def _least_preview(study: FlexibleStudy) -> Claim:
+    """The paper's controller knows m modes. How many does a certificate for any switching need?"""
+    statement, measure = "Problem 2: modes that must be known", "least preview"
+    for preview in range(LONGEST_PREVIEW + 1):
+        try:
+            design_weights(study.problem.system, preview=preview)
+        except DesignError:
+            continue
+        return Claim(statement, measure, (str(preview),))
+    return Claim(statement, measure, (f"above {LONGEST_PREVIEW}",))
 
 
 def _closed_loop_claims(study: FlexibleStudy) -> Iterator[Claim]:
