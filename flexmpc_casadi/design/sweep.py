@@ -7,14 +7,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..model.validation import Array
-from .feedback import Coordinates, gram, largest_eigenvalues
+from .feedback import ROUNDING, Coordinates, gram, largest_eigenvalues
 from .guides import Guide
 from .plant import Plant
-from .tables import Tables, proven_ratio, sealed
+from .tables import Tables, precision, proven_ratio
 
 # Keeps the gains finite after a deadbeat step.
 _INPUT_COST = 1e-13
-_TINY, _HUGE = 1e-250, 1e60
+_TINY, _FLOOR, _HUGE = 1e-250, 1e-90, 1e60
 
 
 class Sweep:
@@ -27,11 +27,13 @@ class Sweep:
     def __init__(self, plant: Plant, P: Array, guides: Sequence[Guide]) -> None:
         self.plant, self.P, self._frame = plant, P, Coordinates(plant, P)
         played, self._successors = plant.automaton.edges
+        self._abs_A, self._abs_B = np.abs(plant.A[played]), np.abs(plant.B[played])
         count = len(played)
         plain = Guide(np.tile(self._frame.to_z, (count, 1, 1)), np.zeros((count, plant.p, plant.n)), 1.0)
         guides = [plain, *guides]
         self._to_y = np.array([guide.roots for guide in guides])
         self._to_x = np.linalg.inv(self._to_y)
+        self._units = np.linalg.norm(self._to_y, axis=-2)
         self._A = self._to_y[:, self._successors] @ plant.A[played] @ self._to_x[:, :, None]
         self._B = self._to_y[:, self._successors] @ plant.B[played]
         self._V = gram(self._frame.to_z @ self._to_x)
@@ -39,7 +41,7 @@ class Sweep:
         own = np.array([guide.K for guide in guides]) if self._fixed is None else self._fixed
         self._guide_gains = own @ self._to_x
         margins = 1 - np.array([guide.rate for guide in guides])
-        self._gaps = (margins / 10).clip(1e-6, 0.01)[:, None, None, None]
+        self._gaps = (margins / 10).clip(1e-5, 0.01)[:, None, None, None]
 
     def ratio(self, weights: Array) -> float:
         return proven_ratio(self.plant, weights, self.P, self.tables(weights))
@@ -53,18 +55,36 @@ class Sweep:
         on_x, on_u = rows[has_input, :n] @ self._to_x, rows[has_input, n:]
         # Rows on the state alone hold from step 1 on.
         on_state = gram(rows[~has_input, :n] @ self._to_x)
-        all_S = [weights[-1] * self._V + on_state]
+        all_S = [self._with_room(weights[-1] * self._V + on_state)]
         all_K: list[Array] = []
         for j in reversed(range(len(weights))):
-            S, K = self._step(all_S[0][:, self._successors], on_x, on_u)
-            all_S.insert(0, S + weights[j - 1] * self._V + on_state if j else S)
+            later = all_S[0][:, self._successors]
+            S, K = self._step(later, on_x, on_u)
+            S = S + weights[j - 1] * self._V + on_state if j else S
+            all_S.insert(0, self._with_room(S, self._sizes_of_step(later, K)))
             all_K.insert(0, K)
         from_z = self._to_y @ self._frame.to_x
         best = _largest(_transposed(from_z) @ all_S[0] @ from_z).max(axis=1).argmin()
         to_y = self._to_y[best]
         S = _transposed(to_y) @ np.array([S[best] for S in all_S]) @ to_y
         K = np.array([K[best] @ to_y if self._fixed is None else self._fixed for K in all_K])
-        return sealed(self.plant, weights, self.P, S, K)
+        return Tables(self.plant.automaton, _symmetric(_finite(S, _HUGE**4)), _finite(K, _HUGE**4))
+
+    def _sizes_of_step(self, later: Array, K: Array) -> Array:
+        """Per state of x, the root of the most that the terms of F' later F can be without cancellation."""
+        sizes = np.sqrt(np.abs(later).max(axis=(-2, -1)))[..., None] * self._units[:, self._successors]
+        bound = self._abs_A + self._abs_B @ (np.abs(K) @ np.abs(self._to_y))[:, :, None]
+        return np.asarray((sizes[..., None, :] @ bound).max(axis=(2, 3)))
+
+    def _with_room(self, S: Array, sizes: Array | float = 0.0) -> Array:
+        """S, raised beyond the rounding errors of the sweep and the check.
+
+        This cannot be left to the end, since the earlier gains must contain what is added.
+        """
+        n, largest = self.plant.n, np.abs(S).max(axis=(-2, -1), keepdims=True)
+        sizes = sizes + np.sqrt(largest[..., 0]) * self._units + _FLOOR
+        for_check = 8 * n * precision(self.plant) * gram(sizes[..., None] * self._to_x)
+        return _finite(S + for_check + 8 * n * ROUNDING / self._gaps * largest * np.eye(n))
 
     def _step(self, later: Array, on_x: Array, on_u: Array) -> tuple[Array, Array]:
         """S without the step's own V, and K: the best gain on average over the edges, or the guide's."""
@@ -117,7 +137,7 @@ def _symmetric(matrices: Array) -> Array:
     return (matrices + _transposed(matrices)) / 2
 
 
-def _finite(matrices: Array) -> Array:
-    """Those that have run away become a large multiple of I, which no check passes."""
-    is_sane = np.abs(matrices).max(axis=(-2, -1), keepdims=True) <= _HUGE
-    return np.where(is_sane, matrices, _HUGE * np.eye(*matrices.shape[-2:]))
+def _finite(matrices: Array, limit: float = _HUGE) -> Array:
+    """Those that have run away become a large multiple of I, so that they can still be judged and saved."""
+    is_sane = np.abs(matrices).max(axis=(-2, -1), keepdims=True, initial=0.0) <= limit
+    return np.where(is_sane, matrices, limit * np.eye(*matrices.shape[-2:]))

@@ -12,8 +12,7 @@ from .feedback import ROUNDING, Coordinates, largest_eigenvalues
 from .level import ROOM, Peaks
 from .plant import Limits, Plant
 
-# Tables that overflow are clipped to this, so that a failed certificate can still be saved.
-_HUGE = 1e100
+_TINY = 1e-100
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,24 +38,16 @@ def proven_ratio(plant: Plant, weights: Array, P: Array, tables: Tables) -> floa
     if not np.array_equal(S, S.swapaxes(2, 3)) or (plant.gains is not None and not _has_gains(plant, K)):
         return np.inf
     for j, weight in enumerate(np.append(0.0, weights)):
-        if _shortfall(plant, weight * P, S, K, j)[0].any():
+        if not _step_holds(plant, weight * P, S, K, j):
             return np.inf
     frame = Coordinates(plant, P)
-    rounded_up = S[0] * (1 + _precision(plant) * np.eye(plant.n))
+    rounded_up = S[0] * (1 + precision(plant) * np.eye(plant.n))
     return float(largest_eigenvalues(frame.to_x.T @ rounded_up @ frame.to_x).max() * (1 + frame.error_of_V))
 
 
-@np.errstate(over="ignore", invalid="ignore")
-def sealed(plant: Plant, weights: Array, P: Array, S: Array, K: Array) -> Tables:
-    """These proposals, with S raised until its inequalities hold beyond rounding on any machine."""
-    S, K = _clipped((S + S.swapaxes(2, 3)) / 2), _clipped(K)
-    for j, weight in reversed(list(enumerate(np.append(0.0, weights)))):
-        shortfall, sizes = _shortfall(plant, weight * P, S, K, j)
-        raised = (1.01 * shortfall + 4 * _precision(plant))[:, None] * sizes**2
-        S[j] = _clipped(S[j] + raised[..., None] * np.eye(plant.n))
-    S.setflags(write=False)
-    K.setflags(write=False)
-    return Tables(plant.automaton, S, K)
+def precision(plant: Plant) -> float:
+    """The margin that the check asks of an inequality, relative to the sizes of its terms."""
+    return 4 * plant.n * (plant.n + plant.p + 2) * ROUNDING
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -80,15 +71,15 @@ def table_peaks(weights: Array, epsilon: float, P: Array, limits: Limits, tables
 
 def _widths(signals: Array, S: Array) -> Array:
     """Per row c of `signals`, the largest (c x)^2 with x'Sx <= 1, over all nodes."""
-    unit = np.sqrt(np.einsum("...ii->...i", S)).clip(min=1 / _HUGE)[..., None, :]
+    unit = np.sqrt(np.einsum("...ii->...i", S)).clip(min=_TINY)[..., None, :]
     values, vectors = np.linalg.eigh(S / unit / unit.swapaxes(-1, -2))
-    values = (values - S.shape[-1] ** 2 * ROUNDING).clip(min=1 / _HUGE)
+    values = (values - S.shape[-1] ** 2 * ROUNDING).clip(min=_TINY)
     squares = (((signals / unit) @ vectors) ** 2 / values[..., None, :]).sum(axis=-1)
     return np.asarray(np.where(np.isnan(squares), np.inf, squares).max(axis=0))
 
 
-def _shortfall(plant: Plant, stage: Array, S: Array, K: Array, j: int) -> tuple[Array, Array]:
-    """Per node, the least t >= 0 for which S[j] + t diag(sizes^2) meets its inequalities, and those sizes.
+def _step_holds(plant: Plant, stage: Array, S: Array, K: Array, j: int) -> bool:
+    """Whether S[j] meets its inequalities beyond rounding.
 
     Entry (a, b) of every term is at most sizes[a] sizes[b], which also bounds the rounding errors.
     """
@@ -100,12 +91,9 @@ def _shortfall(plant: Plant, stage: Array, S: Array, K: Array, j: int) -> tuple[
         closed, bound = A + B @ K[j][:, None], np.abs(A) + np.abs(B) @ np.abs(K[j][:, None])
         excess = excess + closed.swapaxes(2, 3) @ later @ closed
         sizes = sizes + np.einsum("iea,ieab->ieb", _root_diagonal(later), bound).max(axis=1)
-    sizes = sizes.clip(min=1 / _HUGE)
-    scaled = excess / (sizes[:, None, :, None] * sizes[:, None, None, :]) + _precision(plant) * np.eye(
-        plant.n
-    )
-    largest = largest_eigenvalues(scaled.reshape(-1, plant.n, plant.n))
-    return largest.reshape(len(sizes), -1).max(axis=1), sizes
+    sizes = sizes.clip(min=_TINY)[:, None, :, None]
+    scaled = excess / sizes / sizes.swapaxes(2, 3) + precision(plant) * np.eye(plant.n)
+    return not largest_eigenvalues(scaled.reshape(-1, plant.n, plant.n)).any()
 
 
 def _has_gains(plant: Plant, K: Array) -> bool:
@@ -113,13 +101,5 @@ def _has_gains(plant: Plant, K: Array) -> bool:
     return bool((K[:, :, None] == plant.gains[plant.automaton.edges[0]]).all())
 
 
-def _precision(plant: Plant) -> float:
-    return 4 * plant.n * (plant.n + plant.p + 2) * ROUNDING
-
-
 def _root_diagonal(S: Array) -> Array:
     return np.sqrt(np.abs(np.einsum("...ii->...i", S)))
-
-
-def _clipped(values: Array) -> Array:
-    return np.nan_to_num(values, nan=_HUGE).clip(-_HUGE, _HUGE)

@@ -112,6 +112,12 @@ def test_seeded_systems_keep_the_promise_under_every_sequence(seed):
     assert len(list(closed_loop(system, decrease, rng.normal(size=system.n_states), 30, rng))) == 30
 
 
+def test_room_for_rounding_does_not_grow_over_a_long_cycle():
+    system, switching, preview = seeded(20)
+    decrease = fm.AverageDecrease(weights=np.eye(60)[-1])
+    assert fm.certify(system, decrease, switching=switching, preview=preview).ratio < 0.01
+
+
 @pytest.mark.parametrize("preview", [0, 2])
 def test_within_the_level_the_limits_hold_whatever_inputs_keep_the_promise(preview):
     limits, rng = fm.Constraints(-5, 5, x_max=[0.2, None]), np.random.default_rng(preview)
