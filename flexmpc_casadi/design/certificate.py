@@ -21,6 +21,7 @@ from .disturbance import disturbance_gain
 from .fields import Fields, from_fields, to_fields, version_for
 from .level import Peaks, obstacle, overshoot
 from .plant import Limits, hard_limits
+from .summary import assumptions, summary
 from .switching import Indices, WindowTree
 from .tables import Tables
 
@@ -115,30 +116,7 @@ class Certificate(Frozen):
 
     @property
     def assumptions(self) -> tuple[str, ...]:
-        claim = self._claim
-        assumed = ["an exact model and the exact state", "every input applied as it is given"]
-        if self.local:
-            assumed.append("states near the origin: the test is local, on the linearisation")
-        if self.preview is not None:
-            known = f"the next {self.preview} mode(s) known at each sample"
-            assumed += [
-                known if self.preview else "each mode known after its step",
-                "a solve at every sample",
-            ]
-        elif self.sequences > 1:
-            assumed.append(f"the next {len(claim.weights)} modes known at each solve")
-        if claim.limits is None or self._peaks is None:
-            return (*assumed, "no hard constraints")
-        assumed.append("the given constraints, and a set-point strictly inside them that stays")
-        start = "a start within the set-point's level"
-        start += f", which is V(x) <= {self.level:.6g} for the origin" if self.level > 0 else ""
-        if claim.limits.rows[:, claim.plant.n + claim.plant.p :].any():
-            start += ", with a previous input near enough to the steady one for the rate bounds"
-        if self.reach:
-            known = " and under known modes" if self.sequences > 1 else ""
-            start += f", or one from which the constraints allow that within {self.reach} steps{known}"
-        assumed.append(start)
-        return tuple(assumed)
+        return assumptions(self, self._claim, self._peaks is not None)
 
     def gains(self, modes: Numbers | None = None) -> Array:
         """The feedback behind the proof, shape (m, p, n): u_j = gains[j] x_j for these next m modes.
@@ -215,35 +193,7 @@ class Certificate(Frozen):
         return f"Certificate(holds={self.holds}, ratio={self.ratio:.6g}, covers={self.covers!r}{preview})"
 
     def __str__(self) -> str:
-        claim, findings = self._claim, self._findings
-        verdict = ("holds locally" if self.local else "holds") if self.holds else "does not hold"
-        inputs = "the best inputs" if self.preview is None else "the feedback found"
-        inputs = inputs if claim.plant.gains is None else "the given gains"
-        title = f"order {len(claim.weights)}" + (
-            "" if self.preview is None else f" with preview {self.preview}"
-        )
-        lines = {
-            "ratio": f"{self.ratio:.6g} with {inputs}; 1 - epsilon is {1 - claim.epsilon:.10g}",
-            "covers" if self.holds else "tested": f"{self.covers} ({self.sequences} mode sequence(s))",
-            "assumes": "; ".join(self.assumptions),
-        }
-        if not self.holds and self.counterexample_modes is None:
-            lines["fails"] = (
-                "no proof was found, and no counterexample; design_weights says what preview would do"
-            )
-        elif not self.holds:
-            state = np.array2string(findings.worst_state, precision=4, separator=", ")
-            modes = np.array2string(findings.worst_modes, separator=", ", threshold=30, max_line_width=200)
-            lines["fails at"] = f"x = {state} under the modes {modes}"
-            lines["fails at"] += "" if self.preview is None else ", whatever the preview"
-        else:
-            lines["decay"] = f"V(x_k) <= {self.decay:.12g}^k V(x_0) at the starts of cycles"
-            if self.overshoot < np.inf:
-                lines["decay"] += f", and at most {self.overshoot:.4g} times the last such V in between"
-            if reason := why_no_level(self):
-                lines["level"] = f"none proven{' for the origin' if self._peaks else ''}, because {reason}"
-        rows = (f"  {label:<9}{text}" for label, text in lines.items())
-        return "\n".join([f"Certificate of {title}: {verdict}", *rows])
+        return summary(self, self._claim, self._peaks is not None, why_no_level(self))
 
 
 def load_certificate(path: PathLike) -> Certificate:

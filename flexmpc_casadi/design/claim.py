@@ -75,8 +75,10 @@ def reexamine(claim: Claim, stated: Findings) -> Findings:
 
 def peaks(claim: Claim, findings: Findings) -> Peaks | None:
     """Of the feedback behind the level; None where no level is proven about any set-point."""
+    if not _may_have_level(claim, findings.ratio):
+        return None
     if findings.tables is not None:
-        return _peaks_of(claim, findings.tables) if _may_have_level(claim, findings.ratio) else None
+        return _peaks_of(claim, findings.tables)
     proof = _level_proof(claim, claim.windows(), findings)
     return proof.peaks(findings.penalties) if proof else None
 
