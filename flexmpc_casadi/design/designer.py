@@ -227,24 +227,27 @@ def _longer_preview(
     if (tried := plant.preview) is None:
         return ""
 
-    def fits(preview: int | None) -> bool:
+    def fits(other: Plant) -> bool:
         try:
-            replace(plant, preview=preview).require_order(order or 1)
+            other.require_order(order or 1)
         except ValueError:
             return False
         return True
 
+    # All attempts together may take as long as two of the largest size.
+    edges_left = 2 * plant.max_edges
     for preview in range(tried + 1, min(tried + _FURTHER_PREVIEWS, order or MAX_PREVIEW) + 1):
-        if not fits(preview):
+        longer = replace(plant, preview=preview)
+        if not fits(longer) or (edges_left := edges_left - longer.automaton.edge_count) < 0:
             break
-        if attempt(replace(plant, preview=preview))[1] is not None:
+        if attempt(longer)[1] is not None:
             return f" preview={preview} would do."
         tried = preview
-    none = f" No preview up to {tried} would do"
-    if not fits(None):
+    none = f" None are found for any preview up to {tried}"
+    if not fits(informed := replace(plant, preview=None)):
         return f"{none}."
-    if attempt(replace(plant, preview=None))[1] is None:
-        return f"{none}, nor knowing all modes of a cycle."
+    if attempt(informed)[1] is None:
+        return f"{none}, nor with all modes of a cycle known."
     return f"{none}, but knowing all modes of a cycle would: omit preview."
 
 

@@ -27,8 +27,8 @@ _MAX_REACH_NUMBERS = 30_000_000
 # Bounds the gains and Riccati factors in memory to a few hundred megabytes.
 _MAX_STORED_NUMBERS = 2**26
 MAX_PREVIEW = 200
-# With a preview, each edge of the automaton is an LMI of size 2 n.
-MAX_EDGES, MAX_EDGE_NUMBERS = 256, 3200
+# With a preview, each edge of the automaton is an LMI of size 2 n, whose time grows about as n^3.
+_MAX_EDGES, _MAX_EDGE_WORK = 256, 32_000
 _MAX_TABLE_NUMBERS = 2**19
 
 
@@ -56,11 +56,15 @@ class Plant:
     def p(self) -> int:
         return self.B.shape[2]
 
+    @property
+    def max_edges(self) -> int:
+        return min(_MAX_EDGES, _MAX_EDGE_WORK // self.n**3)
+
     @cached_property
     def automaton(self) -> Automaton:
         """For a plant with a preview. Refuses one that would take too long to design for."""
         assert self.preview is not None
-        most = min(MAX_EDGES, MAX_EDGE_NUMBERS // self.n**2)
+        most = self.max_edges
         found = automaton(self.graph, len(self.A), self.preview)
         if found is None or found.edge_count > most:
             smaller = "a smaller preview, whose certificate holds for this one too, " if self.preview else ""

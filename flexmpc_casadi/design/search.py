@@ -86,6 +86,10 @@ class Search:
     def smallest_order(self, candidate: Candidate, low: int, high: int) -> Trial | None:
         """The smallest order from `low` to `high` that passes, by growing steps and then bisection."""
         trial = cache(lambda order: self.attempt(candidate, order, searching=True))
+        # With a preview one long sweep is cheap, and spares all shorter ones if it fails.
+        is_long = self.plant.preview is not None and SHORT_ORDER < low < high
+        if is_long and trial(high).ratio > max(self.required_ratio(high), _SMALLEST_MARGIN):
+            return None
         failed = low - 1
         for order in progress_bar(_growing(low, high), "orders", self.progress):
             if self.passes(trial(order)):

@@ -30,6 +30,11 @@ class Tables:
     S: Array
     K: Array
 
+    def __post_init__(self) -> None:
+        # A certificate is verified once, and hands these out.
+        self.S.setflags(write=False)
+        self.K.setflags(write=False)
+
 
 @np.errstate(over="ignore", invalid="ignore")
 def proven_ratio(plant: Plant, weights: Array, P: Array, tables: Tables) -> float:

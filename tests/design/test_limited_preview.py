@@ -195,7 +195,7 @@ def test_a_controller_that_plans_with_known_modes_is_not_covered():
 @pytest.mark.parametrize(
     ("system", "options", "words"),
     [
-        (parrilo_jadbabaie(0.9), {"order": 2, "preview": 1}, "No preview up to 2 would do, nor knowing"),
+        (parrilo_jadbabaie(0.9), {"order": 2, "preview": 1}, "any preview up to 2, nor with all modes"),
         (problem2().system, {"order": 4, "preview": 0}, "preview=2 would do"),
     ],
 )
