@@ -25,11 +25,12 @@ def measure(benchmark, job, seconds):
     return result
 
 
-def chain_of_masses():
-    """25 unit masses between unit springs, with a force on every fifth: 50 states, 5 inputs."""
-    stiffness, zero = 2 * np.eye(25) - np.eye(25, k=1) - np.eye(25, k=-1), np.zeros((25, 25))
-    A, B = np.block([[zero, np.eye(25)], [-stiffness, zero]]), np.vstack([zero, np.eye(25)])[:, ::5]
-    return fm.LinearSystem.from_continuous(A, B, dt=0.5)
+def chain_of_masses(count=25, spacing=5, dt=0.5):
+    """Unit masses and springs, with a force on every `spacing`-th: by default 50 states, 5 inputs."""
+    identity, zero = np.eye(count), np.zeros((count, count))
+    stiffness = 2 * identity - np.eye(count, k=1) - np.eye(count, k=-1)
+    A, B = np.block([[zero, identity], [-stiffness, zero]]), np.vstack([zero, identity])[:, ::spacing]
+    return fm.LinearSystem.from_continuous(A, B, dt)
 
 
 def test_certify_two_modes_at_order_16(benchmark):
@@ -47,5 +48,25 @@ def test_certify_two_modes_at_order_16(benchmark):
 def test_design_for_50_states(benchmark, options):
     system = chain_of_masses()
     decrease = measure(benchmark, lambda: fm.design_weights(system, **options), seconds=30)
+    assert decrease.certificate.verify()
+    assert decrease.certificate.level > 0
+
+
+def lossy_chain():
+    """5 masses with a force on each, and all forces lost in mode 1: 10 states."""
+    connected = chain_of_masses(5, 1, dt=0.1)
+    return fm.SwitchedSystem([connected, fm.LinearSystem(connected.A, None, dt=0.1)])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"cost": fm.Cost(1, 1), "constraints": fm.Constraints(-0.5, 0.5, -4, 4)}],
+    ids=["no_options", "with_level"],
+)
+def test_design_for_10_states_and_8_nodes(benchmark, options):
+    system, switching = lossy_chain(), fm.Switching(max_dwell={1: 7})
+    decrease = measure(
+        benchmark, lambda: fm.design_weights(system, switching=switching, preview=0, **options), seconds=30
+    )
     assert decrease.certificate.verify()
     assert decrease.certificate.level > 0
