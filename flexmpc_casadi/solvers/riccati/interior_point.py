@@ -11,6 +11,8 @@ it is soft too, with the second pair (overrun, price - multiplier).
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import casadi as ca
 
 from ...program.logic import all_of, any_of, either, every, not_, total
@@ -35,20 +37,31 @@ _FIRST_ROOM, _LEAST_SLACK, _SLACK_OF_VIOLATION = 0.3, 0.05, 0.2
 _CENTRING, _CLOSEST, _FARTHEST = 0.3, 1e-6, 5e-3
 
 
-def interior_point() -> Body:
+class FurtherPairs(NamedTuple):
+    """Statements for constraints that are no rows of the form. Each runs after the rows' own part."""
+
+    start: Body = ()
+    measure: Body = ()
+    direction: Body = ()
+    centre: Body = ()
+
+
+def interior_point(further: FurtherPairs | None = None) -> Body:
     """Statements that leave a point in Iterate, and say in `Solution.converged` if it is the optimum."""
+    further = further or FurtherPairs()
     start = [
         Once(_begin),
         Forward(_weigh_start),
         *FACTOR,
         Forward(_roll_out_start),
+        *further.start,
         Once(_centre_adc),
         Forward(_centre_rows),
     ]
-    direction = [Once(_solve_adc_row), Forward(_find_direction)]
+    direction = [Once(_solve_adc_row), Forward(_find_direction), *further.direction]
     predictor = [Backward(_solve_predictor), *direction]
-    corrector = [Once(_choose_centre), Backward(_solve_corrector), *direction]
-    move = [Forward(_move_and_measure), LOOK_AT_CLOCK, Once(_judge_point)]
+    corrector = [Once(_choose_centre), *further.centre, Backward(_solve_corrector), *direction]
+    move = [Forward(_move_and_measure), *further.measure, LOOK_AT_CLOCK, Once(_judge_point)]
     iteration = [*FACTOR, *predictor, *corrector, Once(_choose_step_length), *move]
     return [*start, *move, While(Interior.go_on, _MOST_ITERATIONS, iteration)]
 
