@@ -118,13 +118,16 @@ def _root(weight, size):
     return np.sqrt(values.clip(0))[:, None] * vectors.T
 
 
-def optimum(case, least_average=False):
-    """(value, inputs), or (inf, None) if infeasible. `least_average` minimises the average of V / V(x_0)."""
+def optimum(case, least_average=False, first_input=lambda u: []):
+    """(value, inputs), or (inf, None) if infeasible. `least_average` minimises the average of V / V(x_0).
+
+    `first_input` gives further constraints on u_0.
+    """
     (n, p), N = case.B[0].shape, case.horizon
     x, u = cp.Variable((N + 1, n)), cp.Variable((N, p))
     x_ref, u_ref = case.references()
     hard, soft = excesses(case, x, u)
-    constraints = [x[0] == case.x0, *(excess <= 0 for excess in hard)]
+    constraints = [x[0] == case.x0, *(excess <= 0 for excess in hard), *first_input(u[0])]
     objective = sum(case.limits["soft"] * cp.sum(cp.pos(excess)) for excess in soft)
     dx, du = x - x_ref, u - u_ref
     for mode in set(case.modes):

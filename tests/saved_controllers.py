@@ -4,6 +4,7 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+from design.design_oracles import pendulum as lossy_pendulum
 from plants import cart, pendulum
 from tracking import COST, plant
 
@@ -55,7 +56,19 @@ def observed():
     return loop, run
 
 
+def unannounced():
+    """A controller without preview in the middle of a cycle, and the run that it is part of."""
+    decrease = fm.load_certificate(SAMPLES.parent / "design/samples/certificate_v3.json").decrease
+    mpc = fm.FlexMPC(lossy_pendulum(), fm.Cost(1, 1000), decrease, 8, compile=False)
+    run = mpc.simulate([0.01, 0], 12, modes=[0, 1] * 6)
+    mpc.step(run.states[0])
+    mpc.step(run.states[1], last_mode=0)
+    return mpc, run
+
+
 if __name__ == "__main__":
+    mpc = unannounced()[0]
+    (SAMPLES / f"unannounced_v{mpc.__getstate__()['version']}.pickle").write_bytes(pickle.dumps(mpc))
     loop = observed()[0]
     (SAMPLES / f"observed_v{loop.mpc.__getstate__()['version']}.pickle").write_bytes(pickle.dumps(loop))
     for name in CONTROLLERS:

@@ -82,7 +82,7 @@ def without_builtins(mpc):
 
 
 def quick_solve(mpc, x=X, k=0, modes=None, x_ref=None, u_ref=None, y_ref=None, d=None, u_prev=None):
-    return mpc._quick_solve(x, k, modes, x_ref, u_ref, y_ref, d, u_prev, mpc._context)
+    return mpc._quick_solve(x, k, modes, x_ref, u_ref, y_ref, d, u_prev, None, mpc._context)
 
 
 def outcome(call, arguments):
@@ -152,7 +152,7 @@ def test_a_builtin_keeps_its_memory_alive(original):
     expected, builtin, context = copy.copy(mpc).solve(X, 1), mpc._quick_solve, mpc._context
     del mpc
     gc.collect()
-    assert_same_plan(builtin(X, 1, *[None] * 6, context), expected)
+    assert_same_plan(builtin(X, 1, *[None] * 7, context), expected)
 
 
 def test_threads_take_turns():

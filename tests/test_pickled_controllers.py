@@ -6,7 +6,7 @@ import pickletools
 import numpy as np
 import pytest
 from plants import assert_same_plan, cart
-from saved_controllers import CONTROLLERS, SAMPLES, SAMPLES_BEFORE_SAVING, mid_plan, observed
+from saved_controllers import CONTROLLERS, SAMPLES, SAMPLES_BEFORE_SAVING, mid_plan, observed, unannounced
 
 import flexmpc_casadi as fm
 
@@ -41,6 +41,14 @@ def test_sample_with_an_observer_goes_on():
     loop, run = pickle.loads((SAMPLES / "observed_v2.pickle").read_bytes()), observed()[1]
     inputs = [loop.step(y, [3, 5], d=0.1) for y in run.measurements[SAMPLES_BEFORE_SAVING:]]
     np.testing.assert_allclose(inputs, run.inputs[SAMPLES_BEFORE_SAVING:], atol=1e-6)
+
+
+def test_sample_with_a_limited_preview_goes_on_within_its_cycle():
+    mpc, run = pickle.loads((SAMPLES / "unannounced_v2.pickle").read_bytes()), unannounced()[1]
+    inputs = [mpc.step(run.states[k], last_mode=run.modes[k - 1]) for k in range(2, run.steps)]
+    np.testing.assert_allclose(inputs, run.inputs[2:], rtol=1e-6, atol=1e-12)
+    mpc.reset()
+    assert mpc.step(run.states[2], last_mode=1) != pytest.approx(run.inputs[2], rel=1e-3)
 
 
 @pytest.mark.parametrize("name", CONTROLLERS)

@@ -58,8 +58,19 @@ def test_the_version_2_sample_opens_whole():
 
 
 def test_the_version_2_sample_with_outputs_opens_whole():
-    assert all(value is not None for value in vars(output_run()).values())
     assert_same_run(fm.load_run(OUTPUT_SAMPLE), output_run())
+
+
+def test_only_a_run_with_unexpected_modes_needs_version_3(tmp_path):
+    run = output_run(unexpected_modes=np.array([2]))
+    assert all(value is not None for value in vars(run).values())
+    assert_same_run(fm.load_run(SAMPLE.with_name("run_v3.npz")), run)
+    for saved, version in ((run, 3), (output_run(), 2)):
+        saved.save(tmp_path / "run.npz")
+        with np.load(tmp_path / "run.npz") as archive:
+            assert archive["version"] == version
+    run.to_csv(tmp_path / "run.csv")
+    assert [row[-1] for row in read_csv(tmp_path / "run.csv")] == ["unexpected_mode", *"00100"]
 
 
 def test_a_pickle_without_the_optional_attributes_loads_with_none():
@@ -72,7 +83,7 @@ def test_a_pickle_without_the_optional_attributes_loads_with_none():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": 3, "states": "a new layout"}, "version 3.*upgrade"),
+        ({"version": 4, "states": "a new layout"}, "version 4.*upgrade"),
         ({"version": None}, "damaged.*version"),
         ({"version": "one"}, "damaged.*version"),
         ({"format": None}, "not a saved run"),

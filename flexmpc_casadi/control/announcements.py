@@ -6,16 +6,18 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..model.labels import PER_DISTURBANCE, PER_OUTPUT, aligned
 from ..model.reference import Trajectory
 from ..model.switched import output_matrices
 from ..model.timetables import Timetable, held_rows
 from ..model.types import Numbers, Signal
-from ..model.validation import Array, as_array, as_modes, as_rows, as_vector
+from ..model.validation import Array, as_array, as_integer, as_modes, as_rows, as_vector
 from ..solvers.parameters import Outlook, ProblemData
 from ..solvers.problem import Problem
 from ..solvers.values import steady_gain
+from .arguments import NO_GUESS, Arguments
 from .references import References
 from .windows import Feeds, Rows, by_columns, constant, held, windows
 
@@ -24,7 +26,8 @@ from .windows import Feeds, Rows, by_columns, constant, held, windows
 class Request:
     """What the user has given for consecutive steps. In an array, each row holds for a whole horizon.
 
-    `modes` is from `given_modes`, and covers the last horizon too.
+    `modes` is from `given_modes`, and covers the last horizon too. With a limited preview, only the first
+    `told` of each horizon are passed on, and `last_mode` is that of the step before the first.
     """
 
     modes: Array | None = None
@@ -32,6 +35,8 @@ class Request:
     u_ref: Array | None = None
     y_ref: Array | Rows | None = None
     d: Rows | None = None
+    told: int | None = None
+    last_mode: int | None = None
 
 
 @dataclass(frozen=True)
@@ -40,9 +45,11 @@ class Announcement:
 
     `x_ref` is None for the origin, and `u_ref` where the program computes it. `tables` holds the
     problem's numbers that are functions of k. `phases` are those of `Arguments.phase`.
+    `played` has the mode of each step, which the step itself may not know. So `tables` may hold the last.
     """
 
     modes: Array
+    played: NDArray[np.int64]
     phases: Array
     x_ref: Array | None
     u_ref: Array | None
@@ -76,6 +83,22 @@ class Announcer:
                 "repeat the last one where later modes are unknown"
             )
         return sequence[:needed].astype(float)
+
+    def told_modes(self, modes: Numbers | None) -> Array | None:
+        """Those of a single solve. With a limited preview, the known ones and any number of guessed ones."""
+        problem = self.problem
+        if modes is None or problem.preview is None:
+            return None if modes is None else self.given_modes(modes, problem.length)
+        if (count := as_array(modes, "modes").size) < problem.preview:
+            raise ValueError(
+                f"modes must have the {problem.preview} known mode(s) from this step on, got {count}"
+            )
+        return self.given_modes(modes, min(count, problem.length)) if count else None
+
+    def given_last_mode(self, last_mode: object) -> int:
+        if self.problem.preview != 0:
+            raise ValueError("last_mode is only for weights that were designed with preview=0; omit it")
+        return as_integer(last_mode, "last_mode", 0, len(self.problem.modes) - 1)
 
     def given_outputs(self, y_ref: Numbers | Trajectory) -> Array | Rows:
         """The `y_ref` of a single solve: a set-point as one row, a table from now on, or a Trajectory."""
@@ -129,8 +152,16 @@ class Announcer:
             sequence: np.ndarray = np.zeros(seen)
             ahead = np.broadcast_to(np.arange(float(stages))[:, None], (steps, stages, 1))
         else:
-            sequence = problem.switched.mode_sequence(k, seen) if request.modes is None else request.modes
+            sequence = self._sequence(k, seen, request)
             ahead = windows(_with_last_repeated(sequence)[:, None], stages)
+        told, played = ahead, ahead[:, 0, 0]
+        if problem.edges:
+            told, played = _revealed(ahead, request)
+            # What is worked out here must not depend on modes that are yet unknown.
+            sequence, ahead = sequence.clip(min=0), ahead.clip(min=0)
+        if problem.preview == 0:
+            first = -1 if request.last_mode is None else request.last_mode
+            tables[Arguments.last_mode] = 1.0 + np.append(first, played[:-1])[:, None, None]
         if problem.has_timetable:
             tables |= self._outlook(k, _with_last_repeated(sequence).astype(np.intp))
         phases = constant(0, steps)
@@ -142,7 +173,8 @@ class Announcer:
         if y_ref is not None:
             y_ref = windows(y_ref(k, seen + 1), stages) if callable(y_ref) else held(y_ref, stages)
         return Announcement(
-            ahead,
+            told,
+            played.astype(np.int64),
             phases,
             *self.references.laid_out(k, ahead, request.x_ref, request.u_ref),
             y_ref,
@@ -150,6 +182,19 @@ class Announcer:
             isinstance(request.x_ref, Trajectory),
             tables,
         )
+
+    def _sequence(self, k: int, count: int, request: Request) -> np.ndarray:
+        """The modes from k on; with a limited preview, their guess."""
+        problem = self.problem
+        if request.modes is not None and not problem.edges:
+            return request.modes
+        if problem.edges and problem.switched.schedule is None:
+            if problem.preview and request.modes is None:
+                raise ValueError(
+                    f"modes is needed: give the {problem.preview} known mode(s) from this step on"
+                )
+            return np.full(count, NO_GUESS)
+        return problem.switched.mode_sequence(k, count)
 
     def _outlook(self, k: int, modes: np.ndarray) -> Feeds:
         """`modes` has one for each stage of all steps."""
@@ -171,6 +216,16 @@ class Announcer:
         if problem.has_moving_path:
             rows[Outlook.path_parameters] = problem.path_parameters_at(k, len(modes))
         return {field: windows(table, problem.length + 1) for field, table in rows.items()}
+
+
+def _revealed(guesses: Array, request: Request) -> tuple[Array, Array]:
+    """The guesses, each with the modes that its step is told; and the mode of each step."""
+    if request.modes is None:
+        return guesses, guesses[:, 0, 0]
+    steps, told = len(guesses), guesses.copy()
+    if request.told:
+        told[:, : request.told] = windows(request.modes[:, None], request.told)[:steps]
+    return told, request.modes[:steps]
 
 
 def _with_last_repeated(rows: np.ndarray) -> np.ndarray:

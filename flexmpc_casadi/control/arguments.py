@@ -6,12 +6,16 @@ from enum import IntEnum
 
 import casadi as ca
 
-from ..program.logic import any_of, cases, either
+from ..program.logic import all_of, any_of, cases, either, equal
 from ..program.state import Size, State, flag, per_stage, single
 from ..solvers.instance import DISTURBANCES, INPUTS, LOADS, OUTPUTS, STATES
 from ..solvers.problem import Problem
 
 MEASURED = Size("the outputs if there is an observer, else 0")
+LAST_MODE = Size("1 if a mode is learnt only after its step, else 0")
+
+# In place of a mode beyond a limited preview: the one before it lasts, as far as it may.
+NO_GUESS = -1
 
 
 class Source(IntEnum):
@@ -37,12 +41,18 @@ class Arguments(State, owner="control.sensing", packed=True):
     load = single("its estimate of the loads", LOADS)
     mode = per_stage("the announced modes; that of the last stage is not used")
     phase = single("1 + the place in the repeating schedule that the modes come from; 0 if there is none")
+    last_mode = single("1 + the mode of the step before; 0 if it is not given", LAST_MODE)
     x_ref = per_stage("the reference states", STATES)
     u_ref = per_stage("the reference inputs", INPUTS)
     y_ref = per_stage("the reference outputs", OUTPUTS)
     d = per_stage("the measured disturbances", DISTURBANCES)
     u_prev = single("the input before this one", INPUTS)
     guess = per_stage("inputs for IPOPT or Fatrop to start from", INPUTS)
+
+    @property
+    def played(self) -> ca.MX:
+        """The mode of the step before, or -1."""
+        return self.last_mode - 1
 
     @property
     def outputs_asked(self) -> ca.MX:
@@ -70,3 +80,7 @@ class Arguments(State, owner="control.sensing", packed=True):
             (self.is_forced(problem), Source.TARGET if problem.settles else Source.GIVEN),
             otherwise=Source.ORIGIN,
         )
+
+
+def is_mode(problem: Problem, mode: ca.MX) -> ca.MX:
+    return all_of(mode >= 0, mode < len(problem.modes), equal(mode, ca.floor(mode)))

@@ -17,12 +17,14 @@ from ..solvers.riccati.sqp.solver import sqp_solver
 from ..solvers.scaling import scaling
 from . import playback, publishing
 from .aim.admission import Admission, admission, follow_schedule
+from .aim.knowledge import Past, knowledge_sizes, learn, remember
 from .aim.steady import steady_sizes
-from .arguments import MEASURED
+from .arguments import LAST_MODE, MEASURED
 from .outcome import Optimum, Outcome
 from .playback import Playback
 from .promise.approach import Approach, Approacher, Schedule, record_approach
 from .promise.cycle import cycle, record_cycle
+from .promise.edges import demand_of_edges, edge_sizes
 from .promise.level import Level, find_level
 from .promise.standing import Standing, standing
 from .promise.terms import Tally, Terms, book_whole_plan, tally
@@ -43,6 +45,9 @@ class Assembly:
 
     def solve(self, in_loop: bool, derivatives: Body = ()) -> Body:
         """One optimization instance. Only `in_loop` does the controller see every sample."""
+        if self._problem.edges and not in_loop:
+            # A plan of one step leaves no sample unseen, if it has been applied.
+            return [*self._learn_unseen, *self.solve(True, derivatives)]
         plan = self._flexible_plan(in_loop) if self._problem.decrease else self._standard_plan()
         instance = [
             Once(playback.drop_plan),
@@ -58,7 +63,8 @@ class Assembly:
     def _flexible_plan(self, in_loop: bool) -> Body:
         """Minimise the cost under the ADC, check the plan, and choose a step at which V has fallen."""
         plan = [
-            *cycle(in_loop),
+            *cycle(self._problem, in_loop),
+            *([*demand_of_edges(), Once(publishing.report_switching)] if self._problem.edges else []),
             Opaque(search(self.solver, self._publish)),
             Once(publishing.finish_cycle),
             Once(record_cycle),
@@ -76,7 +82,7 @@ class Assembly:
             ]
         if in_loop and self._problem.hard_rows:
             plan = [If(Level.is_ruled_out, [Once(publishing.refuse_set_point)], otherwise=plan)]
-        return [Opaque([Once(find_level)]), *standing(in_loop), *plan]
+        return [Opaque([Once(find_level)]), *standing(self._problem, in_loop), *plan]
 
     def _standard_plan(self) -> Body:
         return [Opaque(standard_search(self.solver, self._publish)), Once(publishing.finish_standard)]
@@ -88,10 +94,14 @@ class Assembly:
         layout.sizes |= {
             **steady_sizes(problem),
             **filter_sizes(problem),
+            **knowledge_sizes(problem),
+            **edge_sizes(problem),
+            LAST_MODE: int(problem.preview == 0),
             MEASURED: measured,
             SENSED: measured or problem.n,
         }
-        self._review = [*(observe() if problem.observer else []), *playback.review()]
+        learn_in_loop, self._learn_unseen = (learn(True), learn(False)) if problem.edges else ([], [])
+        self._review = [*(observe(problem) if problem.observer else []), *learn_in_loop, *playback.review()]
         self._publish = [
             Forward(publishing.publish),
             Once(publishing.publish_aim),
@@ -112,6 +122,9 @@ class Assembly:
             self._approacher = Approacher(problem, layout, far_solver, aim, modes)
         self.advance = playback.advance(tally(problem) if problem.decrease else [])
         self.apply_plan = [*playback.apply_plan(), *([Once(book_whole_plan)] if problem.decrease else [])]
+        if problem.edges:
+            self.advance = [*self.advance, *remember(in_loop=True)]
+            self.apply_plan = [*playback.apply_plan(), *tally(problem), *remember(in_loop=False)]
         self.program = Program(layout, self._entries())
 
     def _entries(self) -> dict[str, Body]:
@@ -132,6 +145,7 @@ class Assembly:
         }
         if self._problem.decrease:
             entries["find_level"] = [
+                *self._learn_unseen,
                 *self._admission,
                 *OPEN_BUDGET,
                 *scaling(self._problem),
@@ -160,6 +174,13 @@ class Assembly:
             "cycle_has_descended": Tally.has_descended,
             "approach_deadline": Terms.deadline,
         }
+        past = {
+            "cycle_is_astray": Terms.is_astray,
+            "switching_node": Past.node,
+            "input_was_applied": Past.is_sure,
+            "previous_state": Past.state,
+            "possible_states": Past.landings,
+        }
         return {
             "plan_is_in_use": Playback.has_plan,
             "plan_is_stopgap": Playback.is_stopgap,
@@ -178,6 +199,7 @@ class Assembly:
             "plan_disturbances": Outcome.d,
             "plan_is_provisional": Outcome.is_provisional,
             **(promise if self._problem.decrease else {}),
+            **(past if self._problem.edges else {}),
         }
 
     @property

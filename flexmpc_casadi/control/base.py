@@ -79,6 +79,7 @@ class ControllerBase(PickledByName):
         d: Signal | None = None,
         u_prev: Numbers | None = None,
         guess: Numbers | None = None,
+        last_mode: int | None = None,
     ) -> Plan:
         """Solve one optimization instance. The next solve assumes that `plan.steps` inputs were applied.
 
@@ -87,7 +88,8 @@ class ControllerBase(PickledByName):
         x, k
             The state, and the step at which schedules and trajectories are read.
         modes
-            The modes of the next N steps, in place of the system's schedule.
+            The modes of the next N steps, in place of the system's schedule. With a limited preview r, the
+            r known ones and then any number of guessed ones; the schedule, or else the last, goes on.
         x_ref, u_ref
             A set-point or a Trajectory; None is the origin, or the system's operating point. `u_ref` is
             computed if omitted, and so are entries of a set-point that are None.
@@ -101,6 +103,8 @@ class ControllerBase(PickledByName):
             The input before this one, for rate terms. By default the last one applied, at first 0.
         guess
             Inputs, one row per step, from which the SQP, IPOPT or Fatrop start.
+        last_mode
+            With preview 0, the mode of the step before. Only the first sample can do without.
 
         Raises
         ------
@@ -112,12 +116,14 @@ class ControllerBase(PickledByName):
         try:
             quick = self._quick_solve
             plan = (
-                quick(x, k, modes, x_ref, u_ref, y_ref, d, u_prev, self._context) if guess is None else None
+                quick(x, k, modes, x_ref, u_ref, y_ref, d, u_prev, last_mode, self._context)
+                if guess is None
+                else None
             )
             if type(plan) is Plan:
                 return plan
             if plan is None:
-                self._runner.arguments.write(x, k, modes, x_ref, u_ref, y_ref, d, u_prev, guess)
+                self._runner.arguments.write(x, k, modes, x_ref, u_ref, y_ref, d, u_prev, guess, last_mode)
             return self._runner.solve(k, has_run=plan is not None)
         finally:
             lock.release()
@@ -132,21 +138,23 @@ class ControllerBase(PickledByName):
         y_ref: Numbers | Trajectory | None = None,
         d: Signal | None = None,
         k: int | None = None,
+        last_mode: int | None = None,
     ) -> Array:
         """The input for this sample.
 
         It plays the current plan out, and solves again when that has run out, the state strays from
         it, or the reference, the disturbances or the modes differ from those it was made for. Pass
         these at every call, as for `solve`. `k` counts the calls since `reset` unless you give it.
+        With a limited preview it solves at every sample.
         """
         lock = self._lock
         lock.acquire()
         try:
             quick, k = self._quick_step, self._k if k is None else k
-            plan = quick(x, k, modes, x_ref, u_ref, y_ref, d, None, self._context)
+            plan = quick(x, k, modes, x_ref, u_ref, y_ref, d, None, last_mode, self._context)
             if plan is None:
                 k = as_integer(k, "k", 0)
-                self._runner.arguments.write(x, k, modes, x_ref, u_ref, y_ref, d)
+                self._runner.arguments.write(x, k, modes, x_ref, u_ref, y_ref, d, last_mode=last_mode)
             # A sample without an input is a sample all the same: the schedule moves on.
             self._k = k + 1
             if type(plan) is Plan:

@@ -11,7 +11,7 @@ from ..program.algebra import stack
 from ..program.logic import all_of, any_of, cases, either, equal, every, is_finite, largest, not_, total
 from ..program.state import State, Writes, flag, per_stage, single
 from ..program.statements import Backward, Body, Forward, If, Once
-from ..solvers.instance import CARRIED, INPUTS, LINEAR_ROWS, STATES
+from ..solvers.instance import CARRIED, EDGE_INPUTS, INPUTS, LINEAR_ROWS, STATES
 from ..solvers.interface import Solution
 from ..solvers.stage import Stage, row_tolerance
 from .settings import NamedRule, Options
@@ -35,7 +35,7 @@ class Check(State):
     excess = single("the most by which they pass a hard bound on the states, in units")
     cost = single("their cost, scaled")
     cost_at_reference = single("what the user's cost functions add at the reference, unscaled")
-    average = single("the left side of the ADC")
+    average = single("the left side of the ADC; with a limited preview, its bound on the worst edge")
     level = per_stage("V")
     descends = per_stage("1 at the steps up to which inputs may be applied")
     chosen = single("the one of these that the rule picks, or 0 if there is none")
@@ -49,6 +49,7 @@ class _Rollout(State, private=True):
     last_input = single("for the input's change", INPUTS)
     next_inputs = single("the q inputs from the stage after this one on", INPUTS, CARRIED)
     window = per_stage("the q inputs from this stage on", INPUTS, CARRIED)
+    first_input = single("u_0", EDGE_INPUTS)
     lowest = single("V at the step chosen so far")
     strays_in = single("at how many stages each state is off the solver's", STATES)
     strays = flag("any is")
@@ -84,6 +85,7 @@ def _begin_check(stage: Stage, check: Writes[Check], rollout: Writes[_Rollout]) 
 def _collect_windows(stage: Stage, solution: Solution, rollout: Writes[_Rollout]) -> None:
     ahead = ca.horzcat(stage.clipped(solution.u), rollout.next_inputs)
     rollout.window = rollout.next_inputs = ahead[:, : stage.problem.q]
+    rollout.first_input = ahead[:, 0]
 
 
 def _roll_out(stage: Stage, solution: Solution, check: Writes[Check], rollout: Writes[_Rollout]) -> None:
@@ -144,6 +146,10 @@ def _finish_check(stage: Stage, rollout: _Rollout, check: Writes[Check]) -> None
     faults = total(rollout.wild_states) + total(rollout.wild_inputs) + total(rollout.violations)
     check.feasible = all_of(check.feasible, equal(faults, 0), is_finite(check.cost))
     check.excess = largest(rollout.excess / stage.data.row_unit) if stage.problem.bounds_states else 0
+    if stage.problem.edges:
+        # Only the first input holds for every mode, and it is applied whether V falls or not.
+        values = stage.edge_values(rollout.first_input)
+        check.average, check.chosen = either(is_finite(values), ca.mmax(values), ca.inf), 1
 
 
 class Judged(NamedTuple):

@@ -59,7 +59,8 @@ class Controller(ControllerBase):
         d
             The measured disturbances, in the same forms. The controller sees them over its horizon.
         modes
-            The mode of each step, in place of the schedule. The last is assumed to last.
+            The mode of each step, in place of the schedule. The last is assumed to last. With a limited
+            preview the controller learns each only when that allows, and the schedule is its guess.
         plant
             The true system, or a function (x, u) -> next x. By default the model. A switched one
             follows its own schedule, or without one the modes that the controller is told. Where it has no
@@ -151,7 +152,8 @@ class FlexMPC(Controller):
     Parameters
     ----------
     system, cost, decrease, constraints
-        The problem. `cost` and `constraints` may be lists with one for each mode.
+        The problem. `cost` and `constraints` may be lists with one for each mode. If `decrease` was designed
+        with ``preview=``, each plan is applied for one step, and keeps the guarantee whatever modes follow.
     horizon
         N, at least the order of `decrease`, which is the default.
     rule
@@ -203,7 +205,8 @@ class FlexMPC(Controller):
             )
         limits = (max_iterations, time_limit, solver_options, compile, restarts)
         settings = Settings(solver, rule, on_failure, warm_start, replan_tolerance, *limits)
-        horizon = max(decrease.order, decrease.q) if horizon is None else horizon
+        preview = 0 if decrease.certificate is None else decrease.certificate.preview or 0
+        horizon = max(decrease.order, decrease.q, preview) if horizon is None else horizon
         super().__init__(Problem(system, cost, decrease, constraints, horizon), settings)
 
     @property

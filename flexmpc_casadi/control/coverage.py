@@ -74,7 +74,7 @@ def coverage(
     problem = runner.problem
     if runner.context.certificate is None:
         raise ValueError(f"coverage needs a certificate that fits the controller. {runner.loading.objection}")
-    if not isinstance(problem.switched.schedule, tuple):
+    if not (problem.edges or isinstance(problem.switched.schedule, tuple)):
         raise ValueError("coverage needs a system with one mode, or with a schedule that is a list of modes")
     corners = _corners(runner, x_min, x_max, x_ref, u_prev)
     outside = [corner for corner in corners if not _is_inside(runner, corner)]
@@ -127,7 +127,9 @@ def _vertices(value: Numbers, name: str, width: int) -> Array:
 
 
 def _is_inside(runner: Runner, corner: _Corner) -> bool:
-    runner.arguments.write(corner.state, corner.k, None, corner.x_ref, u_prev=corner.u_prev)
+    # With a limited preview, the level is the same whatever the modes.
+    modes = [0] * runner.problem.length if runner.problem.edges else None
+    runner.arguments.write(corner.state, corner.k, modes, corner.x_ref, u_prev=corner.u_prev)
     runner.engine.entry("find_level")()
     if not runner.memory.scalar(Admission.passed):
         raise runner.failure(Status(int(runner.memory.scalar(Admission.refusal))), corner.k)

@@ -52,6 +52,11 @@ class Failure:
                 if self._problem.observer:
                     return SolverError(f"The estimate is no longer finite at k = {self._k}; reset the loop.")
                 return ValueError(f"x contains NaN or inf ({self._place}); every entry must be finite")
+            case Status.BAD_MODES:
+                return ValueError(
+                    f"last_mode is needed at k = {self._k}: with preview=0, each sample but the first after "
+                    "reset() must tell the mode of the step before"
+                )
             case Status.BAD_REFERENCE:
                 return ValueError(self._bad_reference(references))
             case Status.SET_POINT_OUT_OF_BOUNDS:
@@ -138,6 +143,11 @@ class Failure:
         )
 
     def _too_far_out(self) -> str:
+        if self._problem.edges:
+            return (
+                "The state is too far out for the bounds, and a limited preview has no way into the level. "
+                "Use a slower decay, a nearer set-point, or on_failure='relax'."
+            )
         if self._problem.reach and self._memory.scalar(Standing.wants_approach):
             steps = int(self._memory.scalar(Approach.most_steps))
             cure = "raise reach= in design_weights" if steps == self._problem.reach else "announce more modes"

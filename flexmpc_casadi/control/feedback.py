@@ -134,6 +134,7 @@ class OutputFeedback(PickledByName):
         x_ref: Numbers | Trajectory | None = None,
         u_prev: Numbers | None = None,
         k: int | None = None,
+        last_mode: int | None = None,
     ) -> Array:
         """The input for this sample, from the measured outputs `y`. NaN in `y` is a missing measurement.
 
@@ -142,10 +143,10 @@ class OutputFeedback(PickledByName):
         """
         controller = self._controller if self._mpc._runner.problem is self._followed else self._current()
         if u_prev is None:
-            return controller.step(y, modes, x_ref, y_ref=y_ref, d=d, k=k)
+            return controller.step(y, modes, x_ref, y_ref=y_ref, d=d, k=k, last_mode=last_mode)
         with controller._lock:
             controller._runner.last_input[:] = as_input(u_prev, "u_prev", self.system)
-            return controller.step(y, modes, x_ref, y_ref=y_ref, d=d, k=k)
+            return controller.step(y, modes, x_ref, y_ref=y_ref, d=d, k=k, last_mode=last_mode)
 
     def reset(self, *, estimate: Numbers | None = None, u_prev: Numbers | None = None) -> None:
         """Forget the estimate, the plan and the step count.

@@ -60,5 +60,8 @@ class Sampler:
         self._flat[self._places] = memory[1:]
         if not memory[0] and self._mpc.system._rest:
             self._mpc.reset()
-        u = self._mpc.step(x, x_ref=x_ref, k=round(memory[0]))
+        k, problem = round(memory[0]), self._mpc._runner.problem
+        # Nothing but the schedule tells the modes here.
+        last_mode = int(problem.switched.mode_sequence(max(k - 1, 0), 1)[0]) if problem.preview == 0 else None
+        u = self._mpc.step(x, x_ref=x_ref, k=k, last_mode=last_mode if k else None)
         return u, np.concatenate([[memory[0] + 1], self._flat[self._places]])

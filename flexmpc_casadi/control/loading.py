@@ -14,6 +14,7 @@ from ..solvers.units import Units
 from ..solvers.values import ASPECTS, Values, changed_aspects, problem_values
 from .aim.steady import Steady, holds_any_forces, steady_values
 from .aim.targeting import bound_values, target_values
+from .following import following_values, require_followable
 from .promise.approach import schedule_values
 from .promise.level import input_values, proof_values
 from .sensing.tuning import filter_values
@@ -48,6 +49,8 @@ class Loading:
 
     def __init__(self, problem: Problem, settings: Settings, previous: Loading | None = None) -> None:
         self.problem, self.structure = problem, problem.structure
+        if problem.edges:
+            require_followable(problem)
         kept = previous if previous and previous.structure == self.structure else None
         changed = changed_aspects(kept.problem, problem) if kept else set(ASPECTS)
         if kept and "model" not in changed:
@@ -61,6 +64,9 @@ class Loading:
             self._take_system(previous)
             of_promise = input_values(problem) | schedule_values(problem) if problem.decrease else {}
             self.news = self._of_system | of_promise
+            if problem.edges:
+                effect = np.asarray(self._of_system[Steady.effect])
+                self.news |= following_values(problem, effect, self.units.state)
         if kept and self.units is not kept.units:
             changed.add("units")
 
@@ -117,7 +123,8 @@ class Loading:
             return "The weights carry no certificate; get one from design_weights or certify."
         if problem.observer and (reason := self._objection_to_observer()):
             return reason
-        if self.certificate and not (self._has_schedule or covers_any_modes(certificate)):
+        # With a limited preview the controller itself watches over the switching.
+        if self.certificate and not (problem.edges or self._has_schedule or covers_any_modes(certificate)):
             return (
                 "The certificate covers only some switching, "
                 "and modes arrive at run time; see plan.certified."
@@ -135,8 +142,8 @@ class Loading:
                 "The proof with an observer allows no hard constraints, not even on the inputs: "
                 "a jump of the estimate can put the decrease out of their reach."
             )
-        if len(problem.modes) > 1 and not self._has_schedule:
-            return "The filter is proven to converge only under a repeating schedule."
+        if problem.edges or (len(problem.modes) > 1 and not self._has_schedule):
+            return "The filter is proven to converge only under a repeating schedule that is known ahead."
         if self.values[Steady.is_average] or not holds_any_forces(
             problem, np.asarray(self.values[Steady.effect]), self._units
         ):

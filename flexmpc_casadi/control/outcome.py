@@ -5,6 +5,10 @@ from __future__ import annotations
 from ..program.state import State, flag, per_stage, single
 from ..solvers.instance import DISTURBANCES, INPUTS, OUTPUTS, STATES
 
+# `solve` goes on with a promise if the state misses the end of the last plan by less than this share
+# of that plan's motion. It may well be asked about a state that has nothing to do with that plan.
+APPLIED = 0.1
+
 
 class Outcome(State, owner="control.publishing", packed=True):
     """A Plan is a copy of the fields from `ok` to `target`. Arrays change only with a checked plan."""
@@ -20,6 +24,7 @@ class Outcome(State, owner="control.publishing", packed=True):
     approaches = flag("it is the start of a longer way into the level")
     has_target = flag("its reference is a steady state that the program has worked out")
     is_limited = flag("that is not the one asked for")
+    is_unexpected = flag("the switching class has ruled out the mode that this sample has revealed")
     inputs = per_stage("u_j; the last is not used", INPUTS)
     states = per_stage("x_j", STATES)
     mode = per_stage("the modes that the plan was made for")

@@ -34,6 +34,7 @@ _SAVED_NUMBERS = {
     "leads_into_level": Outcome.approaches,
     "has_target": Outcome.has_target,
     "target_is_limited": Outcome.is_limited,
+    "follows_unexpected_mode": Outcome.is_unexpected,
 }
 
 
@@ -125,6 +126,11 @@ class Plan(PickledByName):
     def promise_missed(self) -> bool:
         """Whether V has failed to fall as the plans before this one had promised."""
         return bool(self._scalar(Outcome.missed))
+
+    @property
+    def unexpected_mode(self) -> bool:
+        """With a limited preview: whether this sample has revealed a mode outside the certified switching."""
+        return bool(self._scalar(Outcome.is_unexpected))
 
     @property
     def target(self) -> Array | None:

@@ -11,6 +11,7 @@ from ..solvers.interface import Budget, Status
 from ..solvers.problem import Problem
 from ..solvers.stage import Stage
 from .aim.admission import Admission
+from .aim.knowledge import Knowledge
 from .aim.reference import Aim
 from .aim.target import Target
 from .arguments import Arguments, Source
@@ -108,6 +109,10 @@ def finish_cycle(
     outcome.settled = any_of(is_final, outcome.keeps_old_plan)
     outcome.ok = any_of(outcome.ok, outcome.keeps_old_plan)
     outcome.is_proven = all_of(outcome.ok, outcome.is_proven, cycle.is_proven)
+
+
+def report_switching(knowledge: Knowledge, outcome: Writes[Outcome]) -> None:
+    outcome.is_unexpected = knowledge.is_unexpected
 
 
 def finish_approach(

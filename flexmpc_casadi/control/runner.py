@@ -18,6 +18,7 @@ from ..solvers.nlp.feasibility import constraints_contradict
 from ..solvers.parameters import Outlook, ProblemData
 from ..solvers.problem import Problem
 from ..solvers.values import Values
+from .aim.knowledge import Knowledge
 from .announcements import Announcer
 from .arguments import Arguments
 from .engine import Engine, Entry
@@ -214,6 +215,10 @@ class Runner:
         fallback.memory.copy_from(self.memory, [*Playback.fields, *self.engine.assembly.plan_in_use.values()])
         if self.problem.decrease:
             fallback.memory[Tally.is_open] = self.memory[Standing.resumes_cycle]
+        if self.problem.edges:
+            # What this sample has revealed has been taken in already.
+            fallback.memory.copy_from(self.memory, Knowledge.fields)
+            entry = "solve_in_loop"
         fallback.entry(entry)()
         if self.memory.scalar(Outcome.ok) and fallback.memory.scalar(Outcome.status) != Status.OPTIMAL:
             return None

@@ -118,7 +118,7 @@ def _begin_search(
         is_in_doubt = all_of(is_in_doubt, budget.max_iterations > _SMALL_BUDGET)
     goal.warm = all_of(goal.warm, not_(is_in_doubt))
     if not stage.problem.is_convex:
-        effort.is_hasty = effort.may_relax = all_of(_may_relax(stage, options), not_(cycle.is_resumed))
+        effort.is_hasty = effort.may_relax = all_of(_may_relax(stage, cycle, options), not_(cycle.is_resumed))
         goes_on = all_of(effort.may_relax, options.warm_start, not_(stage.given.has_guess))
         effort.relaxed_before, effort.relaxed = either(goes_on, effort.relaxed, 0), 0
         was_relaxed = effort.relaxed_before > 0
@@ -159,7 +159,7 @@ def _judge_least_average(
 ) -> None:
     meets_average, least, bound = _review(stage, cycle, check, verdict), check.average, stage.demand.bound
     is_out_of_reach = all_of(check.feasible, solution.converged, least > bound, not_(phases.has_plan))
-    is_relaxed = all_of(is_out_of_reach, _may_relax(stage, options), not_(cycle.is_resumed))
+    is_relaxed = all_of(is_out_of_reach, _may_relax(stage, cycle, options), not_(cycle.is_resumed))
     is_nearest = any_of(meets_average, all_of(is_out_of_reach, cycle.is_resumed))
     verdict.is_best = any_of(all_of(is_nearest, _ends_low(cycle, check)), is_relaxed)
     verdict.status = cases(
@@ -202,7 +202,7 @@ def _judge_cheapest_of_the_least(
     meets_average = _review(stage, cycle, check, verdict)
     is_near = all_of(check.feasible, goal.adc_scale * check.average <= goal.target * (1 + _RELAXATION))
     is_optimal = all_of(any_of(meets_average, all_of(is_near, cycle.is_resumed)), _ends_low(cycle, check))
-    is_relaxed = all_of(is_near, _may_relax(stage, options), not_(cycle.is_resumed))
+    is_relaxed = all_of(is_near, _may_relax(stage, cycle, options), not_(cycle.is_resumed))
     verdict.is_best = all_of(solution.converged, any_of(is_optimal, is_relaxed))
     verdict.status = cases(
         (not_(verdict.is_best), verdict.status), (is_optimal, Status.OPTIMAL), otherwise=Status.RELAXED
@@ -228,8 +228,8 @@ def _review(stage: Stage, cycle: Cycle, check: Check, verdict: Writes[Verdict]) 
     return meets_average
 
 
-def _may_relax(stage: Stage, options: Options) -> ca.MX:
-    return any_of(options.relax, stage.given.is_lenient)
+def _may_relax(stage: Stage, cycle: Cycle, options: Options) -> ca.MX:
+    return any_of(options.relax, stage.given.is_lenient, cycle.is_astray if stage.problem.edges else False)
 
 
 def _ends_low(cycle: Cycle, check: Check) -> ca.MX:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..program.memory import Memory
 from ..solvers.problem import Problem
+from .aim.knowledge import Past
 from .loading import Loading
 from .outcome import Outcome
 from .playback import Playback
@@ -34,6 +35,8 @@ def successor(runner: Runner, problem: Problem) -> Runner:
             after.certificate is before.certificate and _have_same_adc(problem, before.problem)
         ):
             memory[Tally.is_open][0] = False
+    if problem.edges and _proof(problem) is not _proof(before.problem):
+        memory[Past.node][0] = 0
     return runner
 
 
@@ -42,7 +45,9 @@ def _keep_progress(before: Problem, old_memory: Memory, new: Runner) -> None:
     has_same_signals = all(
         old_memory[field].shape == new.memory[field].shape for field in (Outcome.y_ref, Outcome.d)
     )
-    keeps_plan = has_same_signals and _have_same_adc(new.problem, before)
+    keeps_plan = (
+        has_same_signals and _have_same_adc(new.problem, before) and new.problem.preview == before.preview
+    )
     plan = new.engine.assembly.plan_in_use.values() if keeps_plan else ()
     new.memory.copy_from(old_memory, [Playback.last_input, *carried, *plan])
 
@@ -65,6 +70,10 @@ def _keep_estimate(before: Loading, old_memory: Memory, new: Runner) -> None:
     if old_memory[Estimate.d].shape == new.memory[Estimate.d].shape:
         kept[Estimate.d] = old_memory[Estimate.d].copy()
     new.memory.load({**dict.fromkeys(Estimate.fields, 0), **kept})
+
+
+def _proof(problem: Problem) -> object:
+    return problem.decrease and problem.decrease.certificate
 
 
 def _have_same_adc(first: Problem, second: Problem) -> bool:

@@ -55,14 +55,17 @@ class ArgumentWriter:
         schedule, takes_modes, has_rest = _timing(problem)
         is_plain = not (problem.varying or problem.has_timetable or has_rest)
         self._known_modes = frozenset(range(len(problem.modes)) if is_plain and takes_modes else ())
-        period = len(schedule) if is_plain and schedule else 0
+        period = len(schedule) if is_plain and isinstance(schedule, tuple) else 0
         self._period = period if period <= _LONGEST_TABULATED_SCHEDULE else 0
         # At each phase of a periodic schedule, the modes of all stages and `Arguments.phase`.
         self._by_phase: Array | None = None
         if self._period and len(problem.modes) > 1:
             modes = self._announcer.announce(0, self._period, Request()).modes[:, :, 0]
             self._by_phase = np.ascontiguousarray(np.column_stack([modes, 1.0 + np.arange(self._period)]))
-        self.binding = Binding(self._by_phase, self._period, len(self._known_modes), self._slots())
+        # Where the schedule is not tabulated, only Python can fill in the guess.
+        has_guess = is_plain and problem.edges and (self._period or schedule is None)
+        least = (problem.preview or 0) if has_guess else problem.length
+        self.binding = Binding(self._by_phase, self._period, len(self._known_modes), least, self._slots())
 
     def _slots(self) -> tuple[Slot, ...]:
         problem, stages = self._problem, self._problem.length + 1
@@ -79,6 +82,7 @@ class ArgumentWriter:
             slot(Arguments.y_ref, stages),
             slot(Arguments.d, problem.length),
             slot(Arguments.u_prev),
+            slot(Arguments.last_mode),
         )
 
     def write(
@@ -92,6 +96,7 @@ class ArgumentWriter:
         d: Signal | None = None,
         u_prev: Numbers | None = None,
         guess: Numbers | None = None,
+        last_mode: int | None = None,
     ) -> None:
         """Check and write the arguments of one call. Laying out an Announcement takes longer than a solve,
         so the usual cases go without one."""
@@ -101,6 +106,8 @@ class ArgumentWriter:
             self._write_state(x)
         if type(k) is not int or k < 0:
             k = as_integer(k, "k", 0)
+        if last_mode is not None or self._problem.edges:
+            return self._write_in_general(k, modes, x_ref, u_ref, y_ref, d, u_prev, guess, last_mode)
         if modes is None and self._period:
             if self._by_phase is not None:
                 self._modes_and_phase[:] = self._by_phase[k % self._period].data
@@ -195,16 +202,20 @@ class ArgumentWriter:
         d: Signal | None,
         u_prev: Numbers | None,
         guess: Numbers | None,
+        last_mode: int | None = None,
     ) -> None:
         problem, memory, announcer = self._problem, self._memory, self._announcer
+        told = announcer.told_modes(modes)
         request = Request(
-            None if modes is None else announcer.given_modes(modes, problem.length),
+            told,
             x_ref
             if x_ref is None or isinstance(x_ref, Trajectory)
             else announcer.references.set_point(x_ref)[None],
             None if u_ref is None else as_input(u_ref, "u_ref", problem.system)[None],
             None if y_ref is None else announcer.given_outputs(y_ref),
             None if d is None else announcer.given_disturbances(d),
+            None if told is None else len(told),
+            None if last_mode is None else announcer.given_last_mode(last_mode),
         )
         apply_feeds(memory, self.feeds(announcer.announce(as_integer(k, "k", 0), 1, request)), 0)
         if u_prev is not None:
@@ -216,10 +227,10 @@ class ArgumentWriter:
             memory[Arguments.guess][:-1], memory[Arguments.has_guess] = inputs, True
 
 
-def _timing(problem: Problem) -> tuple[tuple[int, ...] | None, bool, bool]:
-    """The repeating schedule, whether modes can be announced, and whether there is an operating point."""
+def _timing(problem: Problem) -> tuple[object, bool, bool]:
+    """The schedule, whether modes can be announced, and whether there is an operating point."""
     schedule, system = problem.switched.schedule, problem.system
-    return schedule if isinstance(schedule, tuple) else None, problem.switched is system, bool(system._rest)
+    return schedule, problem.switched is system, bool(system._rest)
 
 
 def _view(memory: Memory, first: Field, last: Field | None = None) -> memoryview[float]:

@@ -22,7 +22,7 @@ from .fields import Fields, from_fields, to_fields, version_for
 from .level import Peaks, obstacle, overshoot
 from .plant import Limits, hard_limits
 from .summary import assumptions, summary
-from .switching import Indices, WindowTree
+from .switching import MAX_DWELL, Indices, WindowTree
 from .tables import Tables
 
 
@@ -162,6 +162,15 @@ class Certificate(Frozen):
         return peaks(self._claim, self._findings)
 
     @cached_property
+    def _table_sizes(self) -> tuple[int, int, int]:
+        """The most edges of a node; all edges and all ways to start; and the pairs of a step and a node."""
+        if (tables := self._findings.tables) is None:
+            return 0, 0, 0
+        automaton, width = tables.automaton, tables.automaton.edges[0].shape[1]
+        starts = len(automaton.starts) if self.preview else width
+        return width, automaton.edge_count + starts, len(tables.K) * len(automaton)
+
+    @cached_property
     def _is_genuine(self) -> bool:
         """A file may have been edited, so its proof is repeated once before a controller relies on it."""
         return not self._from_file or self.verify()
@@ -256,8 +265,6 @@ def model_mismatch(
         return f"The certificate does not hold: its ratio {certificate.ratio:.6g} exceeds 1 - epsilon."
     if certificate.local:
         return "The certificate is only local: it was made for a linearisation."
-    if certificate.preview is not None:
-        return "The certificate is for a limited preview, and this controller plans with known modes."
     if isinstance(system, TimeVaryingSystem) and system.period is None:
         return "The certificate was made for another system: this one's matrices are functions of k."
     switched = as_switched(system)
@@ -305,6 +312,19 @@ def covers_any_modes(certificate: Certificate) -> bool:
     """Whether every mode sequence is covered, so that no window needs a look."""
     plant = certificate._claim.plant
     return plant.graph.allows_everything(len(plant.A))
+
+
+def continuation(certificate: Certificate, modes: Array, count: int) -> list[int]:
+    """`count` further modes: each is the one before if the switching allows that, and else the lowest."""
+    graph, further = certificate._claim.plant.graph, [int(modes[-1])]
+    places = graph.everywhere
+    for mode in modes[-2 * MAX_DWELL :].tolist():
+        places = graph.after(places, [mode]) or graph.after(graph.everywhere, [mode]) or graph.everywhere
+    for _ in range(count):
+        allowed = {graph.modes[place] for place in places}
+        further.append(further[-1] if further[-1] in allowed else min(allowed))
+        places = graph.after(places, further[-1:])
+    return further[1:]
 
 
 def covers_modes(certificate: Certificate, modes: Indices | Array | Sequence[int]) -> bool:

@@ -14,9 +14,9 @@ from ..program.memory import Memory
 
 _Plan = TypeVar("_Plan")
 
-# A function of (x, k, modes, x_ref, u_ref, y_ref, d, u_prev, context). It returns a new plan, which has the
-# attributes `_values` and `_context`; True if the old plan goes on; False after a solve that Python must
-# look at; or None, without having run anything, if an argument is not plain and sound.
+# A function of (x, k, modes, x_ref, u_ref, y_ref, d, u_prev, last_mode, context). It returns a new plan,
+# which has the attributes `_values` and `_context`; True if the old plan goes on; False after a solve that
+# Python must look at; or None, without having run anything, if an argument is not plain and sound.
 Builtin: TypeAlias = Callable[..., _Plan | bool | None]
 
 # In the order of python_api in builtins.c.
@@ -59,13 +59,14 @@ class Binding(NamedTuple):
     """Where the arguments of a call go.
 
     `phases` has the modes and the phase for each place in a schedule of this `period`; it is None for one
-    mode. Calls without modes need a `period` above 0, and modes must lie below `known_modes`.
-    `slots` are those of x, modes, x_ref, u_ref, y_ref, d and u_prev.
+    mode. A call must have `least_modes` modes, all below `known_modes`; or none and a `period` above 0.
+    `slots` are those of x, modes, x_ref, u_ref, y_ref, d, u_prev and last_mode.
     """
 
     phases: Array | None
     period: int
     known_modes: int
+    least_modes: int
     slots: tuple[Slot, ...]
 
 
@@ -94,11 +95,12 @@ class Builtins:
         self, memory: Memory, binding: Binding, plan_type: type[_Plan], plan: slice
     ) -> tuple[Builtin[_Plan], Builtin[_Plan]]:
         """`solve` and `step`, which release the interpreter lock. `plan` is where a plan's values lie."""
-        phases, period, known_modes, slots = binding
+        phases, period, known_modes, least_modes, slots = binding
         pointers = [memory.flat.ctypes.data, 0 if phases is None else phases.ctypes.data, id(plan_type)]
         numbers = [
             period,
             known_modes,
+            least_modes,
             plan.start,
             plan.stop - plan.start,
             *(n for slot in slots for n in slot),

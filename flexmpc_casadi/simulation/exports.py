@@ -78,6 +78,8 @@ def _columns(run: Run) -> Iterator[_Column]:
     # These come last, so that the columns above have the same places and titles with or without them.
     yield from _output_columns(run)
     yield from _bound_columns(run)
+    if run.unexpected_modes is not None:
+        yield "unexpected_mode", (samples, np.isin(samples, run.unexpected_modes).astype(np.int64))
 
 
 def _output_columns(run: Run) -> Iterator[_Column]:

@@ -65,6 +65,7 @@ _MISSED: Style = {
     "color": "crimson",
     "markerfacecolor": "none",
 }
+_UNEXPECTED: Style = _MISSED | {"marker": "s", "markersize": 9, "color": "darkorange"}
 _TITLES = {"lyapunov": "V", "plan_steps": "steps applied", "solve_times": "solve time (s)"}
 
 
@@ -249,6 +250,9 @@ def _draw_lyapunov(layer: _Layer, symbols: Legend) -> None:
         if (missed := layer.run.missed_promises) is not None and missed.size:
             layer.draw(missed, values[missed], **_MISSED)
             symbols["promise missed"] = _MISSED
+        if (strays := layer.run.unexpected_modes) is not None and strays.size:
+            layer.draw(strays, values[strays], **_UNEXPECTED)
+            symbols["unexpected mode"] = _UNEXPECTED
 
 
 def _draw_instances(layer: _Layer, values: Array, symbols: Legend) -> None:

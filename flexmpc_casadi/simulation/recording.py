@@ -30,7 +30,7 @@ class Recording:
         """Keep what a stretch has announced, and how its outputs come about."""
         problem, k, announcement = self.problem, stretch.k, stretch.announcement
         end = k + len(announcement.modes)
-        self._modes[k:end] = announcement.modes[:, 0, 0]
+        self._modes[k:end] = announcement.played
         if stretch.C is not None:
             self._sensors.append((k, stretch.C, stretch.noise))
         if (y_ref := announcement.y_ref) is not None:
@@ -80,6 +80,9 @@ class Recording:
             solvers=solvers,
             missed_promises=instants[log.of_solves(Outcome.missed)[instants] > 0]
             if problem.decrease
+            else None,
+            unexpected_modes=instants[log.of_solves(Outcome.is_unexpected)[instants] > 0]
+            if problem.edges
             else None,
             lyapunov=self._lyapunov(states if references is None else states - references),
             references=references,

@@ -62,6 +62,8 @@ class Run(PickledByName):
     limited_targets
         The steps at which a solve aimed at the nearest admissible steady state, because y_ref was
         out of reach. Or None.
+    unexpected_modes
+        With a limited preview, the steps that revealed a mode outside the certified switching. Else None.
     """
 
     states: Array
@@ -92,6 +94,7 @@ class Run(PickledByName):
     measurements: Array | None = None
     estimates: Array | None = None
     limited_targets: NDArray[np.int64] | None = None
+    unexpected_modes: NDArray[np.int64] | None = None
 
     @property
     def steps(self) -> int:
@@ -177,6 +180,10 @@ class Run(PickledByName):
             rows["no guarantee"] = f"{_counted(relaxed.size, 'relaxed plan')}, the first at k = {relaxed[0]}"
         if (missed := self.missed_promises) is not None and missed.size:
             rows["V stayed high"] = f"{_counted(missed.size, 'promise')} missed, the first at k = {missed[0]}"
+        if (strays := self.unexpected_modes) is not None and strays.size:
+            rows["not certified"] = (
+                f"{_counted(strays.size, 'unexpected mode')}, the first seen at k = {strays[0]}"
+            )
         if (limited := self.limited_targets) is not None and limited.size:
             rows["target limited"] = (
                 f"y_ref out of reach in {_counted(limited.size, 'solve')}, the first at k = {limited[0]}"

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ..control.announcements import Announcer, Request
 from ..control.loop import Experiment, Stretch, Successor
 from ..control.windows import Rows
+from ..design.certificate import continuation
 from ..model.labels import PER_INPUT, PER_OUTPUT, PER_STATE, Layout, aligned, as_input, as_state
 from ..model.reference import Trajectory
 from ..model.switched import SwitchedSystem, as_plant_of, disturbance_matrices, output_matrices
@@ -18,6 +19,7 @@ from ..model.timetables import Reader, held_rows
 from ..model.types import PlantFunction, Signal
 from ..model.validation import Array, as_array, as_integer, flattened, in_rows
 from ..native.plant import compiled_steps
+from ..solvers.problem import Problem
 
 # A run is held in memory; beyond this many numbers, use mpc.step, which keeps nothing.
 _MOST_NUMBERS = 2_000_000_000
@@ -56,16 +58,20 @@ class Scenario:
             self._noise = signal(given.noise, "noise", PER_STATE, n)
 
         self._modes = None
+        self._last_mode: int | None = None
         if given.modes is not None:
             count = as_array(given.modes, "modes").size
             self._modes = announcer.given_modes(given.modes, max(steps, min(count, steps + self._preview), 1))
+            self._modes = _continued(self._modes, problem, steps)
+        elif problem.edges:
+            problem.switched.mode_sequence(0, 1)  # It says so if there is no schedule either.
         self._plant = (
             problem.varying or problem.switched if given.plant is None else _as_plant(given.plant, system)
         )
         self._has_own_schedule = _has_own_schedule(self._plant, system, given.plant is None)
 
     def stretch(self, k: int, count: int) -> Stretch:
-        """`count` steps from k on."""
+        """The next `count` steps, from k on."""
 
         def rows(signal: Rows | None) -> Array | None:
             return None if signal is None else signal(k, count)
@@ -76,9 +82,12 @@ class Scenario:
             rows(self._u_ref),
             rows(self._y_ref) if self._previewed is None else self._previewed,
             self._d,
+            self._announcer.problem.preview,
+            self._last_mode,
         )
         announcement = self._announcer.announce(k, count, request)
-        announced = announcement.modes[:, 0, 0].astype(np.int64)
+        announced = announcement.played
+        self._last_mode = int(announced[-1])
         plant, model = self._plant, self._announcer.problem.switched
         modes = (
             plant.mode_sequence(k, count)
@@ -116,6 +125,14 @@ class Scenario:
             return compiled or partial(_successor, plant, modes)
         A, B = np.array([mode.A for mode in linear]), np.array([mode.B for mode in linear])
         return (A, B) if len(linear) == 1 else (A.take(modes, 0), B.take(modes, 0))
+
+
+def _continued(modes: Array, problem: Problem, steps: int) -> Array:
+    """The last steps have a preview too, in which the last mode lasts only as long as it may."""
+    missing = steps + (problem.preview or 0) - 1 - len(modes)
+    if missing <= 0 or problem.decrease is None or problem.decrease.certificate is None:
+        return modes
+    return np.append(modes, continuation(problem.decrease.certificate, modes, missing))
 
 
 def _per_step(by_mode: Array, modes: NDArray[np.int64]) -> Array:

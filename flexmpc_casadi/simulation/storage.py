@@ -18,7 +18,7 @@ from ..model.validation import brief
 from .run import Run
 
 FORMAT = "flexmpc_casadi.Run"
-VERSION = 2
+VERSION = 3
 
 # The type of each entry, and the size that each of its axes has.
 _LAYOUT: dict[str, tuple[type, tuple[str, ...]]] = {
@@ -51,6 +51,8 @@ _LAYOUT: dict[str, tuple[type, tuple[str, ...]]] = {
     "measurements": (np.float64, ("steps", "ny")),
     "estimates": (np.float64, ("steps", "n")),
     "limited_targets": (np.int64, ("limits",)),
+    # Since version 3, which only runs that have it are saved as.
+    "unexpected_modes": (np.int64, ("strays",)),
 }
 # A bound that changes with the step has this axis in front.
 _TABLE_AXIS = {
@@ -60,7 +62,7 @@ _TABLE_AXIS = {
 _REQUIRED = [field.name for field in dataclasses.fields(Run) if field.default is dataclasses.MISSING]
 _ABOUT_OUTPUTS = [name for name, (_, axes) in _LAYOUT.items() if "ny" in axes]
 _NAMES = ("state_names", "input_names", "output_names")
-_INSTANTS = ("solve_instants", "missed_promises", "limited_targets")
+_INSTANTS = ("solve_instants", "missed_promises", "limited_targets", "unexpected_modes")
 # No other entry bounds the width of a text: these do, for all names together and for a status or solver.
 _MOST_NAME_CHARACTERS, _LONGEST_WORD = 1_000_000, 100
 _ZIP_SIGNATURE = b"PK"
@@ -134,7 +136,7 @@ def save_run(run: Run, path: PathLike) -> None:
     write: Callable[..., None] = np.savez_compressed
     with replacing(path) as file:
         # The version goes last, so that an archive whose index is cut short cannot pass for whole.
-        write(file, format=FORMAT, **arrays, version=VERSION)
+        write(file, format=FORMAT, **arrays, version=VERSION if "unexpected_modes" in arrays else 2)
 
 
 def load_run(path: PathLike) -> Run:

@@ -22,8 +22,8 @@ from ..model.validation import Array, as_choice, as_integer, as_vector
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# The arguments of one call of `solve`: x, k, modes and x_ref.
-_Instance = tuple[Array, int, Array | None, Numbers | Trajectory | None]
+# The arguments of one call of `solve`: x, k, modes, x_ref and last_mode.
+_Instance = tuple[Array, int, Array | None, Numbers | Trajectory | None, int | None]
 
 # A time counts only where the cost agrees this well with that of the controller's own solver.
 _AGREEMENT = 1e-6
@@ -98,12 +98,14 @@ def time_solvers(
     # Once, so that reading labels does not count as solving.
     x_ref = aligned(x_ref, "x_ref", PER_STATE, mpc.system)
     run = mpc.simulate(x0, as_integer(steps, "steps", 1), x_ref=x_ref, modes=modes)
+    known = problem.length if problem.preview is None else problem.preview
     instances = [
         (
             run.states[k],
             int(k),
-            None if modes is None else held_rows(as_vector(modes, "modes"), k, problem.length),
+            None if modes is None or not known else held_rows(as_vector(modes, "modes"), k, known),
             x_ref,
+            int(run.modes[k - 1]) if k and not known and run.modes is not None else None,
         )
         for k in run.solve_instants
     ]
@@ -121,10 +123,10 @@ def time_solvers(
 def _replay(mpc: Controller, instances: Sequence[_Instance]) -> list[tuple[float, float, float]]:
     mpc.reset()
     rows = []
-    for x, k, modes, x_ref in instances:
+    for x, k, modes, x_ref, last_mode in instances:
         try:
             start = perf_counter()
-            plan = mpc.solve(x, k, modes, x_ref)
+            plan = mpc.solve(x, k, modes, x_ref, last_mode=last_mode)
             rows.append((perf_counter() - start, float(plan.iterations), plan.cost))
         except FlexMPCError:
             rows.append((np.nan, np.nan, np.nan))

@@ -16,6 +16,9 @@ OUTPUTS = Size("the system's outputs")
 DISTURBANCES = Size("its measured disturbances")
 LOADS = Size("the constant disturbances that an observer estimates")
 NONLINEAR_STATES = Size("n if the dynamics are nonlinear, else 0")
+EDGES = Size("with a limited preview, the most ways in which a step can turn out; else 0")
+EDGE_ROWS, EDGE_INPUTS = Size("n for each edge"), Size("p if there are edges, else 0")
+DEMANDED = Size("inequalities on V: one for each edge, or else the ADC")
 
 
 class Situation(State, owner="control.aim"):
@@ -76,7 +79,10 @@ class Instance(State, owner="solvers.scaling"):
 
 
 class Demand(State, owner="control.promise"):
-    """What the plan must promise of V, on the scale of the instance:  sum_j weight_j V(x_j) <= bound."""
+    """What the plan must promise of V, on the scale of the instance:  sum_j weight_j V(x_j) <= bound.
+
+    With a limited preview the weights are 0, and the largest of `Stage.edge_values` takes the sum's place.
+    """
 
     weight = per_stage("of V at this stage")
     bound = single("what the weighted sum may reach; in a resumed cycle it can be negative")
@@ -85,6 +91,9 @@ class Demand(State, owner="control.promise"):
     last_step = single("and up to this step at most")
     is_objective = flag("the weighted sum is to be as small as can be, whatever the cost")
     further_steps = single("how far the problem reaches beyond its own horizon")
+    safe_input = single("a first input that meets the bound on every edge", EDGE_INPUTS)
+    safe_residuals = single("there, for each edge a vector whose square is its value", EDGE_ROWS)
+    edge_slopes = single("their change with the first input", EDGE_ROWS, EDGE_INPUTS)
 
 
 class Effort(State, owner="control.search"):

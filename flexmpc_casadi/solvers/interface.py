@@ -11,7 +11,7 @@ import casadi as ca
 from ..program.logic import all_of, cases
 from ..program.state import Field, State, Writes, flag, per_stage, single
 from ..program.statements import Body, Forward, If, Once, ReadClock
-from .instance import INPUTS, STATES
+from .instance import DEMANDED, INPUTS, STATES
 
 
 class Status(IntEnum):
@@ -48,7 +48,7 @@ class Solution(State, owner="solvers"):
 
     x = per_stage("the states", STATES)
     u = per_stage("the inputs", INPUTS)
-    multiplier = single("that of the ADC")
+    multiplier = single("that of the ADC, or of each edge", DEMANDED)
     converged = flag("the solver takes this for the optimum")
     refuted = flag("the solver has found the constraints infeasible")
     limit = single("the Status of the user's limit that stopped the solver, or 0")

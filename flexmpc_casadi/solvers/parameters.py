@@ -10,8 +10,12 @@ from ..program.layout import Layout
 from ..program.state import Size, State, per_mode, per_stage, single
 from .instance import (
     CARRIED,
+    DEMANDED,
     DISTURBANCES,
     DRIFTING_STATES,
+    EDGE_INPUTS,
+    EDGE_ROWS,
+    EDGES,
     INPUTS,
     LINEAR_ROWS,
     LOADS,
@@ -121,6 +125,10 @@ def problem_layout(problem: Problem, has_nlp: bool) -> Layout:
         OUTPUTS: problem.system.n_outputs,
         DISTURBANCES: problem.system.n_disturbances,
         LOADS: problem.loads,
+        EDGES: problem.edges,
+        EDGE_ROWS: n * problem.edges,
+        EDGE_INPUTS: p * bool(problem.edges),
+        DEMANDED: max(problem.edges, 1),
         LINEAR_ROWS: row_count,
         _ROWS_BY_MODE: row_count * problem.has_bounds_by_mode,
         _TIMED_ROWS: row_count * problem.limits.has_timetable,

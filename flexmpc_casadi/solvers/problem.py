@@ -67,6 +67,10 @@ class Problem:
         What takes the problem out of the convex class that the Riccati solver covers, or None.
     observer, loads
         The filter that stands before the controller, if any, and how many loads that estimates.
+    preview, edges
+        That of the certificate, and the most edges that leave one of its nodes; None and 0 without one.
+    most_transitions, most_entries
+        The room for its automaton and its tables.
     """
 
     def __init__(
@@ -292,6 +296,10 @@ class Problem:
         self.reach = certificate.reach if certificate is not None and self.hard_rows else 0
         self.reach *= not limits.has_uneven_limits
         self._require_moderate_size()
+        proof = decrease.certificate if decrease else None
+        self.preview = None if proof is None else proof.preview
+        self.edges, transitions, entries = (0, 0, 0) if proof is None else proof._table_sizes
+        self.most_transitions, self.most_entries = _padded(transitions, 16), _padded(entries, 32)
 
         sizes = (self.n, self.p, self.horizon, self.length, len(self.modes), decrease is None)
         signals = (system.n_outputs, system.n_disturbances, self.varying is None)
@@ -299,7 +307,8 @@ class Problem:
         rows = tuple((r.name, r.upper.size, r.soft) for r in self.rows)
         bounds = (self.has_bounds_by_mode, limits.has_timetable, limits.has_uneven_limits)
         functions = None if self.is_convex else (self.order, self.q, self._function_texts())
-        previews = (self.timed_prices, self.has_moving_path)
+        tables = (self.preview, self.edges, self.most_transitions, self.most_entries)
+        previews = (self.timed_prices, self.has_moving_path, tables)
         self._structure_of_parts = (sizes, signals, terms, rows, bounds, functions, previews)
 
     def _span(self, rows: LinearRows, sizes: list[int]) -> slice:
@@ -351,6 +360,11 @@ class Problem:
                 f"horizon={self.horizon} with {self.n} states and {self.p} inputs is beyond the size limit; "
                 f"use a horizon of at most {self.length * MAX_SIZE // size}, or a smaller model"
             )
+
+
+def _padded(count: int, least: int) -> int:
+    """To a power of two, so that similar certificates share a program."""
+    return max(1 << (count - 1).bit_length(), least) if count else 0
 
 
 def _traced(part: object) -> ca.Function | None:

@@ -164,6 +164,17 @@ class Stage(Bundle):
         value = quadratic(self.data.P, x) if V is None else self.own_function(V, scale * x, scale * window)
         return self.scaled.level_gain * value
 
+    def edge_residuals(self, first_input: ca.MX) -> ca.MX:
+        demand = self.demand
+        return demand.safe_residuals + demand.edge_slopes @ (first_input - demand.safe_input)
+
+    def edge_values(self, first_input: ca.MX) -> ca.MX:
+        """For each edge, a bound on the rest of the average whatever comes after it."""
+        return self.squares_by_edge(self.edge_residuals(first_input))
+
+    def squares_by_edge(self, residuals: ca.MX) -> ca.MX:
+        return ca.vertcat(*(ca.dot(each, each) for each in ca.vertsplit(residuals, self.problem.n)))
+
     def row_matrix(self, rows: LinearRows) -> ca.MX:
         """Only for rows that have one."""
         return ca.reshape(self.data.row_matrices[self.problem.matrix_span(rows)], rows.upper.size, -1)

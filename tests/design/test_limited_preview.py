@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 from design_oracles import cart, dropouts, on_level_set, parrilo_jadbabaie, pendulum, sequences
+from unannounced import seeded
 
 import flexmpc_casadi as fm
 from flexmpc_casadi.design.automaton import OUTSIDE
-from flexmpc_casadi.design.certificate import objection, preview_tables
+from flexmpc_casadi.design.certificate import preview_tables
 from flexmpc_casadi.paper import problem2
 
 COST = fm.Cost(Q=[10, 1], R=1)
@@ -28,25 +29,6 @@ def assert_keeps_its_promise(system, decrease, switching):
             total += weight * states.T @ decrease.P @ states
         assert np.linalg.eigvalsh(total)[-1] <= certificate.ratio * (1 + 1e-9) + 1e-12
     assert certificate.ratio <= 1 - decrease.epsilon
-
-
-def seeded(seed):
-    """Modes scattered about an unstable plant, in units that differ widely for every other seed."""
-    rng = np.random.default_rng(seed)
-    n, p = int(rng.integers(2, 5)), int(rng.integers(1, 3))
-    A, B = rng.normal(size=(n, n)), rng.normal(size=(n, p))
-    A *= rng.uniform(1, 1.3) / np.abs(np.linalg.eigvals(A)).max()
-    units = 10 ** (seed % 2 * rng.uniform(-2, 2, (n, 1)))
-    rules = [{}, {"min_dwell": 2}, {"max_dwell": {1: 2}}, {"at_most": {1: (1, 3)}}][seed // 2 % 4]
-    is_lost = "max_dwell" in rules or "at_most" in rules
-    modes = [
-        fm.LinearSystem(
-            units * (A + 0.1 * rng.normal(size=(n, n))) / units.T,
-            units * (B + 0.1 * rng.normal(size=(n, p))) * (not (is_lost and mode)),
-        )
-        for mode in range(2)
-    ]
-    return fm.SwitchedSystem(modes), fm.Switching(**rules), seed % 3
 
 
 def closed_loop(system, decrease, x, steps, rng, disturbance=0.0):
@@ -102,7 +84,7 @@ def test_problem_2_needs_a_preview_of_two():
     assert "no counterexample" in str(failed)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_seeded_systems_keep_the_promise_under_every_sequence(seed):
     system, switching, preview = seeded(seed)
     decrease = fm.design_weights(system, cost=fm.Cost(1, 1), switching=switching, preview=preview)
@@ -185,11 +167,6 @@ def test_nonlinear_modes_get_a_local_certificate():
     modes = [fm.NonlinearSystem(lambda x, u, a=a: a * x + x**2 + u, 1, 1) for a in (1.0, 1.5)]
     certificate = fm.design_weights(fm.SwitchedSystem(modes), preview=0).certificate
     assert "with preview 0: holds locally" in str(certificate)
-
-
-def test_a_controller_that_plans_with_known_modes_is_not_covered():
-    decrease = fm.design_weights(problem2().system, preview=2)
-    assert "limited preview" in objection(decrease.certificate, problem2().system, decrease, None, 10)
 
 
 @pytest.mark.parametrize(

@@ -13,9 +13,10 @@ from ...solvers.interface import Status
 from ...solvers.parameters import ProblemData
 from ...solvers.problem import Problem
 from ...solvers.stage import Stage
-from ..arguments import Arguments, Source
+from ..arguments import Arguments, Source, is_mode
 from ..outcome import Outcome
 from ..playback import Playback
+from .knowledge import Knowledge
 from .reference import ROUNDING, Aim, reference
 from .target import Target
 
@@ -38,7 +39,7 @@ def admission(problem: Problem, layout: Layout) -> Body:
     return [
         Once(_take_arguments),
         *(residue if problem.bounds_states else []),
-        Forward(_take_modes),
+        Forward(_take_guessed_modes if problem.edges else _take_modes),
         *reference(problem, layout),
         If(Arguments.has_guess, [Forward(_take_guess)]),
         Once(_admit),
@@ -65,11 +66,21 @@ def _inherit_residue(data: ProblemData, plan: Outcome, scan: _Scan, given: Write
 
 
 def _take_modes(stage: Stage, call: Arguments, given: Writes[Situation], scan: Writes[_Scan]) -> None:
-    if (count := len(stage.problem.modes)) > 1:
-        mode = either(stage.within(0, stage.problem.length - 1), call.mode, scan.last_mode)
-        is_known = all_of(mode >= 0, mode < count, equal(mode, ca.floor(mode)))
-        scan.modes_known = all_of(scan.modes_known, is_known)
-        given.mode = scan.last_mode = either(is_known, mode, 0)
+    if len(stage.problem.modes) > 1:
+        _take_mode(stage, call.mode, given, scan)
+
+
+def _take_guessed_modes(
+    stage: Stage, knowledge: Knowledge, given: Writes[Situation], scan: Writes[_Scan]
+) -> None:
+    _take_mode(stage, knowledge.guess, given, scan)
+
+
+def _take_mode(stage: Stage, mode: ca.MX, given: Writes[Situation], scan: Writes[_Scan]) -> None:
+    mode = either(stage.within(0, stage.problem.length - 1), mode, scan.last_mode)
+    is_known = is_mode(stage.problem, mode)
+    scan.modes_known = all_of(scan.modes_known, is_known)
+    given.mode = scan.last_mode = either(is_known, mode, 0)
 
 
 def _take_guess(call: Arguments, given: Writes[Situation]) -> None:

@@ -19,7 +19,7 @@ from .target import Target, find_target
 # A reference may miss the dynamics by this share of the terms that must balance, or of its own size up to 1;
 REFERENCE_TOLERANCE = 1e-8
 # and by this share of its largest coordinate, as one that has been computed does.
-_COMPUTED = 1e-13
+COMPUTED = 1e-13
 ROUNDING = 1e-15
 
 
@@ -103,10 +103,10 @@ def _complete(
     miss = either(moves, stage.dynamics(x_ref, u_ref) + push - next_x_ref, 0)
     terms, balanced = (part + ca.fabs(push) for part in _terms(stage, x_ref, u_ref, next_x_ref))
     size = largest(ca.fmax(ca.fmax(ca.fabs(x_ref), ca.fabs(next_x_ref)), ca.fabs(push)) / data.state_unit)
-    in_units = REFERENCE_TOLERANCE * ca.fmin(size, 1) + _COMPUTED * size + 10 * data.noise
+    in_units = REFERENCE_TOLERANCE * ca.fmin(size, 1) + COMPUTED * size + 10 * data.noise
     if problem.loads:
         # Loads hold the rounding of the estimate.
-        in_units += _COMPUTED * largest(ca.fabs(given.state) / data.state_unit)
+        in_units += COMPUTED * largest(ca.fabs(given.state) / data.state_unit)
     fits = every(ca.fabs(miss) <= REFERENCE_TOLERANCE * balanced + in_units * data.state_unit)
     given.drift, given.pull = either(fits, 0, miss), 0
     given.state_rounding = ca.fmax(given.state_rounding, ROUNDING * terms + either(fits, ca.fabs(miss), 0))
@@ -181,7 +181,7 @@ def _find_correction(steady: Steady, call: Arguments, ahead: _Ahead, aim: Writes
     x_ref = ahead.x_ref
     of_state = steady.correction[:, : x_ref.numel()]
     correction = steady.correction @ ca.vertcat(x_ref, ahead.forces)
-    allowed = ca.fabs(of_state) @ _typing_error(x_ref) + _COMPUTED * largest(ca.fabs(x_ref))
+    allowed = ca.fabs(of_state) @ _typing_error(x_ref) + COMPUTED * largest(ca.fabs(x_ref))
     is_near, aim.rests_unforced = (
         every(ca.fabs(correction) <= allowed),
         every(ca.fabs(of_state @ x_ref) <= allowed),

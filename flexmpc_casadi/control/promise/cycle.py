@@ -10,6 +10,7 @@ from ...program.statements import Backward, Body, Forward, If, Once, Pick
 from ...solvers.instance import CARRIED, INPUTS, STATES, Demand
 from ...solvers.interface import Status
 from ...solvers.parameters import ProblemData
+from ...solvers.problem import Problem
 from ...solvers.scaling import is_resolved
 from ...solvers.stage import Stage
 from ..check import judge_stage
@@ -20,7 +21,7 @@ from .standing import Standing
 from .terms import Kind, Tally, Terms
 
 
-class Cycle(State):
+class Cycle(State, owner="control.promise"):
     """The cycle that this solve is part of."""
 
     is_resumed = flag("it began at an earlier solve")
@@ -29,6 +30,7 @@ class Cycle(State):
     old_average = single("the weighted sum if the last plan's inputs were kept; inf if they cannot be")
     old_end = single("V at the end of that plan, likewise; inf also if it has run out")
     highest_end = single("a new plan must end with V at most this")
+    is_astray = flag("it follows a mode outside the switching class, so nothing says that V can fall")
 
 
 class _OldPlan(State, private=True):
@@ -44,12 +46,14 @@ class _OldPlan(State, private=True):
     is_allowed = flag("its steps meet the hard constraints")
 
 
-def cycle(in_loop: bool) -> Body:
-    """Statements that fill Demand and Cycle."""
+def cycle(problem: Problem, in_loop: bool) -> Body:
+    """Statements that fill Demand and Cycle. With a limited preview, `demand_of_edges` must follow."""
+    find_age = [Once(_find_age), Pick(_OldPlan.weight, ProblemData.weight, Cycle.age, __name__)]
+    if problem.edges:
+        return [If(Standing.resumes_cycle, [*find_age, Once(_resume_cycle)], otherwise=[Once(_start_cycle)])]
     start = [Once(_start_cycle), Forward(_take_weights)]
     resume = [
-        Once(_find_age),
-        Pick(_OldPlan.weight, ProblemData.weight, Cycle.age, __name__),
+        *find_age,
         Pick(Demand.weight, ProblemData.weight, Cycle.age, __name__),
         Pick(_OldPlan.inputs, Outcome.inputs, Playback.position, __name__),
         Once(_resume_cycle),

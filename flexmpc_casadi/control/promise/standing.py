@@ -9,18 +9,17 @@ from ...program.logic import all_of, any_of, equal, every, not_
 from ...program.state import State, Writes, flag, single
 from ...program.statements import Body, If, Once, Pick
 from ...solvers.instance import STATES
+from ...solvers.problem import Problem
 from ...solvers.scaling import is_resolved
 from ...solvers.stage import Stage, quadratic
-from ..outcome import Outcome
+from ..aim.knowledge import Knowledge
+from ..outcome import APPLIED, Outcome
 from ..playback import Playback, plan_rounding
 from .level import Level, Proof
 from .terms import Kind, Tally, Terms, close
 
 # A reference that moves by this share of the state's distance from it is a new task.
 _NEW_REFERENCE = 0.1
-# `solve` goes on with an approach if the state misses the end of the last plan by less than this share
-# of that plan's motion. It may well be asked about a state that has nothing to do with that plan.
-_APPLIED = 0.1
 
 
 class Standing(State):
@@ -31,6 +30,9 @@ class Standing(State):
     missed = flag("it ends without having come true")
     budget = single("b of its cycle, on the scale of this instance")
     wants_approach = flag("this solve is to lead into the level")
+    is_as_predicted = flag(
+        "with a limited preview: the state is where the last input leads, but for rounding"
+    )
 
 
 class _Prediction(State, private=True):
@@ -40,7 +42,7 @@ class _Prediction(State, private=True):
     start = single("its first state", STATES)
 
 
-def standing(in_loop: bool) -> Body:
+def standing(problem: Problem, in_loop: bool) -> Body:
     """Statements that fill Standing. Only `in_loop` does the controller see each sample."""
     prediction = [
         Pick(_Prediction.state, Outcome.states, Playback.position, __name__),
@@ -48,6 +50,13 @@ def standing(in_loop: bool) -> Body:
     ]
     start = Pick(_Prediction.start, Outcome.states, _Prediction.zero, __name__)
     review = [*prediction, Once(_review_in_loop)] if in_loop else [*prediction, start, Once(_review_unseen)]
+    if problem.edges:
+        review = [
+            *prediction[1:],
+            Once(_predict_by_true_mode),
+            Once(_review_in_loop),
+            Once(_review_switching),
+        ]
     return [If(Tally.is_open, review, otherwise=[Once(_begin_anew)]), Once(_choose_promise), Once(close)]
 
 
@@ -76,7 +85,11 @@ def _review_in_loop(
 
     is_cycle, is_approach = equal(terms.kind, Kind.CYCLE), equal(terms.kind, Kind.APPROACH)
     standing.budget = (terms.root_budget / scaled.root_unit) ** 2
-    has_fallen = any_of(scaled.level <= standing.budget, all_of(has_run_out, is_rounding, plan.has_descent))
+    was_to_fall = plan.has_descent
+    if stage.problem.edges:
+        standing.is_as_predicted = is_rounding
+        was_to_fall = all_of(plan.is_proven, terms.age + playback.position >= stage.data.last_weighted)
+    has_fallen = any_of(scaled.level <= standing.budget, all_of(has_run_out, is_rounding, was_to_fall))
     has_come_true = any_of(
         all_of(is_cycle, has_fallen),
         all_of(is_approach, level.is_inside),
@@ -97,6 +110,17 @@ def _review_in_loop(
     standing.missed = all_of(is_due, not_(standing.resumes_cycle), not_(standing.keeps_deadline))
 
 
+def _predict_by_true_mode(knowledge: Knowledge, predicted: Writes[_Prediction]) -> None:
+    predicted.state = knowledge.predicted
+
+
+def _review_switching(knowledge: Knowledge, standing: Writes[Standing]) -> None:
+    """The promise was made for the edges of the last node."""
+    is_cut_short = all_of(standing.resumes_cycle, knowledge.is_unexpected)
+    standing.missed = all_of(knowledge.has_past, any_of(standing.missed, is_cut_short))
+    standing.resumes_cycle = all_of(standing.resumes_cycle, knowledge.has_past, not_(is_cut_short))
+
+
 def _review_unseen(
     stage: Stage, playback: Playback, terms: Terms, predicted: _Prediction, standing: Writes[Standing]
 ) -> None:
@@ -106,7 +130,7 @@ def _review_unseen(
         equal(terms.kind, Kind.APPROACH),
         terms.deadline > playback.position,
         every(equal(stage.scaled.first_x_ref, predicted.x_ref)),
-        _squared(stage, stage.given.state - predicted.state) <= _APPLIED**2 * motion,
+        _squared(stage, stage.given.state - predicted.state) <= APPLIED**2 * motion,
     )
 
 

@@ -33,6 +33,7 @@ class Terms(State, owner="control.promise"):
     age = single("the steps of the cycle before this plan")
     root_budget = single("the root of b, the unscaled V that a cycle or a detour is to fall to")
     deadline = single("the step of this plan's approach at which V is within the level")
+    is_astray = flag("a mode outside the switching class has come, and no cycle has begun afresh since")
 
 
 class Tally(State):

@@ -9,12 +9,12 @@ from __future__ import annotations
 import casadi as ca
 
 from ...program.algebra import diagonal_matrix, inverse_of_definite
-from ...program.logic import all_of, any_of, either, equal, every, is_finite, not_, total
+from ...program.logic import all_of, any_of, either, every, is_finite, not_, total
 from ...program.state import Size, State, Writes, flag, per_mode, single
 from ...program.statements import Body, If, Once, Pick
 from ...solvers.instance import DISTURBANCES, OUTPUTS
 from ...solvers.problem import Problem
-from ..arguments import Arguments
+from ..arguments import Arguments, is_mode
 from ..playback import Playback
 
 ESTIMATED = Size("states and loads")
@@ -63,9 +63,10 @@ class _Reading(State, private=True):
     is_regular = flag("it is a sample like most: after the first, complete, and with the steady gain")
 
 
-def observe() -> Body:
+def observe(problem: Problem) -> Body:
     """Statements that take in `Arguments.measurement`, and give Arguments the state and the loads."""
     return [
+        *([Once(_take_last_mode)] if problem.preview == 0 else []),
         Pick(_Reading.F, Filter.F, Estimate.mode, __name__),
         Pick(_Reading.G, Filter.G, Estimate.mode, __name__),
         Pick(_Reading.mode, Arguments.mode, _Reading.zero, __name__),
@@ -75,6 +76,11 @@ def observe() -> Body:
         If(_Reading.is_regular, [Once(_filter_steadily)], otherwise=[Once(_filter_in_full)]),
         Once(_hand_over),
     ]
+
+
+def _take_last_mode(problem: Problem, call: Arguments, estimate: Writes[Estimate]) -> None:
+    """The last sample had only a guess of it."""
+    estimate.mode = either(is_mode(problem, call.played), call.played, estimate.mode)
 
 
 def _begin_sample(
@@ -92,10 +98,7 @@ def _begin_sample(
         before = reading.d
     reading.u = ca.vertcat(either(call.has_u_prev, call.u_prev, playback.last_input), before)
     if (count := len(problem.modes)) > 1:
-        mode = reading.mode
-        estimate.mode = either(
-            all_of(mode >= 0, mode < count, equal(mode, ca.floor(mode))), mode, estimate.mode
-        )
+        estimate.mode = either(is_mode(problem, reading.mode), reading.mode, estimate.mode)
     reading.is_complete = is_finite(call.measurement)
     reading.is_regular = all_of(
         count == 1, estimate.has_begun, reading.is_complete, not_(estimate.is_unsettled)

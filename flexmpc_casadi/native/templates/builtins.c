@@ -62,8 +62,8 @@ typedef struct {
   program_state *w;
   const double *phases;
   py_object *plan_type;
-  int64_t period, known_modes, plan_offset, plan_size;
-  call_slot x, modes, x_ref, u_ref, y_ref, d, u_prev;
+  int64_t period, known_modes, least_modes, plan_offset, plan_size;
+  call_slot x, modes, x_ref, u_ref, y_ref, d, u_prev, last_mode;
 } call_binding;
 
 /* Only to be compared: the instance keeps its type alive. */
@@ -176,19 +176,32 @@ static int write_trajectory(program_state *w, const call_slot *slot, const call_
   return is_sound;
 }
 
+static int is_mode(const call_binding *b, double mode) {
+  return mode >= 0 && mode < (double)b->known_modes && mode == (double)(int64_t)mode;
+}
+
+static int write_last_mode(const call_binding *b, py_object *value) {
+  if (!b->last_mode.size) return value == py.none;
+  const double mode = value == py.none ? -1 : number_in(value);
+  ((double *)b->w)[b->last_mode.offset] = mode + 1;
+  return value == py.none || is_mode(b, mode);
+}
+
 static int write_modes(const call_binding *b, py_object *value, int64_t k) {
   double *modes = (double *)b->w + b->modes.offset;
   const int64_t stages = b->modes.stages;
-  if (value == py.none) {
-    if (b->phases) memcpy(modes, b->phases + k % b->period * (stages + 1), sizeof(double) * (size_t)(stages + 1));
-    return b->period > 0;
-  }
+  const int may_be_few = b->least_modes < b->modes.read;
+  if (b->phases && (value == py.none || may_be_few))
+    memcpy(modes, b->phases + k % b->period * (stages + 1), sizeof(double) * (size_t)(stages + 1));
+  /* NO_GUESS of control/arguments.py. */
+  for (int64_t j = 0; may_be_few && !b->phases && j < stages; ++j) modes[j] = -1;
+  if (value == py.none) return b->period > 0 || !b->least_modes;
   given_numbers given;
   open_numbers(&given, value);
-  int is_sound = given.rows && !given.is_table && given.columns >= b->modes.read;
+  int is_sound = given.rows && !given.is_table && given.columns >= b->least_modes;
   for (int64_t j = 0; is_sound && j < given.columns; ++j) {
     const double mode = number_at(&given, 0, j);
-    is_sound = mode >= 0 && mode < (double)b->known_modes && mode == (double)(int64_t)mode;
+    is_sound = is_mode(b, mode);
     if (j < b->modes.read) modes[j] = mode;
   }
   b->w->arguments.phase[0] = 0;
@@ -207,7 +220,8 @@ static int write_call(const call_binding *b, py_object *const *arguments) {
   w->arguments.has_x_ref[0] = has_x_ref, w->arguments.is_trajectory[0] = is_trajectory;
   w->arguments.has_u_ref[0] = u_ref != py.none, w->arguments.has_u_prev[0] = u_prev != py.none;
   w->arguments.has_y_ref[0] = y_ref != py.none, w->arguments.has_d[0] = d != py.none, w->arguments.has_guess[0] = 0;
-  return write_modes(b, modes, k) && write_numbers(w, &b->x, x, VECTOR_ONLY, 0) &&
+  return write_modes(b, modes, k) && write_last_mode(b, arguments[8]) &&
+         write_numbers(w, &b->x, x, VECTOR_ONLY, 0) &&
          (!has_x_ref || (is_trajectory ? write_trajectory(w, &b->x_ref, &b->u_ref, x_ref, k)
                                        : write_numbers(w, &b->x_ref, x_ref, VECTOR_ONLY, 0))) &&
          (u_ref == py.none || write_numbers(w, &b->u_ref, u_ref, VECTOR_ONLY, 0)) &&
@@ -232,7 +246,7 @@ static py_object *new_plan(const call_binding *b, py_object *context) {
 static py_object *run_call(py_object *self, py_object *const *arguments, intptr_t count, int in_loop) {
   const call_binding *b = py.PyBytes_AsString(py.PyTuple_GetItem(self, 0));
   program_state *w = b->w;
-  if (count != 9 || !write_call(b, arguments)) return py.Py_IncRef(py.none), py.none;
+  if (count != 10 || !write_call(b, arguments)) return py.Py_IncRef(py.none), py.none;
   void *thread = py.PyEval_SaveThread();
   if (in_loop) review_and_advance_program(w);
   const int solves = !in_loop || w->playback.due[0] != 0;
@@ -245,7 +259,7 @@ static py_object *run_call(py_object *self, py_object *const *arguments, intptr_
   py.PyEval_RestoreThread(thread);
   if (solves && w->outcome.settled[0] == 0) return py.PyBool_FromLong(0);
   if (in_loop && w->playback.due[0] == 0) return py.PyBool_FromLong(1);
-  return new_plan(b, arguments[8]);
+  return new_plan(b, arguments[9]);
 }
 
 static py_object *solve_call(py_object *self, py_object *const *arguments, intptr_t count) {

@@ -7,7 +7,7 @@ enum { ALL_ROWS = STAGE_COUNT * ROW_STRIDE };
 /* Whether these modes are likely to come again. */
 HELPER int modes_recur(const program_state *w) {
   const double *const modes = (const double *)w->situation.mode, phase = w->situation.phase[0];
-  if (phase > 0 && phase < PLACE_COUNT) return 1;
+  if (MODES_ARE_GUESSED || (phase > 0 && phase < PLACE_COUNT)) return 1;
   for (int period = 1; period < PLACE_COUNT && 2 * period < STAGE_COUNT; ++period)
     if (!differ(STAGE_COUNT - 1 - period, modes, modes + period)) return 1;
   return 0;

@@ -55,7 +55,9 @@ class Attempts:
         gains.objective = either(attempt.is_warm, last.better_gain, _first_gain(goal))
         # Fatrop takes no duals and starts each at 1, so the ADC is scaled to make that the last value.
         last_dual = ca.fmin(ca.fmax(last.multiplier * gains.objective, 1), 1e3)
-        gains.adc = either(attempt.is_warm, last_dual, 1) if self._for_fatrop else 1
+        gains.adc = (
+            either(attempt.is_warm, last_dual, 1) if self._for_fatrop and not stage.problem.edges else 1
+        )
         if stage.problem.V is not None:
             gains.adc *= either(scaled.is_near_other_zero, ca.fmin(_COARSE_ADC * scaled.level_share, 1), 1)
         solution.converged, solution.refuted, solution.limit = False, False, 0

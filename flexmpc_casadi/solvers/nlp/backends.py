@@ -104,7 +104,9 @@ class Backend:
         options = self._options(nlp)
         if self._given:
             _try_options(name, self._given)
-        self._form = QuadraticForm(nlp) if name == "ipopt" and nlp.problem.is_convex else None
+        # That form has one curved row, and edges are several.
+        is_quadratic = nlp.problem.is_convex and not nlp.problem.edges
+        self._form = QuadraticForm(nlp) if name == "ipopt" and is_quadratic else None
         posed, derivatives = (self._form.nlp, self._form.derivatives) if self._form else (nlp.nlp, {})
         cold = _COLD[name] | (_CONVEX if self._form else {})
         self.cold = ca.nlpsol("cold", name, posed, options(cold) | derivatives)

@@ -88,6 +88,7 @@ class Shooting:
 
     def __init__(self, problem: Problem, layout: Layout, stagewise: bool) -> None:
         self.problem, self.stagewise = problem, stagewise
+        self._has_adc = problem.decrease is not None and not problem.edges
         self.variables: list[Block] = []
         self.constraints: list[Block] = []
         self.symbols: Symbols = {}
@@ -124,7 +125,7 @@ class Shooting:
                 if rows.first <= j <= rows.last:
                     self._require(rows.name, j, stage.function_values(rows, x, u))
             # With the built-in V every stage has a weight, so that the order can change without a rebuild.
-            if problem.decrease and 1 <= j <= (problem.length if problem.is_convex else problem.order):
+            if self._has_adc and 1 <= j <= (problem.length if problem.is_convex else problem.order):
                 window = ca.horzcat(ca.MX(problem.p, 0), *inputs[j : j + problem.q])
                 share = goal.adc_scale * stage.weight * stage.lyapunov(x, window)
                 self._average, so_far = self._average + share, so_far + share
@@ -132,13 +133,24 @@ class Shooting:
                 previous_input, so_far = self._arrive(
                     j + 1, stage.successor(x, u), stage.next_previous_input(u), so_far
                 )
-        if problem.decrease:
+        if problem.edges:
+            self._add_edges(inputs[0])
+        elif problem.decrease:
             excess = so_far - goal.target
             if self.stagewise:
                 excess *= self._gains.adc
             elif problem.V is not None:
                 excess *= either(first.scaled.is_near_other_zero, self._gains.adc, 1)
             self._require("decrease", problem.length, excess, upper=either(goal.wants_cost, 0, ca.inf))
+
+    def _add_edges(self, first_input: ca.MX) -> None:
+        """Where the largest of their values is the objective, a slack lifts their bound."""
+        goal = self._goal
+        excess = goal.adc_scale * self._stages[0].edge_values(first_input) - goal.target
+        lift = self._variable("decrease_slack", 0, 1, guess=either(goal.wants_cost, 0, ca.mmax(excess)))
+        self._require("decrease", 0, excess - either(goal.wants_cost, 0, lift))
+        self._average = goal.target + lift
+        self._idle_slacks += either(goal.wants_cost, lift**2, 0)
 
     def _variable(
         self,
@@ -165,7 +177,7 @@ class Shooting:
             held = self._variable("previous_input", j, self.problem.p, guess=previous_input / data.input_unit)
             self._require("previous_input", j, held - previous_input / data.input_unit, 0, 0)
             previous_input = data.input_unit * held
-        if self.stagewise and self.problem.decrease:
+        if self.stagewise and self._has_adc:
             running = self._variable("running_average", j, 1, guess=self._average)
             self._require("running_average", j, running - average, 0, 0)
             average = running

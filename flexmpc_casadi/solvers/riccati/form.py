@@ -116,7 +116,8 @@ class Shape:
         n, p = self.n, self.p = problem.n, problem.p
         self.nz = n + p * problem.has_rate
         self.nv = self.nz + p
-        self.has_adc, self.has_own_V = problem.decrease is not None, problem.V is not None
+        self.has_adc = problem.decrease is not None and not problem.edges
+        self.has_own_V = problem.V is not None
         self.can_drift = problem.can_drift or problem.has_rate or self.is_local
         self.shares_G = len(problem.modes) == 1 and not (is_scalar_code or self.is_local)
         self.general = [r for r in problem.rows if r.matrix is not None or r.signal == "du"]

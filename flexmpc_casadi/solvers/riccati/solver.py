@@ -12,6 +12,7 @@ from .active_set import active_set
 from .condensed.method import condensed
 from .condensed.state import ActiveRows
 from .doubt import doubt
+from .edges.methods import edge_methods
 from .form import Shape
 from .interior_point import interior_point
 from .lowering import LOWER_MATRICES, LOWER_VECTORS
@@ -25,11 +26,12 @@ class _Methods(State, private=True):
 def riccati_solver(problem: Problem, layout: Layout) -> Solver:
     """Add the solver's sizes to the layout, and return its statements."""
     shape = add_form(problem, layout)
+    unless_solved = If(Solution.converged, [], otherwise=[*LOWER_MATRICES, *stagewise(shape)])
     optimise = [
         Once(_begin_riccati),
         *LOWER_VECTORS,
         *condensed(problem, layout),
-        If(Solution.converged, [], otherwise=[*LOWER_MATRICES, *stagewise(shape)]),
+        *(edge_methods(shape) if problem.edges else [unless_solved]),
         Forward(_extract_solution),
         *doubt(),
     ]
@@ -67,4 +69,6 @@ def _review_method(
 
 
 def _extract_solution(shape: Shape, point: Iterate, solution: Writes[Solution]) -> None:
-    solution.x, solution.u, solution.multiplier = point.v[: shape.n], point.v[shape.nz :], point.multiplier
+    solution.x, solution.u = point.v[: shape.n], point.v[shape.nz :]
+    if shape.has_adc:
+        solution.multiplier = point.multiplier

@@ -57,14 +57,14 @@ class Task(State, owner=_OWNER, private=True):
     inverse_unit = single("1 / the size of each row", ROW_STRIDE)
 
 
-class Feedback(State, owner=_OWNER, private=True):
+class Feedback(State, owner=_OWNER):
     K = per_stage("the optimal feedback", INPUTS, Z)
     K_transposed = per_stage("stored too", Z, INPUTS)
     root = per_stage("root root' = F_uu^-1", INPUTS, INPUTS)
     is_sound = flag("the cost is clearly convex in the inputs")
 
 
-class Dynamics(State, owner=_OWNER, private=True):
+class Dynamics(State, owner=_OWNER):
     """Lowered has them too, but those change with the other methods."""
 
     G = per_mode("z+ = G v", Z, V)
@@ -173,6 +173,7 @@ class Room:
             "SOFT_COUNT": shape.soft,
             "L1_COUNT": shape.l1_rows,
             "HAS_ADC": shape.has_adc,
+            "MODES_ARE_GUESSED": bool(problem.edges),
             "FREEDOM": freedom,
             "WIDTH": width,
             "MOST_HELD": held,

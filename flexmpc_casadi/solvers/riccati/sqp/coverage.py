@@ -16,6 +16,8 @@ _CHEAP_HESSIAN, _MODERATE = 3_000, 25_000
 
 def why_not_sqp(problem: Problem) -> str | None:
     """What in the problem the method does not cover, or None."""
+    if problem.edges and not problem.is_convex:
+        return f"{problem.general_part} under a limited preview"
     if problem.q:
         return "q > 0, where V couples stages"
     if _work(problem.own_functions) is None:

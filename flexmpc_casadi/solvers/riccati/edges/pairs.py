@@ -1,0 +1,130 @@
+"""The edges in a primal-dual method. Each has a pair (slack, dual), with g(u_0) + slack = target.
+
+Eliminating the pairs leaves a Hessian and a force on u_0. Where the largest g is the objective, the target is
+an unknown too: the duals then sum to 1, and only the differences between the edges count.
+"""
+
+from __future__ import annotations
+
+import casadi as ca
+
+from ....program.logic import either, total
+from ....program.state import Expression, State, Writes, single
+from ...instance import EDGE_ROWS, EDGES, INPUTS
+from ...interface import Goal
+from ...stage import Stage
+
+# A first slack is at least this share of the most that it could be.
+_FIRST_SLACK = 0.3
+
+
+class Pairs(State, owner="solvers.riccati.edges", private=True):
+    """At the present u_0, on the scale of the goal."""
+
+    excess = single("g - target", EDGES)
+    normals = single("the gradients of g", INPUTS, EDGES)
+    slack = single("of each edge", EDGES)
+    dual = single("of each edge", EDGES)
+    centre = single("the slack * dual that the step aims at", EDGES)
+    shift = single("what the step is to take off g", EDGES)
+    d_slack = single("the step in the slacks", EDGES)
+    d_dual = single("the step in the duals", EDGES)
+    motion = single("the change of the residuals along it", EDGE_ROWS)
+
+
+def values(stage: Stage, goal: Goal, u: ca.MX) -> ca.MX:
+    return goal.adc_scale * stage.edge_values(u)
+
+
+def begin(stage: Stage, goal: Goal, pairs: Writes[Pairs]) -> None:
+    """At the safe input. Near the rim of a wide set its own slack would be needlessly small."""
+    measure(stage, goal, pairs, stage.demand.safe_input)
+    depths = []
+    for slope, normal in zip(_slopes(stage), ca.horzsplit(pairs.normals), strict=True):
+        motion = slope @ normal
+        depths.append(ca.dot(normal, normal) ** 2 / (4 * goal.adc_scale * ca.dot(motion, motion) + 1e-300))
+    room = ca.fabs(pairs.excess)
+    pairs.slack = ca.fmax(room, _FIRST_SLACK * (room + ca.vertcat(*depths)))
+    pairs.d_slack, pairs.d_dual, pairs.motion = 0, 0, 0
+
+
+def measure(stage: Stage, goal: Goal, pairs: Writes[Pairs], u: ca.MX) -> None:
+    pairs.excess = values(stage, goal, u) - goal.target
+    pairs.normals = _gradients(stage, goal, stage.edge_residuals(u))
+
+
+def hessian(stage: Stage, goal: Goal, pairs: Pairs) -> ca.MX:
+    p, barrier = stage.problem.p, pairs.dual / pairs.slack
+    curvature = sum(
+        ((2 * goal.adc_scale * pairs.dual[e]) * (slope.T @ slope) for e, slope in enumerate(_slopes(stage))),
+        ca.MX.zeros(p, p),
+    )
+    normals = _relative(goal, pairs, pairs.normals)
+    return curvature + normals @ (ca.repmat(barrier, 1, p) * normals.T)
+
+
+def predictor(goal: Goal, pairs: Writes[Pairs]) -> ca.MX:
+    """Aim at slack * dual = 0. Returns the force."""
+    pairs.centre, pairs.shift = 0, pairs.excess
+    return _force(goal, pairs)
+
+
+def corrector(
+    stage: Stage, goal: Goal, pairs: Writes[Pairs], centre: ca.MX, trust: ca.MX, length: ca.MX
+) -> ca.MX:
+    """Aim at this `centre`, with the second-order terms of the predictor's step. Returns the force."""
+    pairs.centre = centre - trust * pairs.d_slack * pairs.d_dual
+    pairs.shift = pairs.excess + pairs.centre / pairs.dual + trust * length * bend(stage, goal, pairs)
+    return _force(goal, pairs) + _gradients(stage, goal, pairs.motion) @ (trust * length * pairs.d_dual)
+
+
+def follow(stage: Stage, goal: Goal, pairs: Writes[Pairs], du: ca.MX) -> ca.MX:
+    """The step of the pairs for this one of u_0. It meets the boundary at 1 / the result."""
+    pairs.motion = stage.demand.edge_slopes @ du
+    pairs.d_dual = _pushed(goal, pairs, pairs.normals.T @ du + pairs.shift)
+    pairs.d_slack = (pairs.centre - pairs.slack * pairs.d_dual) / pairs.dual - pairs.slack
+    return ca.mmax(-ca.fmin(pairs.d_slack / pairs.slack, pairs.d_dual / pairs.dual))
+
+
+def move(pairs: Writes[Pairs], length: Expression) -> None:
+    pairs.slack += length * pairs.d_slack
+    pairs.dual += length * pairs.d_dual
+
+
+def bend(stage: Stage, goal: Goal, pairs: Pairs) -> ca.MX:
+    """By how much g exceeds its tangent after a whole step."""
+    return goal.adc_scale * stage.squares_by_edge(pairs.motion)
+
+
+def mismatch(goal: Goal, pairs: Pairs) -> ca.MX:
+    """What it is worth that the slacks differ from the room that g leaves."""
+    return ca.dot(pairs.dual, ca.fabs(_relative(goal, pairs, (pairs.excess + pairs.slack).T).T))
+
+
+def are_met(stage: Stage, goal: Goal, excess: ca.MX) -> ca.MX:
+    return total(excess <= 0.3 * stage.scaled.tightening * goal.target) >= excess.numel()
+
+
+def _force(goal: Goal, pairs: Pairs) -> ca.MX:
+    return pairs.normals @ (pairs.dual + _pushed(goal, pairs, pairs.shift))
+
+
+def _pushed(goal: Goal, pairs: Pairs, change: ca.MX) -> ca.MX:
+    return pairs.dual / pairs.slack * _relative(goal, pairs, change.T).T
+
+
+def _relative(goal: Goal, pairs: Pairs, by_edge: ca.MX) -> ca.MX:
+    """A column for each edge, less what an unknown target takes up."""
+    barrier = pairs.dual / pairs.slack
+    shares = barrier * either(goal.wants_cost, 0, 1 / total(barrier))
+    return by_edge - ca.repmat(by_edge @ shares, 1, barrier.numel())
+
+
+def _slopes(stage: Stage) -> list[ca.MX]:
+    n = stage.problem.n
+    return [stage.demand.edge_slopes[e * n : (e + 1) * n, :] for e in range(stage.problem.edges)]
+
+
+def _gradients(stage: Stage, goal: Goal, residuals: ca.MX) -> ca.MX:
+    parts = zip(_slopes(stage), ca.vertsplit(residuals, stage.problem.n), strict=True)
+    return 2 * goal.adc_scale * ca.horzcat(*(slope.T @ residual for slope, residual in parts))
