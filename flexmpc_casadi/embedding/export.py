@@ -84,6 +84,9 @@ def _selected(text: str, blueprint: Blueprint) -> str:
     applies = {
         "state": not problem.observer,
         "observer": bool(problem.observer),
+        "preview": bool(problem.edges),
+        "hindsight": problem.preview == 0,
+        "alone_hindsight": problem.preview == 0 and not problem.observer,
         "outputs": bool(problem.system.n_outputs),
         "tracking": bool(problem.system.n_outputs) and not problem.observer,
         "disturbances": bool(problem.system.n_disturbances),
@@ -114,6 +117,7 @@ def _fields(blueprint: Blueprint, prefix: str) -> dict[str, object]:
         if problem.observer
         else "",
         "horizon": problem.horizon,
+        "preview": problem.preview,
         "mode_count": len(modes),
         "size": program.size + source.scratch,
         "program": source.code,

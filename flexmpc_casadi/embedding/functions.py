@@ -9,6 +9,7 @@ from functools import partial
 import casadi as ca
 import numpy as np
 
+from ..control.aim.knowledge import Knowledge
 from ..control.arguments import Arguments
 from ..control.blueprint import Blueprint
 from ..control.outcome import Outcome
@@ -62,14 +63,21 @@ def _built(
 
 
 def _solve(inputs: Inputs, warm_start: bool, graph: Graph) -> ca.Function:
+    if graph.problem.edges and not warm_start:
+        raise ValueError(
+            "with a limited preview the guarantee needs what each solve leaves to the next; "
+            "pass warm_start=True, or use to_step_function"
+        )
     graph.declare_state()
     if graph.follows_schedule(inputs):
         graph.follow_schedule(graph.argument("k", 1))
+    graph.declare_last_mode()
     graph.declare_history()
     graph.declare_optional(inputs)
     assembly = graph.assembly
-    # An approach keeps its deadline from one call to the next.
-    warm = {**assembly.warm_start, **(assembly.plan_in_use if graph.problem.reach else {})}.values()
+    # An approach keeps its deadline from one call to the next, and a limited preview its cycle.
+    keeps_promise = graph.problem.reach or graph.problem.edges
+    warm = {**assembly.warm_start, **(assembly.plan_in_use if keeps_promise else {})}.values()
     if warm_start:
         graph.unpack(warm, graph.argument("warm", graph.size_of(warm)))
     graph.run(
@@ -103,6 +111,7 @@ def _step(inputs: Inputs, with_estimate: bool, graph: Graph) -> ca.Function:
             )
     if graph.follows_schedule(inputs):
         graph.follow_schedule(k)
+    graph.declare_last_mode()
     graph.declare_optional(inputs)
     graph.values[Outcome.ok] = ca.MX(1)
     graph.run(graph.assembly.sample(graph.derivatives()))
@@ -124,4 +133,6 @@ def _verdicts(graph: Graph) -> dict[str, ca.MX]:
     verdicts = {"ok": frozen(graph[Outcome.ok])}
     if graph.settings.on_failure == "relax":
         verdicts["relaxed"] = frozen(equal(graph[Outcome.status], Status.RELAXED))
+    if graph.problem.edges:
+        verdicts["unexpected_mode"] = frozen(graph[Knowledge.is_unexpected])
     return verdicts

@@ -8,7 +8,7 @@ from typing import get_args
 import casadi as ca
 import numpy as np
 
-from ..control.arguments import Arguments
+from ..control.arguments import NO_GUESS, Arguments
 from ..control.blueprint import Blueprint
 from ..control.playback import Playback
 from ..control.sensing.observer import Estimate
@@ -87,6 +87,10 @@ class Graph:
         modes = self.argument("modes", self.problem.length)
         self.values[Arguments.mode] = ca.vertcat(modes, modes[-1]).T
 
+    def declare_last_mode(self) -> None:
+        if self.problem.preview == 0:
+            self.values[Arguments.last_mode] = 1 + self.argument("last_mode", 1)
+
     def follows_schedule(self, inputs: Inputs) -> bool:
         return self._schedule is not None and "modes" not in _names(inputs)
 
@@ -102,7 +106,10 @@ class Graph:
         if "modes" in names and problem.switched is not problem.system:
             raise ValueError("inputs names 'modes', which is only for a SwitchedSystem")
         if "modes" not in names and len(problem.modes) > 1 and self._schedule is None:
-            names.insert(0, "modes")
+            if problem.preview == 0 and problem.switched.schedule is None:
+                self.values[Arguments.mode] = self.held(np.array([NO_GUESS]))
+            else:
+                names.insert(0, "modes")
         if ("u_ref" in names) != ("x_ref" in names) and ("u_ref" in names or not problem.has_linear_dynamics):
             raise ValueError(
                 "inputs must name 'x_ref' with 'u_ref', and for a nonlinear system 'u_ref' with 'x_ref'"
@@ -152,9 +159,8 @@ class Graph:
     def function(self, name: str, results: dict[str, ca.MX]) -> ca.Function:
         symbols = list(self.arguments.values())
         # CasADi fills an omitted argument with a number. For these, 0 would pass unnoticed.
-        omitted = [
-            np.nan if key in (*WEIGHT_FIELDS, "parameters", "modes") else 0.0 for key in self.arguments
-        ]
+        defaults = {**dict.fromkeys((*WEIGHT_FIELDS, "parameters", "modes"), np.nan), "last_mode": -1.0}
+        omitted = [defaults.get(key, 0.0) for key in self.arguments]
         return ca.Function(
             name,
             symbols,

@@ -58,6 +58,11 @@ class ParametricNLP:
 
 def parametric_nlp(blueprint: Blueprint) -> ParametricNLP:
     """See ``to_nlp``."""
+    if blueprint.problem.edges:
+        raise ValueError(
+            "with a limited preview the constraints change with the cycle and the past modes, which one NLP "
+            "cannot hold; use to_step_function"
+        )
     with BUILD_LOCK:
         graph, problem = Graph(blueprint), blueprint.problem
         graph.declare_state()

@@ -60,6 +60,9 @@ int main(int argc, char **argv) {
   for (int k = 0; k < steps; ++k) {
     int modes[${prefix}_HORIZON];
     for (int j = 0; j < ${prefix}_HORIZON; ++j) modes[j] = schedule[(k + j) % PERIOD];
+@hindsight
+    if (k > 0) ${prefix}_set_last_mode(&controller, schedule[(k - 1) % PERIOD]);
+@end
 @state
     if (!${prefix}_step(&controller, x, modes, NULL, u)) {
 @end

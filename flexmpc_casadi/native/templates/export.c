@@ -89,6 +89,9 @@ static int sample(${prefix}_controller *controller, const double *measured, cons
   program_state *w = (program_state *)controller->memory;
   announce(controller, measured, controller->k++, modes, x_ref, y_ref);
   review_program(w);
+@hindsight
+  w->arguments.last_mode[0] = 0;
+@end
   if (w->playback.due[0] != 0) {
     solve_in_loop_program(w);
     if (w->outcome.ok[0] == 0) return 0;
@@ -104,6 +107,11 @@ int ${prefix}_solve(${prefix}_controller *controller, const double *x, unsigned 
   program_state *w = (program_state *)controller->memory;
   announce(controller, x, k, modes, x_ref, 0);
   solve_program(w);
+@end
+@alone_hindsight
+  w->arguments.last_mode[0] = 0;
+@end
+@state
   if (w->outcome.ok[0] == 0) return 0;
   apply_plan_program(w);
   for (int j = 0; j < HORIZON; ++j)
@@ -158,6 +166,18 @@ void ${prefix}_set_disturbances(${prefix}_controller *controller, const double *
   for (int j = 0; d && rows > 0 && j <= HORIZON; ++j)
     for (int i = 0; i < ${prefix}_DISTURBANCES; ++i)
       w->arguments.d[j][i] = d[(j < last ? j : last) * ${prefix}_DISTURBANCES + i];
+}
+
+@end
+@hindsight
+void ${prefix}_set_last_mode(${prefix}_controller *controller, int mode) {
+  ((program_state *)controller->memory)->arguments.last_mode[0] = mode + 1.;
+}
+
+@end
+@preview
+int ${prefix}_unexpected_mode(const ${prefix}_controller *controller) {
+  return ((const program_state *)controller->memory)->knowledge.is_unexpected[0] != 0;
 }
 
 @end

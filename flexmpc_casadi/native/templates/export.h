@@ -16,6 +16,11 @@ extern "C" {
 @end
 #define ${prefix}_HORIZON $horizon
 #define ${prefix}_MODES $mode_count
+@preview
+
+/* Of `modes`, the first PREVIEW must be the true ones. The rest is a guess, in which -1 holds the mode before. */
+#define ${prefix}_PREVIEW $preview
+@end
 
 /* How the last solve ended. OPTIMAL, FEASIBLE and RELAXED come with a plan, and ITERATION_LIMIT may.
    A RELAXED plan only comes as near to the decrease as it can, and carries no guarantee. */
@@ -95,6 +100,16 @@ void ${prefix}_set_steady_input(${prefix}_controller *controller, const double *
 /* The measured disturbances for all later calls: `rows` rows of DISTURBANCES numbers, one for each step
    from that of the call on. The last row holds from there on. With NULL, and at first, there are none. */
 void ${prefix}_set_disturbances(${prefix}_controller *controller, const double *d, int rows);
+
+@end
+@hindsight
+/* Before each step but the first: the mode of the step before. Without it the step fails with BAD_MODES. */
+void ${prefix}_set_last_mode(${prefix}_controller *controller, int mode);
+
+@end
+@preview
+/* Whether the last call has revealed a mode outside the certified switching. Control goes on all the same. */
+int ${prefix}_unexpected_mode(const ${prefix}_controller *controller);
 
 @end
 /* The outcome of the last solve, from the list above. */
