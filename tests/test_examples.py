@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
+from unannounced import assert_keeps_the_promise
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -90,14 +91,13 @@ def test_network_loop_keeps_the_promise_of_its_certificate(run_example):
         inertia = example.MASS * example.LENGTH**2
         return [x[1], example.GRAVITY / example.LENGTH * x[0] + torque / inertia]
 
-    delivered = np.resize(example.SCHEDULE, run.steps) == example.DELIVERED
+    delivered = run.modes == example.DELIVERED
     assert_follows(rate, run.states, run.inputs[:, 0] * delivered, example.DT, 1e-9)
-    assert mpc.certified
-    assert certificate.sequences == len(example.SCHEDULE)
+    assert (mpc.certified, certificate.preview, run.unexpected_modes.size) == (True, 0, 0)
+    assert set(np.diff(np.flatnonzero(delivered)) - 1) == set(range(example.MOST_LOSSES + 1))
 
+    assert_keeps_the_promise(decrease, run.states)
     values = quadratic(decrease.P, run.states)
-    assert_descends(values[run.solve_instants], decrease.epsilon)
-    assert np.all(values[run.solve_instants] <= certificate.decay**run.solve_instants * values[0])
     assert np.any(values[1:] > 1.1 * values[:-1]), "V rises during dropouts"
     assert np.linalg.norm(run.states[-1]) < 0.02 * np.linalg.norm(example.START)
     assert np.linalg.norm(example.results["lqr_states"][-1]) > 10 * np.linalg.norm(example.START)
