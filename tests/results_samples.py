@@ -37,7 +37,7 @@ def full_run(**changes):
 
 
 def output_run(**changes):
-    """Every attribute of version 2 set, and one bound of each signal a table. samples/run_v2_outputs.npz holds these."""
+    """All of version 2, and one bound of each signal a table. samples/run_v2_outputs.npz holds these."""
     inf = np.inf
     run = full_run(
         missed_promises=np.array([3]),

@@ -43,12 +43,9 @@ def known(preview, k):
 
 
 @pytest.mark.parametrize(("preview", "compile"), [(0, False), (2, True)])
-def test_the_step_function_follows_the_simulation(preview, compile):
+def test_the_step_function_follows_the_simulation_and_has_its_derivatives(preview, compile):
     mpc = lossy(preview)
-    run, step = (
-        mpc.simulate(START, STEPS, modes=MODES),
-        mpc.to_step_function(derivatives=False, compile=compile),
-    )
+    run, step = mpc.simulate(START, STEPS, modes=MODES), mpc.to_step_function(compile=compile)
     memory = 0
     for k in range(STEPS):
         result = step(x=run.states[k], memory=memory, **known(preview, k))
@@ -58,32 +55,26 @@ def test_the_step_function_follows_the_simulation(preview, compile):
     assert run.unexpected_modes.size
     assert not step(x=START, memory=memory)["ok"]
 
+    x = start = ca.MX.sym("start", 2)
+    memory = 0
+    for k in range(5):
+        result = step(x=x, memory=memory, **known(preview, k))
+        x, memory = successor(mpc.system, MODES[k], x, result["u"]), result["memory_next"]
+    gradient = ca.Function("gradient", [start], [ca.gradient(x[1], start)])(START).full().ravel()
+    ends = [
+        [mpc.simulate(START + h, 5, modes=MODES).states[-1, 1] for h in (e, -e)] for e in 1e-5 * np.eye(2)
+    ]
+    assert_allclose(gradient, -np.diff(ends).ravel() / 2e-5, rtol=1e-4)
 
-def test_a_solve_function_carries_its_cycle_and_has_derivatives():
-    mpc = lossy()
-    solve, run = mpc.to_function(warm_start=True), mpc.simulate(START, 4, modes=MODES)
-    warm = 0
-    for k in range(4):
+
+def test_a_solve_function_must_carry_its_cycle():
+    mpc, warm = lossy(), 0
+    solve, run = mpc.to_function(warm_start=True, derivatives=False), mpc.simulate(START, 6, modes=MODES)
+    for k in range(6):
         result = solve(x=run.states[k], warm=warm, **known(0, k))
         warm = result["warm_next"]
         assert_allclose(result["inputs"].full()[:, 0], run.inputs[k], rtol=1e-6, atol=1e-10)
-    x = ca.MX.sym("x", 2)
-    inputs = solve(x=x, last_mode=0)["inputs"]
-    slopes = ca.Function("slopes", [x], [ca.jacobian(inputs, x)])(START)
-    differences = [
-        (mpc.reset() or mpc.solve(START + h).inputs) - (mpc.reset() or mpc.solve(START - h).inputs)
-        for h in 1e-5 * np.eye(2)
-    ]
-    assert_allclose(slopes, np.hstack(differences) / 2e-5, rtol=1e-4, atol=1e-5)
-
-
-def test_what_cannot_keep_the_guarantee_is_refused():
-    mpc = lossy()
-    for build, words in [
-        (mpc.to_function, "warm_start=True"),
-        (mpc.to_nlp, "to_step_function"),
-        (lambda: mpc.to_step_function(compile=True), "derivatives=False"),
-    ]:
+    for build, words in ((mpc.to_function, "warm_start=True"), (mpc.to_nlp, "to_step_function")):
         with pytest.raises(ValueError, match=words):
             build()
 

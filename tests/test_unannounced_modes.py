@@ -114,7 +114,7 @@ def test_plans_are_the_cheapest_for_the_guess(sizes, seed, terms, limits, solver
     nodes, budget = preview_tables(decrease.certificate).automaton.walk(modes), np.inf
     for k in range(8):
         x, V = case.x0, case.x0 @ decrease.P @ case.x0
-        if V <= budget:
+        if budget >= V:
             age, budget, spent = 0, (1 - decrease.epsilon) * V, 0.0
         else:
             age, spent = age + 1, spent + decrease.weights[age] * V
@@ -135,7 +135,7 @@ def test_plans_are_the_cheapest_for_the_guess(sizes, seed, terms, limits, solver
 @pytest.mark.parametrize("preview", [0, 2])
 def test_runs_agree_as_far_as_the_modes_are_known(preview):
     mpc, first = lossy(preview), [0, 1, 1, 0, 0, 1, 0, 0, 0, 0, 0, 0]
-    second = first[:6] + [1, 1, 0, 1, 1, 1]
+    second = [*first[:6], 1, 1, 0, 1, 1, 1]
     one, other = (mpc.simulate(START, 10, modes=modes) for modes in (first, second))
     assert_array_equal(one.modes, first[:10])
     assert np.flatnonzero(one.states[:, 0] != other.states[:, 0])[0] > 6 - preview

@@ -27,11 +27,6 @@ class CompiledGraph(Graph):
     def __init__(self, blueprint: Blueprint, differentiable: bool) -> None:
         if obstacle := blueprint.why_not_native:
             raise ValueError(f"compile=True does not cover this controller: {obstacle}")
-        if differentiable and blueprint.problem.edges:
-            raise ValueError(
-                "compile=True has no derivatives with a limited preview; pass derivatives=False, or leave "
-                "compile out"
-            )
         super().__init__(blueprint, differentiable)
         self._numbers = blueprint.numbers
         self._before: Values = {}

@@ -15,16 +15,17 @@ import casadi as ca
 
 from ...program.algebra import stack
 from ...program.layout import Layout
-from ...program.logic import all_of, either
+from ...program.logic import all_of, either, not_, total
 from ...program.state import State, Writes, flag, per_stage, single
 from ...program.statements import Backward, Body, Forward, If, Linear, Once
 from ..instance import Instance
-from ..interface import Goal
+from ..interface import Goal, Solution
 from ..problem import Problem
 from ..stage import Stage
 from . import stiff_rows
 from .condensed import response as dual_method
 from .condensed.state import ActiveRows
+from .edges.held import HeldEdges, edge_force, hold_edges
 from .equations import Base, Equations
 from .form import ROWS, Form, Shape, V, Z
 from .lowering import LOWER_MATRICES, LOWER_VECTORS, drift_of
@@ -92,6 +93,7 @@ class Sensitivity:
                 If(Instance.moving, [], otherwise=[*LOWER_VECTORS, Forward(_stay_at_rest)]),
                 *LOWER_MATRICES,
                 Forward(_take_solution),
+                *(hold_edges() if problem.edges else []),
                 If(_Preparation.by_dual_method, take_factors, otherwise=stiff_rows.PREPARE),
             ]
         else:
@@ -116,7 +118,8 @@ class Sensitivity:
         ]
         linear = Linear(Perturbation.fields, Response.fields, forward, reverse)
         nonlinear = [] if problem.is_convex else [Forward(_perturb_functions)]
-        self.respond: Body = [Once(_perturb_ends), Forward(_perturb_stage), *nonlinear, linear]
+        of_edges = [Forward(_perturb_edges)] if problem.edges else []
+        self.respond: Body = [Once(_perturb_ends), Forward(_perturb_stage), *nonlinear, *of_edges, linear]
 
 
 def split(shape: Shape, v: ca.MX) -> tuple[ca.MX, ca.MX, ca.MX]:
@@ -129,8 +132,11 @@ def _begin(preparation: Writes[_Preparation]) -> None:
     preparation.is_due = True
 
 
-def _note_method(scaled: Instance, rows: ActiveRows, preparation: Writes[_Preparation]) -> None:
-    preparation.by_dual_method = all_of(scaled.moving, rows.are_known)
+def _note_method(
+    stage: Stage, rows: ActiveRows, solution: Solution, preparation: Writes[_Preparation]
+) -> None:
+    is_moved_by_edges = total(solution.multiplier) > 0 if stage.problem.edges else False
+    preparation.by_dual_method = all_of(stage.scaled.moving, rows.are_known, not_(is_moved_by_edges))
 
 
 def _stay_at_rest(form: Form, point: Writes[Iterate]) -> None:
@@ -189,6 +195,13 @@ def _perturb_stage(stage: Stage, shape: Shape, base: Base, change: Writes[Pertur
             for block in shape.blocks
         ]
     )
+
+
+def _perturb_edges(
+    stage: Stage, goal: Goal, shape: Shape, held: HeldEdges, change: Writes[Perturbation]
+) -> None:
+    force = ca.vertcat(ca.DM.zeros(shape.nz), edge_force(stage, goal, held))
+    change.force += either(stage.index > 0, 0, force)
 
 
 def _perturb_functions(

@@ -48,4 +48,4 @@ def _follow_kept_feedback(
 ) -> None:
     change = either(equal(place.index, 0), first.u - form.inputs_of(first.v), 0)
     step = ca.vertcat(point.z, feedback.K @ point.z + change)
-    point.v, point.z = point.v + step, dynamics.G @ step
+    point.v, point.z, point.barrier = point.v + step, dynamics.G @ step, 0

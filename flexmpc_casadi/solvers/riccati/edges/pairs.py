@@ -13,6 +13,7 @@ from ....program.state import Expression, State, Writes, single
 from ...instance import EDGE_ROWS, EDGES, INPUTS
 from ...interface import Goal
 from ...stage import Stage
+from ..form import Shape
 
 # A first slack is at least this share of the most that it could be.
 _FIRST_SLACK = 0.3
@@ -50,17 +51,28 @@ def begin(stage: Stage, goal: Goal, pairs: Writes[Pairs]) -> None:
 
 def measure(stage: Stage, goal: Goal, pairs: Writes[Pairs], u: ca.MX) -> None:
     pairs.excess = values(stage, goal, u) - goal.target
-    pairs.normals = _gradients(stage, goal, stage.edge_residuals(u))
+    pairs.normals = gradients(stage, goal, stage.edge_residuals(u))
+
+
+def gradients(stage: Stage, goal: Goal, residuals: ca.MX) -> ca.MX:
+    parts = zip(_slopes(stage), ca.vertsplit(residuals, stage.problem.n), strict=True)
+    return 2 * goal.adc_scale * ca.horzcat(*(slope.T @ residual for slope, residual in parts))
+
+
+def curvature(stage: Stage, goal: Goal, dual: ca.MX) -> ca.MX:
+    """The Hessian of dual' g."""
+    terms = [(2 * goal.adc_scale * dual[e]) * (slope.T @ slope) for e, slope in enumerate(_slopes(stage))]
+    return sum(terms[1:], terms[0])
 
 
 def hessian(stage: Stage, goal: Goal, pairs: Pairs) -> ca.MX:
-    p, barrier = stage.problem.p, pairs.dual / pairs.slack
-    curvature = sum(
-        ((2 * goal.adc_scale * pairs.dual[e]) * (slope.T @ slope) for e, slope in enumerate(_slopes(stage))),
-        ca.MX.zeros(p, p),
-    )
-    normals = _relative(goal, pairs, pairs.normals)
-    return curvature + normals @ (ca.repmat(barrier, 1, p) * normals.T)
+    normals, barrier = _relative(goal, pairs, pairs.normals), pairs.dual / pairs.slack
+    return curvature(stage, goal, pairs.dual) + normals @ (ca.repmat(barrier, 1, stage.problem.p) * normals.T)
+
+
+def over_v(shape: Shape, hessian_in_u: ca.MX) -> ca.MX:
+    columns = ca.vertcat(ca.DM.zeros(shape.nz, shape.p), hessian_in_u)
+    return ca.horzcat(ca.DM.zeros(shape.nv, shape.nz), columns)
 
 
 def predictor(goal: Goal, pairs: Writes[Pairs]) -> ca.MX:
@@ -75,7 +87,7 @@ def corrector(
     """Aim at this `centre`, with the second-order terms of the predictor's step. Returns the force."""
     pairs.centre = centre - trust * pairs.d_slack * pairs.d_dual
     pairs.shift = pairs.excess + pairs.centre / pairs.dual + trust * length * bend(stage, goal, pairs)
-    return _force(goal, pairs) + _gradients(stage, goal, pairs.motion) @ (trust * length * pairs.d_dual)
+    return _force(goal, pairs) + gradients(stage, goal, pairs.motion) @ (trust * length * pairs.d_dual)
 
 
 def follow(stage: Stage, goal: Goal, pairs: Writes[Pairs], du: ca.MX) -> ca.MX:
@@ -123,8 +135,3 @@ def _relative(goal: Goal, pairs: Pairs, by_edge: ca.MX) -> ca.MX:
 def _slopes(stage: Stage) -> list[ca.MX]:
     n = stage.problem.n
     return [stage.demand.edge_slopes[e * n : (e + 1) * n, :] for e in range(stage.problem.edges)]
-
-
-def _gradients(stage: Stage, goal: Goal, residuals: ca.MX) -> ca.MX:
-    parts = zip(_slopes(stage), ca.vertsplit(residuals, stage.problem.n), strict=True)
-    return 2 * goal.adc_scale * ca.horzcat(*(slope.T @ residual for slope, residual in parts))

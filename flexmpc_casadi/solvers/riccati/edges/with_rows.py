@@ -99,12 +99,9 @@ def _measure_edges(
 def _add_to_first_stage(
     place: Place, form: Form, added: _FirstStage, data: Writes[Lowered], point: Writes[Interior]
 ) -> None:
-    nz, nv, is_first = form.shape.nz, form.shape.nv, equal(place.index, 0)
-    columns = ca.vertcat(ca.DM.zeros(nz, form.shape.p), added.hessian)
-    data.H = either(is_first, added.H + ca.horzcat(ca.DM.zeros(nv, nz), columns), data.H)
-    point.gradient = either(
-        is_first, added.gradient + ca.vertcat(ca.DM.zeros(nz), added.force), point.gradient
-    )
+    is_first, force = equal(place.index, 0), ca.vertcat(ca.DM.zeros(form.shape.nz), added.force)
+    data.H = either(is_first, added.H + edges.over_v(form.shape, added.hessian), data.H)
+    point.gradient = either(is_first, added.gradient + force, point.gradient)
 
 
 def _follow_step(
