@@ -170,6 +170,7 @@ def test_the_guess_is_completed_and_kept_within_the_class():
         plan = controller.solve(START, **arguments)
         return [int(abs(u) < 1e-12) for u in plan.inputs[1:-1, 0]]
 
+    assert lossy(system=fm.SwitchedSystem(pendulum().modes, [1])).certified
     assert guess(mpc) == [0] * 6
     assert guess(mpc, last_mode=1) == [1, 1, 0, 0, 0, 0]
     assert guess(mpc, modes=[0, 0, 1]) == [0, 1, 1, 1, 1, 0]

@@ -282,7 +282,9 @@ def model_mismatch(
     ):
         if not np.array_equal(np.asarray(given), certified):
             return f"The certificate was made for {name}."
-    if isinstance(switched.schedule, tuple) and not plant.graph.allows_forever(switched.schedule):
+    # With a limited preview the schedule is only a guess.
+    schedule = switched.schedule if certificate.preview is None else None
+    if isinstance(schedule, tuple) and not plant.graph.allows_forever(schedule):
         return f"The certificate covers {certificate.covers}, which the system's schedule does not obey."
     if horizon < len(claim.weights):
         return f"The certificate needs a horizon of at least its order, {len(claim.weights)}."
