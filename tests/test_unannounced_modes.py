@@ -99,7 +99,13 @@ def edges_of(system, decrease, x, node, age, left):
         ((3, 2), 0, {}, {}, "riccati"),
         ((3, 2), 2, {}, {}, "riccati"),
         ((3, 2), 6, {}, {}, "fatrop"),
-        ((3, 2), 0, {"input_l1": 30.0}, {}, "riccati"),
+        (
+            (3, 2),
+            0,
+            {"input_l1": 30.0},
+            {"terminal_set": (np.vstack([np.eye(3), -np.eye(3)]), np.full(6, 0.5))},
+            "riccati",
+        ),
         ((3, 3), 2, {"input_rate": 50.0}, {"x_max": np.array([0.2, 9, 9]), "soft": 30}, "riccati"),
     ],
 )
@@ -125,7 +131,11 @@ def test_plans_are_the_cheapest_for_the_guess(sizes, seed, terms, limits, solver
         left = budget * (1 - 1e-7 * (decrease.order - 1 - age)) - spent
         cost = optimum(case, first_input=edges_of(system, decrease, x, nodes[k], age, left))[0]
         assert mpc.plan.cost == pytest.approx(cost, rel=2e-4 if age else 1e-6)
-        assert (mpc.plan.steps, mpc.plan.solver, mpc.plan.certified) == (1, solver, True)
+        assert (mpc.plan.steps, mpc.plan.solver, mpc.plan.certified) == (
+            1,
+            solver,
+            "terminal_set" not in limits,
+        )
         assert_allclose(mpc.plan.states, case.rollout(mpc.plan.inputs), atol=1e-9)
         ages, binding = [*ages, age], binding + (cost > 1.001 * optimum(case)[0])
         case = replace(case, x0=successor(system, modes[k], x, u), u_prev=u)
