@@ -181,6 +181,23 @@ def test_cold_start_finds_the_cheaper_way_round_an_obstacle():
     assert (several < 0.99 * single).any()
 
 
+def test_plain_set_points_give_the_plans_of_any_other_form():
+    """Lists take a short way into the program, and tuples the general one."""
+    mpc = swinger(warm_start=False)
+    for gravity in (9.81, 5):
+        mpc.update(parameters=[gravity])
+        steady = -gravity * np.sin(0.3)
+        for u_ref in (None, [steady], [round(steady, 5)]):
+            plain = mpc.solve([0, 0], x_ref=[0.3, 0], u_ref=u_ref)
+            assert_same_plan(plain, mpc.solve([0, 0], x_ref=(0.3, 0), u_ref=u_ref))
+            np.testing.assert_allclose(
+                mpc.solve([0.3, 0], x_ref=[0.3, 0], u_ref=u_ref).inputs, steady, atol=1e-3
+            )
+        assert not mpc.solve([0, 0]).inputs.any()
+    with pytest.raises(ValueError, match="x_ref contains NaN"):
+        mpc.solve([0, 0], x_ref=[np.nan, 0])
+
+
 def test_choice_of_solver(monkeypatch):
     def chosen(system=PENDULUM, decrease=None, **options):
         return fm.FlexMPC(system, COST, decrease or halving(), compile=False, **options).solver

@@ -21,8 +21,9 @@ from .windows import Feeds, apply_feeds, constant
 _FLOAT = np.dtype(float)
 _LONGEST_TABULATED_SCHEDULE = 1000
 _FLAGS = Arguments.fields[: Arguments.fields.index(Arguments.state)]
-_X_REF, _U_PREV, _Y_REF, _D = map(
-    _FLAGS.index, (Arguments.has_x_ref, Arguments.has_u_prev, Arguments.has_y_ref, Arguments.has_d)
+_X_REF, _U_REF, _U_PREV, _Y_REF, _D = map(
+    _FLAGS.index,
+    (Arguments.has_x_ref, Arguments.has_u_ref, Arguments.has_u_prev, Arguments.has_y_ref, Arguments.has_d),
 )
 _NO_FLAGS = np.zeros(len(_FLAGS)).data
 
@@ -37,10 +38,10 @@ class ArgumentWriter:
         self._modes_and_phase = _view(memory, Arguments.mode, Arguments.phase)
         self._flags = _view(memory, _FLAGS[0], _FLAGS[-1])
         self._mode, self._phase = memory[Arguments.mode][:, 0], _view(memory, Arguments.phase)
-        self._x_ref, self._y_ref, self._d = (
-            memory[Arguments.x_ref],
-            memory[Arguments.y_ref],
-            memory[Arguments.d],
+        self._x_ref, self._u_ref = memory[Arguments.x_ref], memory[Arguments.u_ref]
+        self._y_ref, self._d = memory[Arguments.y_ref], memory[Arguments.d]
+        self._has_equilibria = len(problem.modes) == 1 and not (
+            problem.has_linear_dynamics or problem.has_timetable
         )
         self._read_system()
 
@@ -108,6 +109,8 @@ class ArgumentWriter:
             k = as_integer(k, "k", 0)
         if last_mode is not None or self._problem.edges:
             return self._write_in_general(k, modes, x_ref, u_ref, y_ref, d, u_prev, guess, last_mode)
+        if modes is y_ref is d is guess is None and self._write_equilibrium(x_ref, u_ref):
+            return None if u_prev is None else self._write_u_prev(u_prev)
         if modes is None and self._period:
             if self._by_phase is not None:
                 self._modes_and_phase[:] = self._by_phase[k % self._period].data
@@ -157,6 +160,26 @@ class ArgumentWriter:
             return False
         if not self._write_vector(x_ref, self._x_ref, _X_REF):
             self._x_ref[...], self._flags[_X_REF] = self._announcer.references.set_point(x_ref), 1.0
+        return True
+
+    def _write_equilibrium(self, x_ref: object, u_ref: object) -> bool:
+        """Returns whether it was a plain set-point, or the operating point, of one nonlinear mode."""
+        if not self._has_equilibria or (
+            x_ref is None and (u_ref is not None or not self._problem.system._rest)
+        ):
+            return False
+        self._flags[:] = _NO_FLAGS
+        for value, stages, flag in ((x_ref, self._x_ref, _X_REF), (u_ref, self._u_ref, _U_REF)):
+            if not (value is None or self._write_vector(value, stages, flag)):
+                return False
+        x, u = (
+            b"" if x_ref is None else self._x_ref[0].tobytes(),
+            b"" if u_ref is None else self._u_ref[0].tobytes(),
+        )
+        if (point := self._announcer.references.equilibrium(x, u)) is None:
+            return False
+        self._x_ref[...], self._u_ref[...] = point
+        self._flags[_X_REF] = self._flags[_U_REF] = 1.0
         return True
 
     def _write_vector(self, value: object, stages: Array, flag: int) -> bool:
