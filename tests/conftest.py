@@ -47,9 +47,16 @@ def private_cache(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def hasty_compiler(tmp_path_factory):
-    """The usual compiler without optimisation, which takes a third of the time."""
+    """The usual compiler with little optimisation and no forced inlining, which takes under half the time.
+
+    Scalar code is fast enough with none at all.
+    """
     script = tmp_path_factory.mktemp("compiler") / "cc"
-    script.write_text(f'#!/bin/sh\nexec {os.environ.get("CC", "cc")} "$@" -O0 -pipe\n')
+    script.write_text(
+        "#!/bin/sh\n"
+        'if grep -qs "void multiply_" code.c; then level=g; else level=0; fi\n'
+        f'exec {os.environ.get("CC", "cc")} "$@" -O$level -pipe -Dalways_inline=unused\n'
+    )
     script.chmod(0o700)
     return str(script)
 

@@ -168,7 +168,7 @@ def test_example_of_a_linear_and_a_nonlinear_mode(tmp_path):
 
 def test_export_needs_only_libm_and_holds_no_text_of_the_user(tmp_path):
     system = fm.LinearSystem([[1, 1], [0, 1]], [0, 1], state_names=["*/ evil", "$prefix"])
-    fm.StandardMPC(system, fm.Cost(Q=1, R=1), 5, fm.Constraints(-1, 1)).export_c(tmp_path)
+    fm.StandardMPC(system, fm.Cost(Q=1, R=1), 5, fm.Constraints(-1, 1), compile=False).export_c(tmp_path)
     run("make", "-s", cwd=tmp_path)
     run("cc", "-std=c99", "-fno-stack-protector", "-c", "flexmpc.c", cwd=tmp_path)
     needed = set(run("nm", "-u", "flexmpc.o", cwd=tmp_path).split()) - {"U"}
@@ -205,7 +205,10 @@ def test_prefix_must_be_a_c_identifier(prefix, tmp_path):
     [
         (lambda: fm.FlexMPC(pendulum(method="cvodes"), fm.Cost(Q=1, R=0.1), halving()), "integrator"),
         (lambda: cart().controller(solver="ipopt"), "solver='riccati'"),
-        (lambda: cart().controller(rule=lambda values, descents: 1), "rule is a Python function"),
+        (
+            lambda: cart().controller(rule=lambda values, descents: 1, compile=False),
+            "rule is a Python function",
+        ),
     ],
 )
 def test_what_cannot_be_exported_says_why(make, words, tmp_path):
