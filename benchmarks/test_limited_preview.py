@@ -1,4 +1,4 @@
-"""A limited preview against a full one, and its certificates against closed loops. `-s` shows the figures."""
+"""A limited preview against a full one, and its certificates against closed loops."""
 
 import time
 from functools import partial
@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pytest
 from design.design_oracles import on_level_set, pendulum, sequences
+from harness.results import against
 from harness.timing import median_in_turns
 from test_design_speed import lossy_chain
 from unannounced import against_opponent, assert_keeps_the_promise, random_modes, seeded, told
@@ -42,7 +43,7 @@ def seconds_per_solve(mpc, calls):
 
 @pytest.mark.parametrize("modes", ["random", "periodic"])
 @pytest.mark.parametrize("name", CASES)
-def test_solve_against_full_preview(name, modes):
+def test_solve_against_full_preview(results, name, modes):
     """The same weights and horizon. Each controller solves the instances of its own closed loop."""
     build, cost, switching, preview, limits = CASES[name]
     system, rng = build(), np.random.default_rng(0)
@@ -64,12 +65,12 @@ def test_solve_against_full_preview(name, modes):
     timers = {
         mpc: partial(seconds_per_solve, mpc, own) for mpc, own in zip((limited, full), calls, strict=True)
     }
-    ours, theirs = (1e6 * seconds for seconds in median_in_turns(timers).values())
-    print(f"\n{name}, {modes}: {ours:.2f} us, with full preview {theirs:.2f} us, ratio {ours / theirs:.2f}")
-    assert ours <= 3 * theirs
+    ours, theirs = median_in_turns(timers).values()
+    title = f"{name}, {modes} modes: a solve with preview {preview} over one with all modes known"
+    results.at_most(title, ours / theirs, 3, detail=against(ours, theirs))
 
 
-def test_no_false_certificate():
+def test_no_false_certificate(results):
     """Inputs are dear, so that the loop does no more than it has promised."""
     certified = loops = 0
     for seed in range(2 * SYSTEMS):
@@ -88,5 +89,6 @@ def test_no_false_certificate():
         assert_keeps_the_promise(decrease, against_opponent(mpc, switching, run.states[0], 1000))
         if (certified := certified + 1) == SYSTEMS:
             break
-    print(f"\n{certified} of {seed + 1} systems are certified; {loops} loops of 12 steps kept the promise")
+    detail = f"of {seed + 1} that were tried; {loops:,} loops of 12 steps, and an opponent for each"
+    results.note("Certified systems that keep their promise", certified, "", detail)
     assert certified == SYSTEMS

@@ -120,6 +120,7 @@ def test_first_use(results, case):
     results.at_most(f"{case.title}: first use", footprint.build_time, 5, "s", detail)
 
 
+@pytest.mark.filterwarnings("ignore:The weights are certified only without constraints")
 def test_stall_past_an_obstacle(results):
     """A point robot has 16 m to go, too far for the ADC, so its solves are relaxed."""
     robot = fm.LinearSystem.from_continuous(np.eye(4, k=2), np.eye(4, 2, k=-2), 0.1)
