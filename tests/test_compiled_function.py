@@ -18,14 +18,14 @@ import flexmpc_casadi as fm
 from flexmpc_casadi.native import unavailable
 
 
-def assert_derivatives_match(function, point, directions, tolerance=1e-5):
+def assert_derivatives_match(function, point, directions, tolerance=1e-5, step=1e-6):
     """Forward ones against central differences, and reverse ones against those, for the first output."""
     name, rng = function.name_out(0), np.random.default_rng(0)
     ahead, behind = (
-        function(**point | {key: point[key] + step * way for key, way in directions.items()})[name]
-        for step in (1e-6, -1e-6)
+        function(**point | {key: point[key] + move * way for key, way in directions.items()})[name]
+        for move in (step, -step)
     )
-    difference = (ahead - behind).full() / 2e-6
+    difference = (ahead - behind).full() / (2 * step)
     at = point | {f"out_{key}": value for key, value in function(**point).items()}
     forward = function.forward(1)(**at, **{f"fwd_{key}": way for key, way in directions.items()})
     np.testing.assert_allclose(forward[f"fwd_{name}"], difference, atol=tolerance * np.abs(difference).max())
@@ -222,6 +222,16 @@ def test_nonlinear_derivatives_with_a_bound_a_function_and_the_adc_active():
         assert_derivatives_match(function, point, {name: way})
     point |= {"x_ref": np.array([0.1, 0]), "u_ref": -9.81 * np.sin(0.1)}
     assert_derivatives_match(function, point, {"x_ref": np.array([1, 0]), "u_ref": -9.81 * np.cos(0.1)})
+
+
+def test_derivatives_are_those_of_the_best_start_and_not_of_the_last():
+    """x must jump over a gap. Each step at which it may do that is a local optimum."""
+    system, limits = fm.LinearSystem([[1]], [1]), fm.Constraints(path=lambda x, u: 0.25 - (x - 1) ** 2)
+    mpc = fm.StandardMPC(system, fm.Cost(Q=1, R=6), 5, limits, restarts=3, compile=False)
+    function = plan_of(mpc.to_function(compile=True))
+    for x in (1.9, 2.3, 2.8, 3.4):
+        assert np.abs(mpc.solve([x]).states - 1).min() == pytest.approx(0.5)
+        assert_derivatives_match(function, {"x": x}, {"x": 1}, step=1e-3)
 
 
 def test_what_cannot_be_compiled_says_why():

@@ -45,7 +45,10 @@ def _measure_solution(
 ) -> None:
     x, u = solution.x / stage.data.state_unit, solution.u / stage.data.input_unit
     doubt.size += ca.dot(x, x) + ca.dot(u, u)
-    doubt.cost += ca.dot(point.v, form.data.H @ point.v) / 2
+    if form.shape.is_local:
+        doubt.cost += (form.data.gain > 0) * ca.fabs(stage.smooth_cost(solution.x, solution.u, 0 * u))
+    else:
+        doubt.cost += ca.dot(point.v, form.data.H @ point.v) / 2
     for signal, weight in stage.l1_weights().items():
         doubt.cost += ca.dot(weight, ca.fabs(solution.x if signal == "x" else solution.u))
 

@@ -8,10 +8,11 @@ from ....program.logic import all_of, any_of, either, not_
 from ....program.state import Writes
 from ....program.statements import Backward, Body, Forward, If, Once
 from ...instance import Instance
+from ...interface import Solution
 from ..form import Form
 from ..recursion import Factors, Iterate
 from .model import COMBINE, LINEARISE, PREPARE, Model, find_curvature
-from .state import Point, Task, Weights
+from .state import Kept, Point, Task, Weights
 
 # A row with a dual is held if it is this many units from its limit at most. Else it is soft, and paid for.
 _ON_LIMIT = 1e-6
@@ -21,7 +22,7 @@ def exact_form(factor: Body) -> Body:
     """`factor` takes the solution from Iterate. It runs twice, since the costates need a feedback."""
     combine = [*COMBINE, Forward(_offer_solution), *factor]
     return [
-        If(Instance.moving, [], otherwise=[*PREPARE, Forward(_stay_at_rest)]),
+        If(Instance.moving, [Forward(_return_to_solution)], otherwise=[*PREPARE, Forward(_stay_at_rest)]),
         Once(_drop_weights),
         *LINEARISE,
         *combine,
@@ -29,6 +30,10 @@ def exact_form(factor: Body) -> Body:
         Once(_admit_curvature),
         *combine,
     ]
+
+
+def _return_to_solution(kept: Kept, solution: Solution, point: Writes[Point]) -> None:
+    point.v, point.gap, point.dual, point.multiplier = kept.v, 0, kept.dual, solution.multiplier
 
 
 def _stay_at_rest(point: Writes[Point]) -> None:

@@ -32,7 +32,7 @@ class Model(State, owner="solvers.riccati.sqp"):
 
 
 def _keep_whole(form: Form, whole: Writes[Whole]) -> None:
-    whole.H, whole.c, whole.limit, whole.drift = form.data.H, form.data.c, form.data.limit, form.data.drift
+    whole.H, whole.c, whole.limit = form.data.H, form.data.c, form.data.limit
 
 
 def _begin_model(point: Point, model: Writes[Model], form: Writes[Lowered]) -> None:

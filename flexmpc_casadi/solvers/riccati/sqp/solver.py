@@ -15,10 +15,11 @@ from ...instance import INPUTS, STATES, Effort
 from ...interface import Budget, Solution, Solver
 from ...problem import Problem
 from ...starts import MOST_RESTARTS, Least, begin_hearing, cold_state, hear, needs_no_witness, seeded_input
+from ..doubt import doubt
 from ..solver import add_form
 from .descent import Descent, descent
 from .model import PREPARE
-from .state import Point, Task, Weights
+from .state import Kept, Point, Task, Weights
 from .trials import Move
 
 
@@ -72,6 +73,7 @@ def sqp_solver(problem: Problem, layout: Layout, states: Field, inputs: Field) -
         If(_LastPlan.is_due, [Pick(to, source, _LastPlan.shift, __name__) for to, source in pairs]),
         Once(_begin_starts),
         While(_Starts.go_on, len(_Start) + MOST_RESTARTS, one_start),
+        *doubt(),
     ]
     remembered = {"plan_states": states, "plan_inputs": inputs, "decrease_dual": _LastPlan.multiplier}
     if problem.decrease:
@@ -81,10 +83,8 @@ def sqp_solver(problem: Problem, layout: Layout, states: Field, inputs: Field) -
 
 def _look_at_last_plan(task: Task, budget: Budget, last: Writes[_LastPlan]) -> None:
     goal = task.goal
-    last.is_due, last.exists = (
-        equal(budget.iterations, 0),
-        all_of(goal.has_plan, not_(task.stage.given.has_guess)),
-    )
+    last.is_due = equal(budget.iterations, 0)
+    last.exists = all_of(goal.has_plan, not_(task.stage.given.has_guess))
     last.continues = all_of(last.exists, 2 * goal.applied <= task.stage.problem.length)
     last.shift = either(last.continues, goal.applied, 0)
 
@@ -130,11 +130,7 @@ def _begin_start(
     size = either(is_seeded, seeded_input(task.stage, number - _Start.WHOLE_PLAN, 0)[1], 1)
     move.length, move.holds_states, starts.last_input = 0, not_(has_inputs_only), 0
     move.reach = either(has_inputs_only, 10 * ca.fmax(size, 1), ca.inf)
-    weights.omits_functions = all_of(
-        is_cold,
-        not_(is_guess),
-        budget.iterations + 2 < budget.max_iterations,
-    )
+    weights.omits_functions = all_of(is_cold, not_(is_guess), budget.iterations + 2 < budget.max_iterations)
 
 
 def _make_guess(
@@ -170,7 +166,10 @@ def _compare_point(task: Task, point: Point, descent: Descent, starts: Writes[_S
     starts.has_optimum = any_of(starts.has_optimum, descent.converged)
 
 
-def _keep_point(task: Task, point: Point, starts: Writes[_Starts], solution: Writes[Solution]) -> None:
+def _keep_point(
+    task: Task, point: Point, starts: Writes[_Starts], kept: Writes[Kept], solution: Writes[Solution]
+) -> None:
+    kept.v, kept.dual = point.v, point.dual
     is_held = total(task.form.of_functions(point.dual)) > 0
     starts.meets_function = any_of(all_of(starts.meets_function, task.stage.index > 0), is_held)
     (solution.x, solution.u), solution.multiplier = task.split(point.v), point.multiplier

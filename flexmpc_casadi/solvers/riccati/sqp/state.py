@@ -22,7 +22,6 @@ class Whole(State, owner=_SQP):
     H = per_stage("the Hessian of the built-in cost terms", V, V)
     c = per_stage("their linear term", V)
     limit = per_stage("C v <= limit", ROWS)
-    drift = per_stage("the affine term of the dynamics", Z)
 
 
 class Point(State, owner=_SQP):
@@ -37,6 +36,13 @@ class Point(State, owner=_SQP):
     violation = single("of the hard rows beyond their tolerance, in units")
     average = single("the ADC's")
     gaps = single("the sum of all gaps, in units")
+
+
+class Kept(State, owner=_SQP):
+    """The point that is in Solution. Later starts may have moved Point elsewhere."""
+
+    v = per_stage("see Point", V)
+    dual = per_stage("see Point", ROWS)
 
 
 class Trial(State, owner=_SQP):
