@@ -227,7 +227,7 @@ def test_nonlinear_derivatives_with_a_bound_a_function_and_the_adc_active():
 def test_derivatives_are_those_of_the_best_start_and_not_of_the_last():
     """x must jump over a gap. Each step at which it may do that is a local optimum."""
     system, limits = fm.LinearSystem([[1]], [1]), fm.Constraints(path=lambda x, u: 0.25 - (x - 1) ** 2)
-    mpc = fm.StandardMPC(system, fm.Cost(Q=1, R=6), 5, limits, restarts=3, compile=False)
+    mpc = fm.StandardMPC(system, fm.Cost(Q=1, R=6, terminal=1), 5, limits, restarts=3, compile=False)
     function = plan_of(mpc.to_function(compile=True))
     for x in (1.9, 2.3, 2.8, 3.4):
         assert np.abs(mpc.solve([x]).states - 1).min() == pytest.approx(0.5)

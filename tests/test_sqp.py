@@ -142,6 +142,14 @@ def test_ipopt_takes_over_and_leaves_its_plan_as_the_next_start():
         assert np.prod(1 - plan.inputs[:4] ** 2) ** 2 <= 0.5
 
 
+def test_plan_that_a_capped_price_may_have_decided_goes_to_ipopt():
+    """The input is so weak that to keep the soft bound costs more than the capped price of passing it."""
+    system = fm.NonlinearSystem(lambda x, u: [x[0] + u[0], x[1] + 1e-6 * u[0] + x[0] ** 2], 2, 1)
+    limits = fm.Constraints(x_max=[None, 0], soft=1e15)
+    plan = fm.StandardMPC(system, fm.Cost(Q=1, R=1), 1, limits, compile=False).solve([0, 1])
+    assert (plan.solver, plan.inputs.item()) == ("ipopt", pytest.approx(-1e6, rel=1e-6))
+
+
 def test_state_out_of_reach_is_refused_or_relaxed():
     with pytest.raises(fm.SolverError, match=r"ipopt found no plan .* no proof"):
         swinger(restarts=0).solve([0, 30])
