@@ -12,7 +12,7 @@ from ...interface import Solution
 from ..form import Form
 from ..recursion import Factors, Iterate
 from .model import COMBINE, LINEARISE, PREPARE, Model, find_curvature
-from .state import Kept, Point, Task, Weights
+from .state import Best, Point, Task, Weights
 
 # A row with a dual is held if it is this many units from its limit at most. Else it is soft, and paid for.
 _ON_LIMIT = 1e-6
@@ -32,8 +32,8 @@ def exact_form(factor: Body) -> Body:
     ]
 
 
-def _return_to_solution(kept: Kept, solution: Solution, point: Writes[Point]) -> None:
-    point.v, point.gap, point.dual, point.multiplier = kept.v, 0, kept.dual, solution.multiplier
+def _return_to_solution(best: Best, solution: Solution, point: Writes[Point]) -> None:
+    point.v, point.gap, point.dual, point.multiplier = best.v, 0, best.dual, solution.multiplier
 
 
 def _stay_at_rest(point: Writes[Point]) -> None:

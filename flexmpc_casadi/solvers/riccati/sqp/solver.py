@@ -19,7 +19,7 @@ from ..doubt import doubt
 from ..solver import add_form
 from .descent import Descent, descent
 from .model import PREPARE
-from .state import Kept, Point, Task, Weights
+from .state import Best, Point, Task, Weights
 from .trials import Move
 
 
@@ -167,9 +167,9 @@ def _compare_point(task: Task, point: Point, descent: Descent, starts: Writes[_S
 
 
 def _keep_point(
-    task: Task, point: Point, starts: Writes[_Starts], kept: Writes[Kept], solution: Writes[Solution]
+    task: Task, point: Point, starts: Writes[_Starts], best: Writes[Best], solution: Writes[Solution]
 ) -> None:
-    kept.v, kept.dual = point.v, point.dual
+    best.v, best.dual = point.v, point.dual
     is_held = total(task.form.of_functions(point.dual)) > 0
     starts.meets_function = any_of(all_of(starts.meets_function, task.stage.index > 0), is_held)
     (solution.x, solution.u), solution.multiplier = task.split(point.v), point.multiplier

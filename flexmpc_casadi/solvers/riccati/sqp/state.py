@@ -38,7 +38,7 @@ class Point(State, owner=_SQP):
     gaps = single("the sum of all gaps, in units")
 
 
-class Kept(State, owner=_SQP):
+class Best(State, owner=_SQP):
     """The point that is in Solution. Later starts may have moved Point elsewhere."""
 
     v = per_stage("see Point", V)
