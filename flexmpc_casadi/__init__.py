@@ -1,7 +1,7 @@
 """Flexible-step model predictive control."""
 
 from .control.controllers import FlexMPC, StandardMPC
-from .control.feedback import OutputFeedback
+from .control.output_feedback import OutputFeedback
 from .control.plan import Plan
 from .design.analysis import certify
 from .design.certificate import Certificate, load_certificate

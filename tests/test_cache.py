@@ -10,7 +10,8 @@ import pytest
 
 from flexmpc_casadi import paper
 from flexmpc_casadi.native import processor, unavailable
-from flexmpc_casadi.native.cache import CompileUnavailableError, compiled_library, load_library
+from flexmpc_casadi.native.cache import compiled_library, load_library
+from flexmpc_casadi.native.unavailable import CompileUnavailableError
 
 CODE = "int answer(void) { return 42; }"
 

@@ -160,28 +160,31 @@ def test_input_dependent_lyapunov_function_falls_at_every_solve(run_example):
         restoring = example.STIFFNESS * x[0] + example.HARDENING * x[0] ** 3
         return np.array([x[1], (force - restoring) / example.MASS])
 
-    def roll_out(x, forces):
+    def roll_out(x, all_disturbances):
         states = [x]
-        for force in forces:
+        for force in all_disturbances:
             states.append(runge_kutta(rate, states[-1], force, example.DT))
         return np.array(states)
 
-    def V(x, forces):
-        return np.sum(roll_out(x, forces) ** 2) + example.EFFORT_WEIGHT * forces @ forces
+    def V(x, all_disturbances):
+        return (
+            np.sum(roll_out(x, all_disturbances) ** 2)
+            + example.EFFORT_WEIGHT * all_disturbances @ all_disturbances
+        )
 
     x, carried = np.array(example.START), np.zeros(q)
     for plan, shown in zip(example.results["plans"], example.results["values"], strict=True):
         alpha = example.DECREASE_SHARE * (x @ x + example.EFFORT_WEIGHT * carried @ carried)
         allowed = (V(x, carried) - alpha) * (1 + 1e-9)
-        forces = plan.inputs[:, 0]
-        states = roll_out(x, forces)
-        ahead = np.array([V(states[j], forces[j : j + q]) for j in range(1, m + 1)])
-        assert len(forces) == q + m
+        all_disturbances = plan.inputs[:, 0]
+        states = roll_out(x, all_disturbances)
+        ahead = np.array([V(states[j], all_disturbances[j : j + q]) for j in range(1, m + 1)])
+        assert len(all_disturbances) == q + m
         assert shown == pytest.approx(V(x, carried), rel=1e-9)
         assert ahead[plan.steps - 1] <= allowed
         assert example.WEIGHTS @ ahead <= allowed
         assert example.WEIGHTS @ ahead > 0.999 * allowed, "no more force is spent than the decrease needs"
-        x, carried = states[plan.steps], forces[plan.steps : plan.steps + q]
+        x, carried = states[plan.steps], all_disturbances[plan.steps : plan.steps + q]
     assert np.linalg.norm(x) < 0.05
 
 
@@ -212,21 +215,21 @@ def test_observer_graph_matches_the_same_loop_in_python(run_example):
         """Lagrange's equations, with the mass matrix left to the linear solver."""
         load, cable, sine, cosine = example.LOAD_MASS, example.CABLE, np.sin(x[1]), np.cos(x[1])
         masses = [[example.TROLLEY_MASS + load, load * cable * cosine], [cosine, cable]]
-        forces = [force[0] + load * cable * sine * x[3] ** 2, -example.GRAVITY * sine]
-        return np.r_[x[2:], np.linalg.solve(masses, forces)]
+        all_disturbances = [force[0] + load * cable * sine * x[3] ** 2, -example.GRAVITY * sine]
+        return np.r_[x[2:], np.linalg.solve(masses, all_disturbances)]
 
-    states, estimates, forces = [np.array(example.START)], [np.array(example.FIRST_ESTIMATE)], []
+    states, estimates, all_disturbances = [np.array(example.START)], [np.array(example.FIRST_ESTIMATE)], []
     for _ in range(example.STEPS):
-        forces.append(mpc.step(estimates[-1]))
-        states.append(integrate(rate, states[-1], forces[-1], example.DT))
-        predicted = mpc.system.A @ estimates[-1] + mpc.system.B @ forces[-1]
+        all_disturbances.append(mpc.step(estimates[-1]))
+        states.append(integrate(rate, states[-1], all_disturbances[-1], example.DT))
+        predicted = mpc.system.A @ estimates[-1] + mpc.system.B @ all_disturbances[-1]
         estimates.append(predicted + gain @ (states[-1] - predicted)[:2])
 
     assert results["ok"]
     assert_allclose(results["states"], states, rtol=0, atol=1e-6)
     assert_allclose(results["estimates"], estimates, rtol=0, atol=1e-6)
-    assert_allclose(results["forces"], forces, rtol=0, atol=1e-4)
-    assert np.abs(forces).max() == pytest.approx(example.MAX_FORCE, abs=1e-6)
+    assert_allclose(results["forces"], all_disturbances, rtol=0, atol=1e-4)
+    assert np.abs(all_disturbances).max() == pytest.approx(example.MAX_FORCE, abs=1e-6)
     assert np.linalg.norm(states[-1]) < 0.01
     assert np.linalg.norm(states[-1] - estimates[-1]) < 1e-6
 

@@ -100,7 +100,7 @@ def test_arguments_of_calls(call, mpc):
 
 
 def test_guess(mpc):
-    from flexmpc_casadi.control.arguments import Arguments
+    from flexmpc_casadi.algorithm.arguments import Arguments
 
     mpc.solve(X0, guess=labelled(INPUT_ROWS, ".u"))
     np.testing.assert_array_equal(mpc._runner.memory[Arguments.guess][:-1], INPUT_ROWS)

@@ -12,10 +12,10 @@ from plants import assert_same_run, cart, halving, pendulum
 
 import flexmpc_casadi as fm
 from flexmpc_casadi import paper
+from flexmpc_casadi.control.closed_loop import Loop
 from flexmpc_casadi.control.interface import loop_of
-from flexmpc_casadi.control.loop import Loop
 from flexmpc_casadi.native import plant as native_plant
-from flexmpc_casadi.native.cache import CompileUnavailableError
+from flexmpc_casadi.native.unavailable import CompileUnavailableError
 from flexmpc_casadi.simulation import closed_loop
 
 CASE, PROBLEM, STEPS = cart(), paper.problem2(), 40

@@ -4,7 +4,7 @@ import pytest
 from oracle import assert_sound, optimum
 from random_cases import KINDS, random_case
 
-from flexmpc_casadi.solvers import parameters
+from flexmpc_casadi.problem import data as parameters
 
 FEATURES = (
     "Q R terminal state_l1 input_l1 input_rate u x du y state_polytope input_polytope terminal_set soft"

@@ -103,7 +103,7 @@ fm.simulate_batch(mpc, [[1, 0]], 10, each={"noise": np.zeros((1, 10, 2))}, x_ref
 fm.simulate_batch(mpc, [[1, 0]], 10, xref=[1, 0])  # wrong
 
 # For those who change the method.
-from flexmpc_casadi.control.outcome import Outcome
+from flexmpc_casadi.algorithm.outcome import Outcome
 from flexmpc_casadi.program.state import Writes
 from flexmpc_casadi.program.statements import If
 

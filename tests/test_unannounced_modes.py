@@ -22,7 +22,7 @@ from unannounced import (
 import flexmpc_casadi as fm
 from flexmpc_casadi.design.certificate import preview_tables
 from flexmpc_casadi.paper import problem2
-from flexmpc_casadi.solvers.parameters import ProblemData
+from flexmpc_casadi.problem.data import ProblemData
 
 N, START = 8, np.array([0.1, 0.0])
 # Inputs are so dear that the cost alone would let the pendulum fall.

@@ -111,8 +111,8 @@ def built_anew(mpc):
 
 
 def assert_same_numbers(runner, fresh):
-    assert runner.loading.values.keys() == fresh.loading.values.keys()
-    for field in fresh.loading.values:
+    assert runner.packed.values.keys() == fresh.packed.values.keys()
+    for field in fresh.packed.values:
         # What follows from the system alone is kept, though other units would round it otherwise.
         tolerance = 1e-9 if field.name == "correction" else 0
         np.testing.assert_allclose(
@@ -154,7 +154,7 @@ def test_the_fallback_gets_the_new_numbers():
     mpc = fm.StandardMPC(TWO, fm.Cost(1, 1), 6, fm.Constraints(**BOX), time_limit=10)
     mpc.update(R=3, u_max=1)
     fresh = fm.StandardMPC(TWO, mpc.cost, 6, mpc.constraints, time_limit=10)
-    for field in fresh._runner.loading.values:
+    for field in fresh._runner.packed.values:
         np.testing.assert_array_equal(
             mpc._runner._fallback.memory[field], fresh._runner._fallback.memory[field]
         )

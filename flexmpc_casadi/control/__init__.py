@@ -1,1 +1,1 @@
-"""The controller: scale, solve, check, choose the steps, and play the plan out."""
+"""The objects that users hold, and the Python that runs the program for them."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 from typing import TypeVar, Unpack
 
+from ..algorithm.playback import Playback
 from ..model.constraints import Constraints
 from ..model.cost import Cost
 from ..model.labels import as_input
@@ -13,13 +14,12 @@ from ..model.systems import System
 from ..model.types import Numbers, Signal
 from ..model.validation import Array, as_integer
 from ..pickling import PickledByName
-from ..solvers.problem import Problem
+from ..problem.problem import Problem
 from .plan import Plan
-from .playback import Playback
 from .runner import Runner
 from .saving import Saved, restored, saved
 from .settings import Settings, SolverName
-from .succession import successor
+from .state_transfer import successor
 from .updates import Changes, updated
 
 _Part = TypeVar("_Part", Cost, Constraints)

@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 
 from ..model.validation import as_integer
+from ..packing.packed import Packed
 from ..program.memory import Memory
+from ..solvers.nlp.solver import NLP_SOLVERS
 from ..solvers.riccati.sqp.coverage import why_not_sqp
 from .engine import Engine
-from .loading import Loading
 from .runner import Runner
-from .settings import NLP_SOLVERS
 
 
 class Blueprint:
@@ -43,7 +43,7 @@ class Blueprint:
         engine = Engine(self.problem, self.solver, settings, compile=False)
         self.assembly = engine.assembly
         self.memory: Memory = engine.memory
-        values = Loading(self.problem, self.settings, runner.loading).values
+        values = Packed(self.problem, self.settings.values(), runner.packed).values
         self.memory.load(values)
         self.numbers = {field: self.memory.whole(field) for field in values}
 

@@ -7,14 +7,14 @@ from collections.abc import Callable, Iterator, Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..algorithm.arguments import Arguments
+from ..algorithm.stability.sublevel_set import ON_BOUND
 from ..model.rows import LinearRows
 from ..model.validation import Array
+from ..problem.instance import Parameters
+from ..problem.problem import Problem
 from ..program.memory import Memory
 from ..program.state import Field
-from ..solvers.instance import Situation
-from ..solvers.problem import Problem
-from .arguments import Arguments
-from .promise.level import ON_BOUND
 
 # Whether the last solve has a plan if these arguments are changed.
 Retry = Callable[[Mapping[Field, ArrayLike]], bool]
@@ -32,9 +32,9 @@ class Causes:
 
     def __init__(self, problem: Problem, memory: Memory, retry: Retry) -> None:
         self._problem, self._retry = problem, retry
-        self._state, self._u_prev = memory[Situation.state].copy(), memory[Situation.u_prev].copy()
-        self._x_ref, self._u_ref = memory[Situation.x_ref][0].copy(), memory[Situation.u_ref][0].copy()
-        self._is_set_point = bool(memory.scalar(Situation.is_set_point))
+        self._state, self._u_prev = memory[Parameters.state].copy(), memory[Parameters.u_prev].copy()
+        self._x_ref, self._u_ref = memory[Parameters.x_ref][0].copy(), memory[Parameters.u_ref][0].copy()
+        self._is_set_point = bool(memory.scalar(Parameters.is_set_point))
         self._has_rate_bounds = any(rows.signal == "du" for rows in problem.rows)
 
     def set_point_beyond_bound(self) -> str | None:

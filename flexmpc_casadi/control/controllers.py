@@ -13,11 +13,11 @@ from ..model.decrease import AverageDecrease
 from ..model.reference import Trajectory
 from ..model.systems import System
 from ..model.types import Numbers, PlantFunction, Signal
-from ..solvers.problem import Problem
+from ..problem.problem import Problem
 from .base import ControllerBase
+from .closed_loop import Experiment
 from .coverage import Coverage, coverage
 from .interface import Sampler, blueprint_of, function_blueprint_of, loop_of
-from .loop import Experiment
 from .settings import FunctionInput, OnFailure, Rule, Settings, SolverChoice
 
 if TYPE_CHECKING:
@@ -223,7 +223,7 @@ class FlexMPC(Controller):
     @property
     def why_uncertified(self) -> str | None:
         """The reason that `certified` is False, or None."""
-        return self._runner.loading.objection
+        return self._runner.packed.objection
 
     def coverage(
         self, x_min: Numbers, x_max: Numbers, x_ref: Numbers | None = None, *, u_prev: Numbers | None = None

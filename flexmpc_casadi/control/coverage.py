@@ -13,15 +13,15 @@ from functools import partial
 
 import numpy as np
 
+from ..algorithm.stability.pending import Pending
+from ..algorithm.stability.sublevel_set import CertificateData, SublevelSet
+from ..algorithm.stability.terminal_set import TerminalSet
+from ..algorithm.target.validation import Validation
 from ..model.labels import PER_INPUT, PER_STATE, aligned
 from ..model.types import Numbers
 from ..model.validation import Array, as_array, as_rows, as_vector, spread
-from ..solvers.instance import Instance
+from ..problem.instance import Instance
 from ..solvers.interface import Status
-from .aim.admission import Admission
-from .promise.approach import Approach
-from .promise.level import Level, Proof
-from .promise.terms import Terms
 from .runner import Runner
 
 _MOST_CORNERS = 2**16
@@ -73,8 +73,8 @@ def coverage(
     )
     problem = runner.problem
     if runner.context.certificate is None:
-        raise ValueError(f"coverage needs a certificate that fits the controller. {runner.loading.objection}")
-    if not (problem.edges or isinstance(problem.switched.schedule, tuple)):
+        raise ValueError(f"coverage needs a certificate that fits the controller. {runner.packed.objection}")
+    if not (problem.n_successors or isinstance(problem.switched.schedule, tuple)):
         raise ValueError("coverage needs a system with one mode, or with a schedule that is a list of modes")
     corners = _corners(runner, x_min, x_max, x_ref, u_prev)
     outside = [corner for corner in corners if not _is_inside(runner, corner)]
@@ -82,7 +82,7 @@ def coverage(
         return corners[0].needs(0)
 
     # All corners must be inside at the same step, so go round until none asks for more.
-    reach, steps, farthest = int(runner.memory.scalar(Proof.reach)), 1, outside[0]
+    reach, steps, farthest = int(runner.memory.scalar(CertificateData.reach)), 1, outside[0]
     unconfirmed, turns = len(corners), itertools.cycle(corners)
     while unconfirmed:
         corner = next(turns)
@@ -109,7 +109,7 @@ def _corners(
     edges = [np.unique(pair) for pair in zip(low, high, strict=True)]
     set_points = [None] if x_ref is None else list(_vertices(x_ref, "x_ref", n))
     inputs = _vertices(np.zeros(p) if u_prev is None else u_prev, "u_prev", p)
-    phases = range(runner.problem.far_period or 1)
+    phases = range(runner.problem.schedule_period or 1)
     if (count := math.prod(map(len, edges)) * len(set_points) * len(inputs) * len(phases)) > _MOST_CORNERS:
         raise ValueError(
             f"x_min and x_max give {count} corners to test, and the limit is {_MOST_CORNERS}; "
@@ -128,23 +128,23 @@ def _vertices(value: Numbers, name: str, width: int) -> Array:
 
 def _is_inside(runner: Runner, corner: _Corner) -> bool:
     # With a limited preview, the level is the same whatever the modes.
-    modes = [0] * runner.problem.length if runner.problem.edges else None
+    modes = [0] * runner.problem.length if runner.problem.n_successors else None
     runner.arguments.write(corner.state, corner.k, modes, corner.x_ref, u_prev=corner.u_prev)
     runner.engine.entry("find_level")()
-    if not runner.memory.scalar(Admission.passed):
-        raise runner.failure(Status(int(runner.memory.scalar(Admission.refusal))), corner.k)
-    return bool(runner.memory.scalar(Level.is_inside))
+    if not runner.memory.scalar(Validation.passed):
+        raise runner.failure(Status(int(runner.memory.scalar(Validation.refusal))), corner.k)
+    return bool(runner.memory.scalar(SublevelSet.is_inside))
 
 
 def _enters(runner: Runner, corner: _Corner, steps: int) -> bool:
     if not steps or not runner.problem.reach:
         return False
     is_inside, memory = _is_inside(runner, corner), runner.memory
-    if not memory.scalar(Level.root) > 0:
+    if not memory.scalar(SublevelSet.root) > 0:
         return False
     # A corner at rest stays there, and has no scale to solve on.
     if not memory.scalar(Instance.moving):
         return is_inside
-    memory[Terms.deadline] = steps
+    memory[Pending.deadline] = steps
     runner.engine.entry("try_deadline")()
-    return bool(memory.scalar(Approach.found))
+    return bool(memory.scalar(TerminalSet.found))

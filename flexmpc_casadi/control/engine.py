@@ -7,14 +7,15 @@ from collections import OrderedDict
 from collections.abc import Hashable
 from typing import Literal
 
-from ..native.cache import CompileUnavailableError, cache_directory
+from ..algorithm.assembly import Assembly
+from ..native.cache import cache_directory
 from ..native.library import Library
+from ..native.unavailable import CompileUnavailableError
+from ..problem.problem import Problem
 from ..program.machine import BUILD_LOCK, Action, interpret
 from ..program.memory import Memory
 from ..solvers.nlp.backends import NlpSettings
-from ..solvers.problem import Problem
-from .assembly import Assembly
-from .settings import NLP_SOLVERS
+from ..solvers.nlp.solver import NLP_SOLVERS
 
 Entry = Literal[
     "review",

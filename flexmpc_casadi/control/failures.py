@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..algorithm.arguments import Arguments
+from ..algorithm.check import Check
+from ..algorithm.stability.status import DecreaseStatus
+from ..algorithm.stability.terminal_set import TerminalSet
+from ..algorithm.target.reference import Reference
 from ..errors import Cause, InfeasibleError, SolverError
+from ..problem.instance import Instance, Parameters, Stability
+from ..problem.problem import Problem
 from ..program.memory import Memory
-from ..solvers.instance import Demand, Instance, Situation
 from ..solvers.interface import Status
 from ..solvers.nlp.report import explain_ending
-from ..solvers.problem import Problem
-from .aim.reference import Aim
-from .arguments import Arguments
 from .causes import Causes, Retry, brief
-from .check import Check
-from .promise.approach import Approach
-from .promise.standing import Standing
-from .references import References
+from .signals.references import References
 
 _LOCAL_ADVICE = (
     "The problem is not convex, so this is no proof that no plan exists. Try guess= or more restarts."
@@ -40,9 +40,9 @@ class Failure:
             k,
         )
         self._causes = Causes(problem, memory, retry)
-        self._place = f"at k = {k}, x = {brief(memory[Situation.state])}"
+        self._place = f"at k = {k}, x = {brief(memory[Parameters.state])}"
         if memory.scalar(Arguments.has_x_ref):
-            self._place += f", x_ref = {brief(memory[Situation.x_ref][0])}"
+            self._place += f", x_ref = {brief(memory[Parameters.x_ref][0])}"
         elif memory.scalar(Arguments.has_y_ref):
             self._place += f", y_ref = {brief(memory[Arguments.y_ref][0])}"
 
@@ -70,7 +70,7 @@ class Failure:
                 finding = f"alpha is not below V {self._place}, so no plan can meet the decrease"
                 return ValueError(f"{finding}; make alpha smaller")
             case Status.DECREASE_INFEASIBLE:
-                least, bound = self._decider.scalar(Check.average), self._decider.scalar(Demand.bound)
+                least, bound = self._decider.scalar(Check.average), self._decider.scalar(Stability.bound)
                 finding = f"the lowest average of V is {least:.6g} V(x), above {bound:.6g} V(x)"
                 return self._infeasible("decrease", f"the average decrease constraint (ADC): {finding}")
             case Status.CONSTRAINTS_INFEASIBLE:
@@ -83,7 +83,7 @@ class Failure:
         return SolverError(f"{self._solver} found no plan that passes the check {self._place}. {advice}")
 
     def _bad_reference(self, references: References) -> str:
-        memory, x_ref = self._memory, self._memory[Situation.x_ref]
+        memory, x_ref = self._memory, self._memory[Parameters.x_ref]
         for name, flag, field in (
             ("x_ref", Arguments.has_x_ref, Arguments.x_ref),
             ("y_ref", Arguments.has_y_ref, Arguments.y_ref),
@@ -91,7 +91,7 @@ class Failure:
         ):
             if memory.scalar(flag) and not np.isfinite(memory[field]).all():
                 return f"{name} contains NaN or inf; every entry must be finite"
-        if not memory.scalar(Aim.is_finite):
+        if not memory.scalar(Reference.is_finite):
             return f"the model is NaN or infinite at the reference from k = {self._k} on; choose another"
         advice = (
             "Choose a state that can rest in every mode, ask for outputs with y_ref, or pass a Trajectory"
@@ -103,7 +103,7 @@ class Failure:
         )
         if memory.scalar(Arguments.has_u_ref) and miss <= 1e-9 * np.abs(x_ref).max():
             return (
-                f"x_ref = {x_ref[0]} is no equilibrium with u_ref = {memory[Situation.u_ref][0]} (at k = "
+                f"x_ref = {x_ref[0]} is no equilibrium with u_ref = {memory[Parameters.u_ref][0]} (at k = "
                 f"{self._k}), though it is with another input; omit u_ref. For a load that the model lacks, "
                 "give the system an E and pass d, or use OutputFeedback"
             )
@@ -143,13 +143,13 @@ class Failure:
         )
 
     def _too_far_out(self) -> str:
-        if self._problem.edges:
+        if self._problem.n_successors:
             return (
                 "The state is too far out for the bounds, and a limited preview has no way into the level. "
                 "Use a slower decay, a nearer set-point, or on_failure='relax'."
             )
-        if self._problem.reach and self._memory.scalar(Standing.wants_approach):
-            steps = int(self._memory.scalar(Approach.most_steps))
+        if self._problem.reach and self._memory.scalar(DecreaseStatus.wants_approach):
+            steps = int(self._memory.scalar(TerminalSet.most_steps))
             cure = "raise reach= in design_weights" if steps == self._problem.reach else "announce more modes"
             return (
                 f"The state is too far out for the bounds: no way into the level of up to {steps} steps was "

@@ -11,7 +11,7 @@ import numpy as np
 from ..model.validation import Array
 from .base import ControllerBase
 from .blueprint import Blueprint
-from .loop import Loop
+from .closed_loop import Loop
 from .settings import SolverName
 
 _GRAPH_NUMBERS = 200_000

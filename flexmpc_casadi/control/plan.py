@@ -8,12 +8,12 @@ from typing import Literal, NotRequired, TypedDict, cast
 
 import numpy as np
 
+from ..algorithm.outcome import Outcome
 from ..design.certificate import Certificate, covers_modes
 from ..model.validation import Array
 from ..pickling import PickledByName
 from ..program.state import Field
 from ..solvers.interface import Status
-from .outcome import Outcome
 from .settings import SolverName
 
 PlanStatus = Literal["optimal", "feasible", "relaxed", "iteration_limit", "time_limit"]
@@ -31,7 +31,7 @@ _SAVED_NUMBERS = {
     "seconds": Outcome.solve_time,
     "keeps_promise": Outcome.is_proven,
     "follows_missed_promise": Outcome.missed,
-    "leads_into_level": Outcome.approaches,
+    "leads_into_level": Outcome.has_terminal_set,
     "has_target": Outcome.has_target,
     "target_is_limited": Outcome.is_limited,
     "follows_unexpected_mode": Outcome.is_unexpected,
@@ -111,7 +111,7 @@ class Plan(PickledByName):
     @property
     def solver(self) -> SolverName:
         """Who found the plan: ``"ipopt"`` after a hand-over, and ``"riccati"`` for a way into the level."""
-        return "riccati" if self._scalar(Outcome.approaches) else self._context.solver
+        return "riccati" if self._scalar(Outcome.has_terminal_set) else self._context.solver
 
     @property
     def certified(self) -> bool:

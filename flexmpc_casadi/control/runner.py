@@ -10,40 +10,42 @@ from time import perf_counter
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..algorithm.arguments import Arguments
+from ..algorithm.kalman_filter import Estimate
+from ..algorithm.options import Options
+from ..algorithm.outcome import Optimum, Outcome
+from ..algorithm.playback import Playback
+from ..algorithm.stability.information_state import InformationState
+from ..algorithm.stability.pending import Accumulated, Pending
+from ..algorithm.stability.status import DecreaseStatus
+from ..algorithm.stability.sublevel_set import CertificateData
 from ..model.validation import Array
 from ..native.builtins import Builtin, decline
+from ..packing.packed import Packed
+from ..packing.problem_data import Values
+from ..problem.data import ProblemData, StageData
+from ..problem.problem import Problem
 from ..program.state import Field
 from ..solvers.interface import Status
 from ..solvers.nlp.feasibility import constraints_contradict
-from ..solvers.parameters import Outlook, ProblemData
-from ..solvers.problem import Problem
-from ..solvers.values import Values
-from .aim.knowledge import Knowledge
-from .announcements import Announcer
-from .arguments import Arguments
+from ..solvers.nlp.solver import NLP_SOLVERS
 from .engine import Engine, Entry
 from .failures import Failure
-from .loading import Loading
-from .outcome import Optimum, Outcome
 from .plan import Plan, PlanContext
-from .playback import Playback
-from .promise.level import Proof
-from .promise.standing import Standing
-from .promise.terms import Tally, Terms
-from .sensing.observer import Estimate
-from .settings import NLP_SOLVERS, Options, OwnRule, Settings
-from .writer import ArgumentWriter
+from .settings import OwnRule, Settings
+from .signals.announcements import Announcer
+from .signals.writer import ArgumentWriter
 
 # What a solve reads of one call, beside what the last one has left.
-_PER_CALL = (*Arguments.fields, *Outlook.fields, ProblemData.A, ProblemData.B, ProblemData.steady_gain)
+_PER_CALL = (*Arguments.fields, *StageData.fields, ProblemData.A, ProblemData.B, ProblemData.steady_gain)
 
 
 class Runner:
     """Owns the engine, and IPOPT as the fallback of the other solvers."""
 
-    def __init__(self, problem: Problem, settings: Settings, previous: Loading | None = None) -> None:
+    def __init__(self, problem: Problem, settings: Settings, previous: Packed | None = None) -> None:
         self.settings, self.solver = settings, settings.solver_for(problem)
-        self.problem, self.loading = problem, Loading(problem, settings, previous)
+        self.problem, self.packed = problem, Packed(problem, settings.values(), previous)
         self.engine = Engine(problem, self.solver, settings.for_nlp(), settings.compile is not False)
         self._fallback: Engine | None = None
         # Building it within a solve would break the time limit, or report a bad option late.
@@ -53,9 +55,9 @@ class Runner:
         if needs_fallback_now:
             self._load_fallback()
         memory = self.memory = self.engine.memory
-        memory.load(self.loading.values)
+        memory.load(self.packed.values)
 
-        self.announcer = Announcer(problem, self.loading.units.state)
+        self.announcer = Announcer(problem, self.packed.units.state)
         self.arguments = ArgumentWriter(self.announcer, memory)
         self.carried_places = memory.places(self.engine.assembly.carried_over.values())
         self.last_input = memory[Playback.last_input]
@@ -64,17 +66,17 @@ class Runner:
 
     def renumber(self, problem: Problem) -> None:
         """Go on with a problem of the same structure."""
-        loading, before = Loading(problem, self.settings, self.loading), self.loading
-        self.problem, self.loading = problem, loading
-        self.memory.load(loading.news)
+        packed, before = Packed(problem, {}, self.packed), self.packed
+        self.problem, self.packed = problem, packed
+        self.memory.load(packed.news)
         if self._fallback:
-            self._fallback.memory.load(self._for_fallback(loading.news))
-        self.announcer = Announcer(problem, loading.units.state)
+            self._fallback.memory.load(self._for_fallback(packed.news))
+        self.announcer = Announcer(problem, packed.units.state)
         binding = self.arguments.binding
         self.arguments.follow(self.announcer)
         if self.arguments.binding is not binding:
             self.builtins = self._bound_builtins()
-        if problem.observer or loading.certificate is not before.certificate:
+        if problem.observer or packed.certificate is not before.certificate:
             self.context = self._plan_context()
 
     def solve(self, k: int, has_run: bool) -> Plan:
@@ -191,8 +193,8 @@ class Runner:
         )
 
     def _plan_context(self) -> PlanContext:
-        problem, loading = self.problem, self.loading
-        proof = None if problem.observer and loading.objection else loading.certificate
+        problem, packed = self.problem, self.packed
+        proof = None if problem.observer and packed.objection else packed.certificate
         return PlanContext(problem.n, problem.p, problem.length, self.solver, proof, len(problem.modes) > 1)
 
     def _load_fallback(self) -> Engine:
@@ -200,13 +202,17 @@ class Runner:
         if self.solver == "fatrop":
             settings = replace(settings, options={})
         fallback = Engine(self.problem, "ipopt", settings, compile=False)
-        fallback.memory.load(self._for_fallback(self.loading.values))
+        fallback.memory.load(self._for_fallback(self.packed.values))
         self._fallback = fallback
         return fallback
 
     def _for_fallback(self, values: Values) -> Values:
         """It starts cold, and the way into the level has been looked for already."""
-        return {**values, Options.warm_start: False, **({Proof.reach: 0} if self.problem.decrease else {})}
+        return {
+            **values,
+            Options.warm_start: False,
+            **({CertificateData.reach: 0} if self.problem.decrease else {}),
+        }
 
     def _hand_over(self, entry: Entry) -> Engine | None:
         """Let IPOPT decide. Returns its engine if its outcome is the one now in memory."""
@@ -214,10 +220,10 @@ class Runner:
         fallback.memory.copy_from(self.memory, _PER_CALL)
         fallback.memory.copy_from(self.memory, [*Playback.fields, *self.engine.assembly.plan_in_use.values()])
         if self.problem.decrease:
-            fallback.memory[Tally.is_open] = self.memory[Standing.resumes_cycle]
-        if self.problem.edges:
+            fallback.memory[Accumulated.is_open] = self.memory[DecreaseStatus.resumes_cycle]
+        if self.problem.n_successors:
             # What this sample has revealed has been taken in already.
-            fallback.memory.copy_from(self.memory, Knowledge.fields)
+            fallback.memory.copy_from(self.memory, InformationState.fields)
             entry = "solve_in_loop"
         fallback.entry(entry)()
         if self.memory.scalar(Outcome.ok) and fallback.memory.scalar(Outcome.status) != Status.OPTIMAL:
@@ -225,7 +231,7 @@ class Runner:
         fallback.memory[Outcome.iterations] += self.memory[Outcome.iterations]
         fallback.memory[Outcome.missed] = self.memory[Outcome.missed]
         self.memory.copy_from(
-            fallback.memory, (*Outcome.fields, *(Terms.fields if self.problem.decrease else ()))
+            fallback.memory, (*Outcome.fields, *(Pending.fields if self.problem.decrease else ()))
         )
         if self.engine.assembly.solver.starts_from_plan:
             self.memory[Optimum.starts_next] = self.memory[Outcome.ok]
@@ -236,7 +242,7 @@ class Runner:
         descents = np.flatnonzero(memory[Outcome.descends])
         if not descents.size:
             return
-        steps = rule(np.concatenate([[1.0], memory[Outcome.level][1 : order + 1, 0]]), descents.copy())
+        steps = rule(np.concatenate([[1.0], memory[Outcome.V][1 : order + 1, 0]]), descents.copy())
         if not isinstance(steps, Integral) or steps not in descents:
             raise ValueError(
                 f"rule must return one of the steps at which V falls, {descents.tolist()}, got {steps!r}"

@@ -7,7 +7,7 @@ from typing import NotRequired, TypedDict, cast
 
 from ..model.observer import Observer
 from ..model.validation import Array
-from ..solvers.problem import Parts, Problem
+from ..problem.problem import Parts, Problem
 from .plan import Plan
 from .runner import Runner
 from .settings import Settings

@@ -4,25 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from enum import IntEnum
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from ..algorithm.options import NamedRule, Options
 from ..model.validation import Array, as_array, as_choice, as_integer, as_positive
-from ..program.state import Field, State, flag, single
+from ..problem.problem import Problem
+from ..program.state import Field
 from ..solvers.interface import Budget
+from ..solvers.multi_start import MOST_RESTARTS
 from ..solvers.nlp.backends import NlpSettings
-from ..solvers.problem import Problem
 from ..solvers.riccati.sqp.coverage import is_moderate, why_not_sqp
-from ..solvers.starts import MOST_RESTARTS
 
 OwnRule = Callable[[Array, NDArray[np.intp]], int | np.integer]
 Rule = Literal["max_descent", "first_descent", "last_descent"] | OwnRule
 SolverName = Literal["riccati", "sqp", "ipopt", "fatrop"]
 SOLVERS: tuple[SolverName, ...] = ("riccati", "sqp", "fatrop", "ipopt")
-NLP_SOLVERS = ("fatrop", "ipopt")
 SolverChoice = Literal["auto"] | SolverName
 OnFailure = Literal["raise", "relax"]
 FunctionInput = Literal[
@@ -39,22 +38,6 @@ FunctionInput = Literal[
     "input_rate",
     "terminal",
 ]
-
-
-class NamedRule(IntEnum):
-    MAX_DESCENT = 0
-    FIRST_DESCENT = 1
-    LAST_DESCENT = 2
-
-
-class Options(State):
-    """The settings that the program reads. Set from Python; no kernel assigns them."""
-
-    rule = single("a NamedRule")
-    own_rule = flag("Python has the last word on the steps")
-    relax = flag("where no plan meets the ADC, the nearest is used")
-    warm_start = flag("a solve may start from the last")
-    replan_tolerance = single("the share by which the state may miss its prediction")
 
 
 @dataclass
@@ -114,7 +97,7 @@ class Settings:
         options = self.solver_options or {}
         return NlpSettings(options, bool(self.compile), self.restarts, self.max_iterations, self.time_limit)
 
-    def values(self) -> dict[Field, float]:
+    def values(self) -> dict[Field, ArrayLike]:
         """The contents of Options, and the limits in Budget."""
         return {
             Options.rule: 0 if callable(self.rule) else NamedRule[self.rule.upper()],

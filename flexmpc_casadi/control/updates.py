@@ -21,7 +21,7 @@ from ..model.types import (
     StateFunction,
     StateInputFunction,
 )
-from ..solvers.problem import Problem
+from ..problem.problem import Problem
 
 
 class _SystemChanges(TypedDict, total=False):

@@ -5,11 +5,12 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
+from ..algorithm.check import judge_stage
+from ..algorithm.outcome import Optimum
+from ..algorithm.publishing import Variation, add_variation
 from ..control.blueprint import Blueprint
-from ..control.check import judge_stage
-from ..control.outcome import Optimum
-from ..control.publishing import Variation, add_variation
 from ..native.external import External
+from ..problem.stage import Stage
 from ..program.graph import Values
 from ..program.logic import either
 from ..program.state import Field, Writes, group_of, single
@@ -17,7 +18,6 @@ from ..program.statements import Body, Forward, If, Infinitesimal, Kernel, Once
 from ..solvers.riccati.equations import Base
 from ..solvers.riccati.form import Shape
 from ..solvers.riccati.sensitivity import Perturbation, Response, Sensitivity, split
-from ..solvers.stage import Stage
 from .graph import Graph
 
 

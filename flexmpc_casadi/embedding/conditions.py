@@ -9,9 +9,9 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
+from ..problem.stage import called
 from ..program.logic import all_of, any_of, cases, either, equal, largest
 from ..solvers.nlp.transcription import Transcription
-from ..solvers.stage import called
 
 # A constraint this close to its bound, on the scale of the problem, is active.
 _ACTIVE = 1e-6

@@ -12,22 +12,22 @@ from functools import lru_cache
 
 import casadi as ca
 
-from ..control.assembly import Assembly
-from ..control.check import Check
-from ..control.outcome import Optimum
-from ..control.publishing import Variation, add_variation
+from ..algorithm.assembly import Assembly
+from ..algorithm.check import Check
+from ..algorithm.outcome import Optimum
+from ..algorithm.publishing import Variation, add_variation
+from ..problem.instance import Instance
+from ..problem.problem import Problem
+from ..problem.stage import Stage, called
 from ..program.graph import frozen
 from ..program.logic import all_of, either, equal, every, not_
 from ..program.state import Field, Size, State, Writes, flag, single
 from ..program.statements import Body, If, KernelFunction, Once, Opaque, While
-from ..solvers.instance import Instance
 from ..solvers.interface import Goal, Solution
 from ..solvers.nlp.shooting import Gains
 from ..solvers.nlp.solver import Duals, NlpSolver
 from ..solvers.nlp.transcription import Transcription, fields_of, indices
 from ..solvers.nlp.weights import inverse_price_cap
-from ..solvers.problem import Problem
-from ..solvers.stage import Stage, called
 from .conditions import Conditions
 
 _MOST_ROUNDS = 32
@@ -121,8 +121,8 @@ class _NewtonSteps:
         given, scaled = stage.given, stage.scaled
         own: dict[Field, ca.MX] = {
             Goal.wants_cost: ca.MX(1),
-            Goal.adc_scale: stage.demand.adc_scale,
-            Goal.target: stage.demand.adc_scale * stage.demand.bound * (1 - scaled.tightening),
+            Goal.adc_scale: stage.stability.adc_scale,
+            Goal.target: stage.stability.adc_scale * stage.stability.bound * (1 - scaled.tightening),
             Gains.objective: gain,
             Gains.adc: ca.MX(1),
             Gains.inverse_price_cap: inverse_price_cap(stage),

@@ -12,8 +12,8 @@ from string import Template
 import casadi as ca
 import numpy as np
 
+from ..algorithm.playback import Playback
 from ..control.blueprint import Blueprint
-from ..control.playback import Playback
 from ..files import PathLike, as_path, replacing
 from ..model.equilibrium import mode_function
 from ..model.switched import output_matrices
@@ -21,9 +21,9 @@ from ..model.systems import LinearSystem
 from ..native.plant_code import moving_statements
 from ..native.scalar_code import literal
 from ..native.source import program_source, template
+from ..problem.problem import Problem
 from ..program.machine import BUILD_LOCK
 from ..solvers.interface import Status
-from ..solvers.problem import Problem
 
 _C_KEYWORDS = re.compile(
     "auto|break|case|char|const|continue|default|do|double|else|enum|extern|float|for|goto|if|inline|int|long|"
@@ -84,7 +84,7 @@ def _selected(text: str, blueprint: Blueprint) -> str:
     applies = {
         "state": not problem.observer,
         "observer": bool(problem.observer),
-        "preview": bool(problem.edges),
+        "preview": bool(problem.n_successors),
         "hindsight": problem.preview == 0,
         "alone_hindsight": problem.preview == 0 and not problem.observer,
         "outputs": bool(problem.system.n_outputs),

@@ -9,12 +9,12 @@ from functools import partial
 import casadi as ca
 import numpy as np
 
-from ..control.aim.knowledge import Knowledge
-from ..control.arguments import Arguments
+from ..algorithm.arguments import Arguments
+from ..algorithm.outcome import Outcome
+from ..algorithm.playback import Playback
+from ..algorithm.stability.information_state import InformationState
 from ..control.blueprint import Blueprint
-from ..control.outcome import Outcome
-from ..control.playback import Playback
-from ..native.cache import CompileUnavailableError
+from ..native.unavailable import CompileUnavailableError
 from ..program.graph import frozen
 from ..program.logic import either, equal
 from ..program.machine import BUILD_LOCK
@@ -63,7 +63,7 @@ def _built(
 
 
 def _solve(inputs: Inputs, warm_start: bool, graph: Graph) -> ca.Function:
-    if graph.problem.edges and not warm_start:
+    if graph.problem.n_successors and not warm_start:
         raise ValueError(
             "with a limited preview the guarantee needs what each solve leaves to the next; "
             "pass warm_start=True, or use to_step_function"
@@ -76,7 +76,7 @@ def _solve(inputs: Inputs, warm_start: bool, graph: Graph) -> ca.Function:
     graph.declare_optional(inputs)
     assembly = graph.assembly
     # An approach keeps its deadline from one call to the next, and a limited preview its cycle.
-    keeps_promise = graph.problem.reach or graph.problem.edges
+    keeps_promise = graph.problem.reach or graph.problem.n_successors
     warm = {**assembly.warm_start, **(assembly.plan_in_use if keeps_promise else {})}.values()
     if warm_start:
         graph.unpack(warm, graph.argument("warm", graph.size_of(warm)))
@@ -133,6 +133,6 @@ def _verdicts(graph: Graph) -> dict[str, ca.MX]:
     verdicts = {"ok": frozen(graph[Outcome.ok])}
     if graph.settings.on_failure == "relax":
         verdicts["relaxed"] = frozen(equal(graph[Outcome.status], Status.RELAXED))
-    if graph.problem.edges:
-        verdicts["unexpected_mode"] = frozen(graph[Knowledge.is_unexpected])
+    if graph.problem.n_successors:
+        verdicts["unexpected_mode"] = frozen(graph[InformationState.is_unexpected])
     return verdicts

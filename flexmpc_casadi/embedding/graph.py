@@ -8,19 +8,19 @@ from typing import get_args
 import casadi as ca
 import numpy as np
 
-from ..control.arguments import NO_GUESS, Arguments
+from ..algorithm.arguments import NO_GUESS, Arguments
+from ..algorithm.kalman_filter import Estimate
+from ..algorithm.playback import Playback
 from ..control.blueprint import Blueprint
-from ..control.playback import Playback
-from ..control.sensing.observer import Estimate
 from ..control.settings import FunctionInput
 from ..model.cost import output_part
 from ..model.validation import Array, as_choice
+from ..problem.data import WEIGHT_FIELDS, ProblemData
+from ..problem.stage import called
 from ..program.graph import Values, evaluate, frozen, value_of
 from ..program.logic import all_of, either, equal, every
 from ..program.state import Field
 from ..program.statements import Body
-from ..solvers.parameters import WEIGHT_FIELDS, ProblemData
-from ..solvers.stage import called
 from .derivatives import derivatives
 
 Inputs = FunctionInput | Collection[FunctionInput]
@@ -30,7 +30,7 @@ _OPTIONAL_FIELDS = {
     "u_ref": Arguments.u_ref,
     "y_ref": Arguments.y_ref,
     "d": Arguments.d,
-    "parameters": ProblemData.parameters,
+    "parameters": ProblemData.model_parameters,
     **WEIGHT_FIELDS,
 }
 _FLAGS = {

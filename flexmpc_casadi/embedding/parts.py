@@ -7,17 +7,17 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ..control.arguments import Arguments
+from ..algorithm.arguments import Arguments
+from ..algorithm.playback import Playback
 from ..control.blueprint import Blueprint
-from ..control.playback import Playback
 from ..model.validation import Array
+from ..problem.data import ProblemData
+from ..problem.instance import Instance, Parameters, Stability
+from ..problem.stage import called
 from ..program.machine import BUILD_LOCK
-from ..solvers.instance import Demand, Instance, Situation
 from ..solvers.interface import Goal
 from ..solvers.nlp.shooting import Block, Gains
 from ..solvers.nlp.transcription import Transcription, indices
-from ..solvers.parameters import ProblemData
-from ..solvers.stage import called
 from .graph import Graph
 
 _ONES = (
@@ -26,7 +26,7 @@ _ONES = (
         Instance.inverse_scale,
         Instance.quadratic_gain,
         Instance.linear_gain,
-        Instance.level_gain,
+        Instance.V_gain,
     ),
     *(ProblemData.state_unit, ProblemData.input_unit, ProblemData.row_unit),
     *(Goal.adc_scale, Goal.wants_cost, Gains.objective),
@@ -58,7 +58,7 @@ class ParametricNLP:
 
 def parametric_nlp(blueprint: Blueprint) -> ParametricNLP:
     """See ``to_nlp``."""
-    if blueprint.problem.edges:
+    if blueprint.problem.n_successors:
         raise ValueError(
             "with a limited preview the constraints change with the cycle and the past modes, which one NLP "
             "cannot hold; use to_step_function"
@@ -73,14 +73,17 @@ def parametric_nlp(blueprint: Blueprint) -> ParametricNLP:
         state = graph[Arguments.state] - x_ref
         graph.values |= {field: ca.MX.ones(*graph.layout.whole_shape(field)) for field in _ONES}
         graph.values |= {
-            Situation.mode: graph[Arguments.mode],
-            Demand.weight: graph[ProblemData.weight],
+            Parameters.mode: graph[Arguments.mode],
+            Stability.weight: graph[ProblemData.weight],
             Instance.start: state,
             Instance.start_input: graph[Playback.last_input] - u_ref,
         }
         if problem.system._rest:
-            graph.values |= {Situation.x_ref: graph.held(x_ref), Situation.x_ref_successor: graph.held(x_ref)}
-            graph.values[Situation.u_ref] = graph.held(u_ref)
+            graph.values |= {
+                Parameters.x_ref: graph.held(x_ref),
+                Parameters.x_ref_successor: graph.held(x_ref),
+            }
+            graph.values[Parameters.u_ref] = graph.held(u_ref)
         if problem.decrease:
             graph.values[Goal.target] = problem.decrease._allowed(
                 state, graph[Playback.carried] - u_ref[:, None].repeat(problem.q, 1)

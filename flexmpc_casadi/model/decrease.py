@@ -12,15 +12,7 @@ import numpy as np
 from .labels import STATE_WEIGHT, LabelledPart, Layout, with_columns_as_rows
 from .tracing import require_zero_at_origin, trace
 from .types import Numbers, StateFunction, StateInputFunction, Symbolic
-from .validation import (
-    MAX_HORIZON,
-    Array,
-    as_integer,
-    as_positive,
-    as_vector,
-    as_weight,
-    weight_matrix,
-)
+from .validation import MAX_HORIZON, Array, as_integer, as_positive, as_vector, as_weight, weight_matrix
 
 if TYPE_CHECKING:
     from ..design.certificate import Certificate

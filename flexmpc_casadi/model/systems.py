@@ -24,16 +24,7 @@ from .labels import (
 )
 from .statespace import ForeignSystem, realised
 from .types import Numbers, Signal
-from .validation import (
-    MAX_DIMENSION,
-    Array,
-    Frozen,
-    as_array,
-    as_positive,
-    as_vector,
-    brief,
-    spread,
-)
+from .validation import MAX_DIMENSION, Array, Frozen, as_array, as_positive, as_vector, brief, spread
 
 Names = Sequence[str] | None
 

@@ -39,7 +39,7 @@ def optimisation(program: Program) -> tuple[str, ...]:
 
 def library_source(program: Program) -> Source:
     """A C file that exports ``<entry>_entry`` for each entry point, ``closed_loop`` and the builtins."""
-    source = program_source(program, program.entries)
+    source = program_source(program, program.entries, has_host=True)
     entries = "\n".join(
         f"EXPORTED void {name}_entry(program_state *w) {{ {name}_program(w); }}" for name in program.entries
     )

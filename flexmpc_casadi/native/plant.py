@@ -17,8 +17,9 @@ from ..model.systems import LinearSystem
 from ..model.validation import Array
 from ..program.machine import BUILD_LOCK
 from ..program.scalar import as_scalar_code
-from .cache import CompileUnavailableError, load_library
+from .cache import load_library
 from .plant_code import linear_code, nonlinear_code
+from .unavailable import CompileUnavailableError
 
 # Without fused operations the code rounds as CasADi does, so an equilibrium stays exactly one.
 _OPTIMISATION = ("-O1", "-ffp-contract=off")

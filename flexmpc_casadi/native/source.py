@@ -10,10 +10,11 @@ from importlib import resources
 import casadi as ca
 
 from ..program.layout import VECTOR, Program
-from ..program.state import Field, Place, State
+from ..program.state import Field, Flow, Place, State
 from ..program.statements import (
     Backward,
     Body,
+    Call,
     If,
     Kernel,
     Longer,
@@ -21,12 +22,15 @@ from ..program.statements import (
     Opaque,
     Pick,
     ReadClock,
+    Repeat,
     Routine,
     Scatter,
     Statement,
+    Suspend,
     Sweep,
     Switch,
     While,
+    bodies,
     walk,
 )
 from .foreign import ForeignWriter
@@ -50,9 +54,9 @@ def template(name: str) -> str:
     return resources.files(__package__).joinpath("templates", name).read_text(encoding="utf-8")
 
 
-def program_source(program: Program, entries: Iterable[str]) -> Source:
+def program_source(program: Program, entries: Iterable[str], has_host: bool = False) -> Source:
     """C for the given entry points. Nothing that a user typed enters it."""
-    writer = _ProgramWriter(program)
+    writer = _ProgramWriter(program, has_host)
     written: dict[str, Body] = {}
     for entry in entries:
         body, lines = program.entries[entry], list[str]()
@@ -80,8 +84,8 @@ def _indented(lines: Iterable[str]) -> list[str]:
 
 
 class _ProgramWriter:
-    def __init__(self, program: Program) -> None:
-        self.program, self.layout = program, program.layout
+    def __init__(self, program: Program, has_host: bool) -> None:
+        self.program, self.layout, self.has_host = program, program.layout, has_host
         everything = list(walk([statement for body in program.entries.values() for statement in body]))
         in_routines = walk([statement for statement in everything if isinstance(statement, Routine)])
         self.hot = {self.layout.kernel(inner) for inner in in_routines if isinstance(inner, Sweep)}
@@ -130,6 +134,14 @@ class _ProgramWriter:
                 return [line for head, body in blocks for line in self._block(head, body)]
             case While(flag, _, body):
                 return self._block(f"while ({_member(flag)}[0] != 0)", body)
+            case Repeat(most, body):
+                return self._block(
+                    f"for (int left = {most}; left && {_member(Flow.exit)}[0] == 0; --left)", body
+                )
+            case Call():
+                return self._procedure(statement)
+            case Suspend(request):
+                return [f"{_member(Flow.exit)}[0] = {request:d};"] * self.has_host
             case Longer():
                 return self._longer(statement)
             case Opaque(body):
@@ -149,6 +161,14 @@ class _ProgramWriter:
             lines = self._sweep(statement) if isinstance(statement, Sweep) else self._once(kernel)
             self.define(self._name(statement, kernel.function.name()), lines)
         return [f"{self.names[statement]}(w);"]
+
+    def _procedure(self, call: Call) -> list[str]:
+        if len(call.body) < 2 and not any(map(bodies, call.body)):
+            return self.statements(call.body)
+        if call not in self.names:
+            lines = self.statements(call.body)
+            self.define(self._name(call, call.name), lines, "program_state *w")
+        return [f"{self.names[call]}(w);"]
 
     def _routine(self, routine: Routine) -> list[str]:
         if routine.templates not in self.names:

@@ -18,6 +18,7 @@ from .state import Extent, Field, group_of
 from .statements import (
     Backward,
     Body,
+    Call,
     Forward,
     Infinitesimal,
     Kernel,
@@ -80,7 +81,7 @@ class Differentiated:
                     yield source, target
                 case Linear(reads, writes):
                     yield from ((source, target) for source in reads for target in writes)
-                case Switch() | Infinitesimal():
+                case Switch() | Call() | Infinitesimal():
                     for inner in bodies(statement):
                         yield from self._links(inner)
 
@@ -97,6 +98,9 @@ class Differentiated:
         match statement:
             case Switch():
                 return self._switch(statement, overwritten)
+            case Call():
+                inner = self._body(statement.body, overwritten)
+                return inner if inner.forward else Passes([statement], [], [])
             case Infinitesimal(body, _, preparation):
                 inner = self._body(body, set())
                 # Its statements do not run with the values, so they can have no tape.

@@ -10,8 +10,22 @@ import casadi as ca
 
 from ..model.tracing import is_plain
 from .layout import Layout
-from .state import Expression, Field, Place
-from .statements import Backward, Body, Kernel, Longer, Once, Opaque, Pick, Statement, Sweep, Switch, While
+from .state import Expression, Field, Flow, Place
+from .statements import (
+    Backward,
+    Body,
+    Call,
+    Kernel,
+    Longer,
+    Once,
+    Opaque,
+    Pick,
+    Repeat,
+    Statement,
+    Sweep,
+    Switch,
+    While,
+)
 
 # The value of each field, with all stages side by side.
 Values = dict[Field, ca.MX]
@@ -28,7 +42,9 @@ def evaluate(body: Body, layout: Layout, values: Values) -> None:
     """Update `values`. A field that it lacks is zero."""
     for statement in body:
         reads, writes = layout.accesses([statement])
-        if writes:
+        if isinstance(statement, Call):
+            evaluate(statement.body, layout, values)
+        elif writes:
             arguments = [_frozen_for(statement, value_of(field, layout, values)) for field in reads]
             results = _function(statement, layout).call(arguments)
             values.update({f: _frozen_for(statement, v) for f, v in zip(writes, results, strict=True)})
@@ -106,6 +122,8 @@ def _built(statement: Statement, layout: Layout) -> ca.Function:
             return _switch(branches, symbols[selector], symbols)
         case While():
             return _loop(statement, layout)
+        case Repeat():
+            return _repeated(statement, layout)
         case Longer(selector, counts):
             branches = [_longer(statement, layout, count) for count in counts]
             return _switch([*branches, branches[0]], symbols[selector], symbols)
@@ -153,6 +171,29 @@ def _loop(loop: While, layout: Layout) -> ca.Function:
         repeated = ca.Function("repeated", list(symbols.values()), results)
         rounds, most = _switch([skip, repeated], symbols[loop.flag], symbols), most * calls
     return rounds
+
+
+def _repeated(loop: Repeat, layout: Layout) -> ca.Function:
+    """Nest `unless left: (f; f)`: d levels give 2**d rounds, and an exit costs d tests.
+
+    Each level holds a copy of the state, so on many stages there are fewer levels with more calls each.
+    """
+    reads, writes = layout.accesses([loop])
+    symbols, skip = _symbols(reads, layout), as_function([], layout, reads, writes)
+
+    def in_turn(functions: list[ca.Function]) -> ca.Function:
+        values = dict(symbols)
+        for function in functions:
+            values.update(zip(writes, function.call(list(values.values())), strict=True))
+        repeated = ca.Function("repeated", list(symbols.values()), [values[field] for field in writes])
+        return _switch([repeated, skip], symbols[Flow.exit], symbols)
+
+    rounds = _switch([as_function(loop.body, layout, reads, writes), skip], symbols[Flow.exit], symbols)
+    calls, count, rest = math.isqrt(loop.most) + 2 if layout.is_longer else 2, loop.most, list[ca.Function]()
+    while count > calls:
+        rest = [rounds] * (count % calls) + rest
+        rounds, count = in_turn([rounds] * calls), count // calls
+    return in_turn([rounds] * count + rest)
 
 
 def _longer(longer: Longer, layout: Layout, count: int) -> ca.Function:

@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Mapping
-from functools import cache
-from typing import TypeVar, cast, get_args, get_type_hints
+from collections.abc import Hashable, Iterable, Mapping
+from typing import TypeVar, cast
 
-import casadi as ca
-
-from .state import AccessError, Bundle, Expression, Extent, Field, Place, Scope, Size, State
+from .kernel import require_access, traced_kernel
+from .state import AccessError, Extent, Field, Flow, Place, Size, State
 from .statements import (
     Body,
+    Call,
     Kernel,
-    KernelFunction,
     Longer,
     Once,
     Opaque,
     Pick,
     ReadClock,
+    Repeat,
     Routine,
     Statement,
     Sweep,
@@ -47,10 +46,10 @@ class Layout:
         Whether kernels are unrolled into scalar operations.
     is_longer
         Whether it comes from `with_stages`.
-    sizes
-        The value of each Size. A part adds its own.
     constants
-        What a kernel gets for a parameter of this type.
+        What a procedure or a kernel gets for a parameter of this type.
+    calls, sweeps, local_groups
+        What has been traced so far.
     """
 
     def __init__(self, stages: int, modes: int, mode: Field, scalar_code: bool) -> None:
@@ -59,6 +58,10 @@ class Layout:
         self.is_longer = False
         self.sizes: dict[Size, int] = {}
         self.constants: dict[type, object] = {}
+        self.calls: dict[Hashable, Call] = {}
+        self.sweeps: dict[Hashable, Kernel] = {}
+        self.local_groups: list[str] = []
+        self._of_calls: dict[Call, Accesses] = {}
         self._kernels: dict[Statement, Kernel] = {}
         self._variants: dict[int, Layout] = {}
 
@@ -74,10 +77,14 @@ class Layout:
 
     def shape(self, field: Field) -> tuple[int, int]:
         """Of one of the field's matrices."""
-        rows, columns = (
-            size if isinstance(size, int) else self.sizes[size] for size in (field.rows, field.columns)
-        )
-        return rows, columns
+        return self.dimension(field.rows), self.dimension(field.columns)
+
+    def dimension(self, size: Size | int) -> int:
+        if isinstance(size, int):
+            return size
+        if size not in self.sizes:
+            self.sizes[size] = size.value(self.constants)
+        return self.sizes[size]
 
     def size(self, field: Field) -> int:
         rows, columns = self.shape(field)
@@ -99,7 +106,7 @@ class Layout:
         if isinstance(statement.kernel, Kernel):
             return statement.kernel
         if statement not in self._kernels:
-            self._kernels[statement] = _Trace(self, statement.kernel, isinstance(statement, Sweep)).kernel()
+            self._kernels[statement] = traced_kernel(statement.kernel, self, isinstance(statement, Sweep))
         return self._kernels[statement]
 
     def accesses(self, body: Body) -> Accesses:
@@ -129,6 +136,13 @@ class Layout:
                 # A body that is skipped hands the old values on.
                 writes = [field for _, assigned in parts for field in assigned]
                 return [selector, *(field for needed, _ in parts for field in needed), *writes], writes
+            case Repeat(_, body):
+                reads, writes = self.accesses(body)
+                return [Flow.exit, *reads, *writes], writes
+            case Call(_, body):
+                if statement not in self._of_calls:
+                    self._of_calls[statement] = self.accesses(body)
+                return self._of_calls[statement]
             case Opaque(body):
                 return self.accesses(body)
             case Longer(selector, _, held, body):
@@ -150,7 +164,7 @@ class Program:
 
     def __init__(self, layout: Layout, entries: Mapping[str, Body], also: Iterable[type[State]] = ()) -> None:
         self.layout, self.entries = layout, entries
-        groups = dict.fromkeys(also)
+        groups: dict[type[State], None] = dict.fromkeys((Flow, *also))
         # The number of stages that a field has room for, where that is more than the layout's.
         self.capacities: dict[Field, int] = {}
         for statement in walk([statement for body in entries.values() for statement in body]):
@@ -175,13 +189,6 @@ class Program:
         return self.capacities.get(field) or self.layout.count(field)
 
 
-def require_access(module: str, user: str, group: type[State], writes: bool) -> None:
-    """Refuse a kernel of `module` what belongs to another part."""
-    if (writes or group.is_private) and not group.is_owned_by(module):
-        kind = "private to" if group.is_private else "assigned only by"
-        raise AccessError(f"{user} in {module} may not use {group.__name__} so: it is {kind} {group.owner}")
-
-
 def _groups(statement: Statement, layout: Layout) -> Iterable[type[State]]:
     match statement:
         case Once() | Sweep():
@@ -191,91 +198,6 @@ def _groups(statement: Statement, layout: Layout) -> Iterable[type[State]]:
             return [field.group for fields in layout.accesses([statement]) for field in fields]
         case Switch(field) | While(field) | Longer(field) | ReadClock(field):
             return [field.group]
-        case Routine():
+        case Routine() | Call():
             return statement.groups
     return []
-
-
-@cache
-def _parameters_of_bundle(bundle: type) -> dict[str, object]:
-    return get_type_hints(bundle, include_extras=True)
-
-
-def _argument_for(annotation: object, layout: Layout, scope: Scope) -> object:
-    """What a kernel gets for a parameter that it only reads."""
-    if isinstance(annotation, type):
-        if issubclass(annotation, State):
-            return annotation(scope)
-        if issubclass(annotation, Bundle):
-            parts = _parameters_of_bundle(cast(type, annotation))
-            return annotation(**{name: _argument_for(part, layout, scope) for name, part in parts.items()})
-        if annotation in layout.constants:
-            return layout.constants[annotation]
-    raise TypeError(f"{annotation} is no group of state, no bundle and no constant of the layout")
-
-
-def _groups_in(annotation: object) -> list[type[State]]:
-    if isinstance(annotation, type) and issubclass(annotation, Bundle):
-        return [
-            group
-            for part in _parameters_of_bundle(cast(type, annotation)).values()
-            for group in _groups_in(part)
-        ]
-    return [annotation] if isinstance(annotation, type) and issubclass(annotation, State) else []
-
-
-class _Trace:
-    """The scope of one call of a kernel. It records what is read and what is assigned."""
-
-    def __init__(self, layout: Layout, function: KernelFunction, in_sweep: bool) -> None:
-        self._layout, self._function = layout, function
-        self._in_sweep, self._sees_horizon = in_sweep, False
-        self._symbols: dict[Field, ca.MX] = {}
-        self._assigned: dict[Field, ca.MX] = {}
-
-    def kernel(self) -> Kernel:
-        name = self._function.__name__.strip("_")
-        annotations = get_type_hints(self._function, include_extras=True)
-        annotations.pop("return", None)
-        arguments: dict[str, object] = {}
-        groups: list[type[State]] = []
-        for parameter, annotation in annotations.items():
-            written = get_args(annotation)[:1]
-            for group in written or _groups_in(annotation):
-                require_access(self._function.__module__, name, group, writes=bool(written))
-                groups.append(group)
-            arguments[parameter] = (
-                written[0](self, is_writable=True)
-                if written
-                else _argument_for(annotation, self._layout, self)
-            )
-        self._function(**arguments)
-        function = ca.Function(name, list(self._symbols.values()), list(self._assigned.values()))
-        if self._layout.scalar_code and not self._sees_horizon:
-            function = function.expand(name, {"cse": True})
-        return Kernel(function, tuple(self._symbols), tuple(self._assigned), tuple(groups))
-
-    def read(self, field: Field) -> ca.MX:
-        if field in self._assigned:
-            return self._assigned[field]
-        if not self._layout.size(field):
-            return ca.MX(*self._shape(field))
-        if field not in self._symbols:
-            self._symbols[field] = ca.MX.sym(field.name, *self._shape(field))
-        return self._symbols[field]
-
-    def write(self, field: Field, value: Expression) -> None:
-        shape, value = self._shape(field), ca.MX(value)
-        if not self._layout.size(field):
-            return
-        if value.is_scalar():
-            value = ca.DM.ones(*shape) * ca.densify(value)
-        if value.shape != shape:
-            raise ValueError(f"{field} has shape {shape}, not {value.shape}")
-        self._assigned[field] = ca.densify(value)
-
-    def _shape(self, field: Field) -> tuple[int, int]:
-        if self._in_sweep or field.per == "once":
-            return self._layout.shape(field)
-        self._sees_horizon = True
-        return self._layout.whole_shape(field)

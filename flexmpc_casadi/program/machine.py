@@ -16,18 +16,21 @@ from ..errors import SolverError
 from .graph import as_function
 from .layout import Layout
 from .memory import Memory
-from .state import Field
+from .state import Field, Flow
 from .statements import (
     Body,
+    Call,
     Kernel,
     Longer,
     Once,
     Opaque,
     Pick,
     ReadClock,
+    Repeat,
     Report,
     Routine,
     Statement,
+    Suspend,
     Sweep,
     Switch,
     While,
@@ -65,7 +68,7 @@ def _sequence(body: Body, memory: Memory) -> Action:
 def _unwrapped(body: Body) -> Iterator[Statement]:
     for statement in body:
         if not isinstance(statement, Routine):
-            yield from _unwrapped(statement.body) if isinstance(statement, Opaque) else [statement]
+            yield from _unwrapped(statement.body) if isinstance(statement, Opaque | Call) else [statement]
 
 
 def _is_straight(statement: Statement) -> bool:
@@ -79,6 +82,11 @@ def _steered(statement: Statement, memory: Memory) -> Action:
             return lambda: clock.fill(perf_counter())
         case Once(_, report) if report:
             return _reported(memory.layout.kernel(statement), report, memory)
+        case Suspend(request):
+            exit = memory[Flow.exit]
+            return lambda: exit.fill(request)
+        case Repeat():
+            return _repeated(statement, memory)
         case Longer():
             return _longer(statement, memory)
         case Switch(field, cases, otherwise):
@@ -93,6 +101,18 @@ def _steered(statement: Statement, memory: Memory) -> Action:
             one_round()
 
     return repeat
+
+
+def _repeated(loop: Repeat, memory: Memory) -> Action:
+    exit, one_round = memory[Flow.exit].data, _sequence(loop.body, memory)
+
+    def run() -> None:
+        for _ in range(loop.most):
+            one_round()
+            if exit[0]:
+                break
+
+    return run
 
 
 def _longer(longer: Longer, memory: Memory) -> Action:

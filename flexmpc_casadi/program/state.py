@@ -7,9 +7,8 @@ statements and for Python. On the instance that a kernel gets, it is a CasADi ex
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Protocol, Self, TypeVar, overload
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Protocol, Self, TypeVar, cast, overload
 
 import casadi as ca
 
@@ -17,13 +16,16 @@ Expression = ca.MX | ca.DM | float
 Extent = Literal["once", "stage", "mode"]
 
 _PACKAGE = __name__.partition(".")[0]
+_Constant = TypeVar("_Constant")
 
 
-@dataclass(frozen=True, eq=False)
 class Size:
-    """A dimension whose value is given when a program is built."""
+    """A dimension that follows by `rule` from the layout's constant of this `kind`."""
 
-    meaning: str
+    def __init__(self, kind: type[_Constant] | str, rule: Callable[[_Constant], int] | None = None) -> None:
+        self.value: Callable[[Mapping[type, object]], int] = lambda constants: int(
+            rule(cast(_Constant, constants[kind]))  # type: ignore[misc, index]
+        )
 
 
 class Field:
@@ -131,6 +133,13 @@ class Place(State):
     """Where a sweep is. It takes no memory."""
 
     index = per_stage("the number of the stage")
+
+
+class Flow(State):
+    """What control flow needs."""
+
+    exit = single("not 0 while a loop or a procedure is being left; after an entry point, its request, or 0")
+    operand = single("the condition or index of the next statement")
 
 
 class Bundle:

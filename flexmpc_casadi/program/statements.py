@@ -119,6 +119,31 @@ class While(Statement):
 
 
 @dataclass(frozen=True, eq=False)
+class Repeat(Statement):
+    """Run `body` while `Flow.exit` is 0, and at most `most` times."""
+
+    most: int
+    body: Body
+
+
+@dataclass(frozen=True, eq=False)
+class Call(Statement):
+    """Run a procedure, whose signature names `groups` and which may make these `requests` to the host."""
+
+    name: str
+    body: Body
+    groups: tuple[type[State], ...]
+    requests: frozenset[int]
+
+
+@dataclass(frozen=True)
+class Suspend(Statement):
+    """Set `Flow.exit` to this request if there is a host."""
+
+    request: int
+
+
+@dataclass(frozen=True, eq=False)
 class Opaque(Statement):
     """Run `body`. In a graph, no derivative passes through what it assigns."""
 
@@ -191,8 +216,8 @@ def bodies(statement: Statement) -> list[Body]:
     match statement:
         case Switch(_, cases, otherwise):
             return [*cases.values(), otherwise]
-        case While(_, _, body) | Opaque(body) | Longer(_, _, _, body) | Infinitesimal(body):
-            return [body]
+        case While() | Repeat() | Call() | Opaque() | Longer() | Infinitesimal():
+            return [statement.body]
         case Routine(calls=calls):
             return list(calls.values())
     return []

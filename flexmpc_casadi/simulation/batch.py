@@ -13,8 +13,8 @@ from typing import Protocol, TypedDict, Unpack, cast, runtime_checkable
 import numpy as np
 
 from ..control.controllers import Controller, require_controller
-from ..control.feedback import OutputFeedback
 from ..control.interface import loop_of
+from ..control.output_feedback import OutputFeedback
 from ..model.labels import PER_DISTURBANCE, PER_INPUT, PER_OUTPUT, PER_STATE, Layout, aligned, is_frame
 from ..model.reference import Trajectory
 from ..model.switched import Mode, SwitchedSystem, as_switched

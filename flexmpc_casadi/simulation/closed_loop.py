@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 
-from ..control.loop import Experiment, Loop
+from ..control.closed_loop import Experiment, Loop
 from .recording import Recording
 from .run import Run
 from .scenario import Scenario

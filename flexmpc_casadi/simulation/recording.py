@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..control.loop import Log, Stretch
-from ..control.outcome import Outcome
+from ..algorithm.outcome import Outcome
+from ..control.closed_loop import Log, Stretch
 from ..model.switched import output_matrices
 from ..model.validation import Array
+from ..problem.problem import Problem
 from ..solvers.interface import Status
-from ..solvers.problem import Problem
 from .run import Run
 
 _STATUS_NAMES = np.array([status.name.lower() for status in Status if status <= Status.TIME_LIMIT])
@@ -54,7 +54,7 @@ class Recording:
         if log.handed_over:
             solvers[np.isin(instants, log.handed_over)] = "ipopt"
         if problem.reach:
-            solvers[log.of_solves(Outcome.approaches)[instants] > 0] = "riccati"
+            solvers[log.of_solves(Outcome.has_terminal_set)[instants] > 0] = "riccati"
         states = np.concatenate([self.x0[None], log.states[:done]])
         references = None if self._references is None else self._references[: done + 1]
         if references is None and problem.has_targets and log.targets[:done].any():
@@ -82,7 +82,7 @@ class Recording:
             if problem.decrease
             else None,
             unexpected_modes=instants[log.of_solves(Outcome.is_unexpected)[instants] > 0]
-            if problem.edges
+            if problem.n_successors
             else None,
             lyapunov=self._lyapunov(states if references is None else states - references),
             references=references,

@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from ..control.announcements import Announcer, Request
-from ..control.loop import Experiment, Stretch, Successor
-from ..control.windows import Rows
+from ..control.closed_loop import Experiment, Stretch, Successor
+from ..control.signals.announcements import Announcer, Request
+from ..control.signals.windows import Rows
 from ..design.certificate import continuation
 from ..model.labels import PER_INPUT, PER_OUTPUT, PER_STATE, Layout, aligned, as_input, as_state
 from ..model.reference import Trajectory
@@ -19,7 +19,7 @@ from ..model.timetables import Reader, held_rows
 from ..model.types import PlantFunction, Signal
 from ..model.validation import Array, as_array, as_integer, flattened, in_rows
 from ..native.plant import compiled_steps
-from ..solvers.problem import Problem
+from ..problem.problem import Problem
 
 # A run is held in memory; beyond this many numbers, use mpc.step, which keeps nothing.
 _MOST_NUMBERS = 2_000_000_000
@@ -63,7 +63,7 @@ class Scenario:
             count = as_array(given.modes, "modes").size
             self._modes = announcer.given_modes(given.modes, max(steps, min(count, steps + self._preview), 1))
             self._modes = _continued(self._modes, problem, steps)
-        elif problem.edges:
+        elif problem.n_successors:
             problem.switched.mode_sequence(0, 1)  # It says so if there is no schedule either.
         self._plant = (
             problem.varying or problem.switched if given.plant is None else _as_plant(given.plant, system)

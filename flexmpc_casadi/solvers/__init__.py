@@ -1,1 +1,1 @@
-"""The problem in scaled form, and its solvers: the Riccati solver and the parametric NLP."""
+"""The solvers: the Riccati solver, the SQP on top of it, and IPOPT and Fatrop."""

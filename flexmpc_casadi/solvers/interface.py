@@ -8,10 +8,11 @@ from enum import IntEnum
 
 import casadi as ca
 
+from ..problem.sizes import INPUTS, STABILITY_ROWS, STATES
+from ..program.flow import Procedure, procedure, read_clock, when
 from ..program.logic import all_of, cases
 from ..program.state import Field, State, Writes, flag, per_stage, single
-from ..program.statements import Body, Forward, If, Once, ReadClock
-from .instance import DEMANDED, INPUTS, STATES
+from ..program.statements import If, ReadClock
 
 
 class Status(IntEnum):
@@ -31,7 +32,7 @@ class Status(IntEnum):
     SET_POINT_OUT_OF_BOUNDS = 11
 
 
-class Goal(State, owner="control.search"):
+class Goal(State, owner="algorithm.search"):
     """What a solver is to do with the instance."""
 
     wants_cost = flag("minimise the cost with adc_scale * average <= target; if not set, that product")
@@ -48,7 +49,7 @@ class Solution(State, owner="solvers"):
 
     x = per_stage("the states", STATES)
     u = per_stage("the inputs", INPUTS)
-    multiplier = single("that of the ADC, or of each edge", DEMANDED)
+    multiplier = single("that of the ADC, or of each edge", STABILITY_ROWS)
     converged = flag("the solver takes this for the optimum")
     refuted = flag("the solver has found the constraints infeasible")
     limit = single("the Status of the user's limit that stopped the solver, or 0")
@@ -76,7 +77,7 @@ class Budget(State, owner="solvers"):
 
 @dataclass(frozen=True)
 class Solver:
-    """A solver, as statements.
+    """A solver, as part of the program.
 
     Attributes
     ----------
@@ -88,21 +89,27 @@ class Solver:
         Whether its warm start is the last plan, optimal or not and whoever has found it.
     """
 
-    optimise: Body
+    optimise: Procedure
     remembered: Mapping[str, Field]
     starts_from_plan: bool = False
 
 
-def _open_budget(budget: Writes[Budget]) -> None:
+@procedure
+def look_at_clock(budget: Budget) -> None:
+    with when(budget.timed):
+        read_clock(Budget.clock)
+
+
+@procedure
+def open_budget(budget: Writes[Budget]) -> None:
+    look_at_clock()
     budget.iterations, budget.deadline = 0, budget.clock + budget.time_limit
 
 
-def _stay_at_rest(solution: Writes[Solution]) -> None:
+def stay_at_rest(solution: Writes[Solution]) -> None:
+    """At the reference the solution is known, and no solver is asked."""
     solution.x, solution.u, solution.multiplier = 0, 0, 0
     solution.converged, solution.refuted, solution.limit = True, False, 0
 
 
 LOOK_AT_CLOCK = If(Budget.timed, [ReadClock(Budget.clock)])
-OPEN_BUDGET: Body = [LOOK_AT_CLOCK, Once(_open_budget)]
-# At the reference the solution is known, and no solver is asked.
-STAY_AT_REST: Body = [Forward(_stay_at_rest)]

@@ -177,7 +177,7 @@ void ${prefix}_set_last_mode(${prefix}_controller *controller, int mode) {
 @end
 @preview
 int ${prefix}_unexpected_mode(const ${prefix}_controller *controller) {
-  return ((const program_state *)controller->memory)->knowledge.is_unexpected[0] != 0;
+  return ((const program_state *)controller->memory)->information_state.is_unexpected[0] != 0;
 }
 
 @end

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import casadi as ca
 
+from ...problem.instance import StartPolicy
+from ...problem.stage import Stage
 from ...program.logic import all_of, any_of, cases, either, equal, not_
 from ...program.state import Writes
-from ..instance import Effort
 from ..interface import Budget, Goal, Solution
-from ..stage import Stage
 from .optimality import OPTIMALITY
 from .report import Report
 from .shooting import Gains
@@ -56,14 +56,16 @@ class Attempts:
         # Fatrop takes no duals and starts each at 1, so the ADC is scaled to make that the last value.
         last_dual = ca.fmin(ca.fmax(last.multiplier * gains.objective, 1), 1e3)
         gains.adc = (
-            either(attempt.is_warm, last_dual, 1) if self._for_fatrop and not stage.problem.edges else 1
+            either(attempt.is_warm, last_dual, 1)
+            if self._for_fatrop and not stage.problem.n_successors
+            else 1
         )
         if stage.problem.V is not None:
-            gains.adc *= either(scaled.is_near_other_zero, ca.fmin(_COARSE_ADC * scaled.level_share, 1), 1)
+            gains.adc *= either(scaled.is_near_other_zero, ca.fmin(_COARSE_ADC * scaled.V_share, 1), 1)
         solution.converged, solution.refuted, solution.limit = False, False, 0
         report.ending = 0
         # Fatrop may never return from an ADC that is this much finer than the motion; IPOPT takes over.
-        attempt.go_on = scaled.level_share > _FINEST_FOR_FATROP if self._for_fatrop else True
+        attempt.go_on = scaled.V_share > _FINEST_FOR_FATROP if self._for_fatrop else True
 
     def judge(
         self,
@@ -71,7 +73,7 @@ class Attempts:
         goal: Goal,
         gains: Gains,
         report: Report,
-        effort: Effort,
+        policy: StartPolicy,
         result: Result,
         attempt: Writes[Attempt],
         budget: Writes[Budget],
@@ -88,7 +90,7 @@ class Attempts:
 
         better_gain = gains.objective * _OBJECTIVE / ca.fmax(result.size, 1e-8)
         attempt.better_gain = ca.fmin(better_gain, attempt.gain_limit)
-        last_start = either(all_of(effort.is_hasty, goal.wants_cost), Start.COLD, self._last_start)
+        last_start = either(all_of(policy.skips_restarts, goal.wants_cost), Start.COLD, self._last_start)
         attempt.next = cases(
             (solution.limit, Next.STOP),
             (_needs_better_gain(goal, gains, attempt, result, converged), Next.BETTER_GAIN),

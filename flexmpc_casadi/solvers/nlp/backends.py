@@ -11,11 +11,12 @@ from typing import Any
 import casadi as ca
 
 from ...model.tracing import is_plain
-from ...native.cache import CompileUnavailableError, compiled_library
+from ...native.cache import compiled_library
+from ...native.unavailable import CompileUnavailableError
+from ...problem.stage import called
 from ...program.logic import either
 from ...program.state import Field
 from ..interface import Status
-from ..stage import called
 from .quadratic import QuadraticForm
 from .report import Report, code_of
 from .transcription import Transcription
@@ -105,7 +106,7 @@ class Backend:
         if self._given:
             _try_options(name, self._given)
         # That form has one curved row, and edges are several.
-        is_quadratic = nlp.problem.is_convex and not nlp.problem.edges
+        is_quadratic = nlp.problem.is_convex and not nlp.problem.n_successors
         self._form = QuadraticForm(nlp) if name == "ipopt" and is_quadratic else None
         posed, derivatives = (self._form.nlp, self._form.derivatives) if self._form else (nlp.nlp, {})
         cold = _COLD[name] | (_CONVEX if self._form else {})

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import casadi as ca
 
 from ...model.rows import LinearRows
+from ...problem.data import ProblemData, StageData
+from ...problem.instance import Instance, Parameters, Stability
+from ...problem.problem import Problem
+from ...problem.stage import UNIT_TOLERANCE, Stage
 from ...program.layout import Layout
 from ...program.logic import all_of, either, total
 from ...program.state import AccessError, Expression, Field, Place, State, single
-from ..instance import Demand, Instance, Situation
 from ..interface import Goal
-from ..parameters import Outlook, ProblemData
-from ..problem import Problem
-from ..stage import UNIT_TOLERANCE, Stage
 
 # Bounds further away than this many units are dropped; the check still sees them.
 _FAR = 1e8
@@ -60,7 +60,7 @@ class _Parameters:
     def read(self, field: Field) -> ca.MX:
         if field is Place.index:
             return ca.MX(self.index)
-        if field is Demand.further_steps:
+        if field is Stability.further_steps:
             return ca.MX(0)
         key = (field, self.index if self.layout.count(field) > 1 else 0)
         if key not in self.symbols:
@@ -88,14 +88,14 @@ class Shooting:
 
     def __init__(self, problem: Problem, layout: Layout, stagewise: bool) -> None:
         self.problem, self.stagewise = problem, stagewise
-        self._has_adc = problem.decrease is not None and not problem.edges
+        self._has_adc = problem.decrease is not None and not problem.n_successors
         self.variables: list[Block] = []
         self.constraints: list[Block] = []
         self.symbols: Symbols = {}
         self._terms = self.penalties = self.unpaid = self._idle_slacks = self._average = ca.MX(0)
         scopes = [_Parameters(layout, self.symbols, j) for j in range(problem.length + 1)]
         self._stages = [
-            Stage(problem, ProblemData(s), Outlook(s), Situation(s), Instance(s), Demand(s), Place(s))
+            Stage(problem, ProblemData(s), StageData(s), Parameters(s), Instance(s), Stability(s), Place(s))
             for s in scopes
         ]
         self._goal, self._gains = Goal(scopes[0]), Gains(scopes[0])
@@ -103,9 +103,9 @@ class Shooting:
         self._add_stages()
         charged = self._terms + self.penalties
         self.cost = charged + self.unpaid
-        aim = either(self._goal.wants_cost, charged, self._average)
+        reference = either(self._goal.wants_cost, charged, self._average)
         # Under a large gain, the price of idle slacks would swamp the cost.
-        self.objective = self._gains.objective * aim + self._idle_slacks
+        self.objective = self._gains.objective * reference + self._idle_slacks
         self.variables.sort(key=_place_of_variable if stagewise else lambda block: block.kind)
         self.constraints.sort(key=_place_of_constraint if stagewise else lambda block: block.kind)
 
@@ -133,7 +133,7 @@ class Shooting:
                 previous_input, so_far = self._arrive(
                     j + 1, stage.successor(x, u), stage.next_previous_input(u), so_far
                 )
-        if problem.edges:
+        if problem.n_successors:
             self._add_edges(inputs[0])
         elif problem.decrease:
             excess = so_far - goal.target
@@ -146,7 +146,7 @@ class Shooting:
     def _add_edges(self, first_input: ca.MX) -> None:
         """Where the largest of their values is the objective, a slack lifts their bound."""
         goal = self._goal
-        excess = goal.adc_scale * self._stages[0].edge_values(first_input) - goal.target
+        excess = goal.adc_scale * self._stages[0].successor_values(first_input) - goal.target
         lift = self._variable("decrease_slack", 0, 1, guess=either(goal.wants_cost, 0, ca.mmax(excess)))
         self._require("decrease", 0, excess - either(goal.wants_cost, 0, lift))
         self._average = goal.target + lift

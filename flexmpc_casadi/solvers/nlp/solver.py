@@ -5,14 +5,15 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
+from ...problem.instance import StartPolicy
+from ...problem.problem import Problem
+from ...problem.stage import Stage, called
+from ...program.flow import emit
 from ...program.layout import Layout
 from ...program.logic import all_of, any_of, either
 from ...program.state import State, Writes, per_stage
 from ...program.statements import Body, If, KernelFunction, Once, While
-from ..instance import Effort
 from ..interface import LOOK_AT_CLOCK, Goal, Solution, Solver
-from ..problem import Problem
-from ..stage import Stage, called
 from .attempts import Attempts, fitted_gain, prepare_next
 from .backends import Backend, NlpSettings
 from .optimality import OPTIMALITY, has_moved, optimality_error
@@ -23,6 +24,7 @@ from .transcription import Transcription, fields_of, indices
 from .weights import is_underpriced
 from .witnesses import Witnesses
 
+NLP_SOLVERS = ("fatrop", "ipopt")
 _REMEMBERED = {
     "primal_states": LastPlan.x,
     "primal_inputs": LastPlan.u,
@@ -84,7 +86,8 @@ class NlpSolver:
             Once(remember),
         ]
         return Solver(
-            optimise, _REMEMBERED | ({"relaxed_solves": Effort.relaxed} if has_local_averages else {})
+            lambda: emit(*optimise),
+            _REMEMBERED | ({"relaxed_solves": StartPolicy.relaxed} if has_local_averages else {}),
         )
 
     def stacked_duals(self, duals: Duals) -> ca.MX:

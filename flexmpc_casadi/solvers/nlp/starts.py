@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import casadi as ca
 
+from ...problem.instance import StartPolicy
+from ...problem.stage import Stage
 from ...program.logic import all_of, any_of, cases, either, equal, not_
 from ...program.state import Writes
 from ...program.statements import Body, Forward, If, Once, Pick
-from ..instance import Effort
 from ..interface import Goal, Solution
-from ..stage import Stage
-from ..starts import cold_state, seeded_input
+from ..multi_start import cold_state, seeded_input
 from .shooting import Gains
 from .state import Attempt, LastPlan, Result, Shifted, Start
 
 # Once most of a plan has been applied, or the state has changed this much in size, what is left of
 # it is a worse start than none.
 _LARGEST_JUMP = 10.0
-_FARTHEST_LEVEL = 1.0
+_LARGEST_V = 1.0
 
 
 def first_start(first_cold: Start) -> Body:
@@ -36,9 +36,11 @@ def next_start(goal: Goal, attempt: Attempt) -> ca.MX:
     return either(resumes, Start.RESUMED, ca.fmax(attempt.start + 1, attempt.first_cold))
 
 
-def _choose_start(stage: Stage, goal: Goal, effort: Effort, last: LastPlan, attempt: Writes[Attempt]) -> None:
+def _choose_start(
+    stage: Stage, goal: Goal, policy: StartPolicy, last: LastPlan, attempt: Writes[Attempt]
+) -> None:
     problem, scaled = stage.problem, stage.scaled
-    has_last = all_of(any_of(goal.warm, effort.relaxed_before > 0), not_(stage.given.has_guess))
+    has_last = all_of(any_of(goal.warm, policy.relaxed_before > 0), not_(stage.given.has_guess))
     jump = ca.fmax(scaled.scale / last.scale, last.scale / scaled.scale)
     attempt.continues = all_of(has_last, 2 * goal.applied <= problem.length, jump < _LARGEST_JUMP)
     attempt.shift = either(attempt.continues, goal.applied, 0)
@@ -89,7 +91,7 @@ def _guess_anew(stage: Stage, goal: Goal, attempt: Writes[Attempt]) -> None:
     x = either(any_of(is_seeded, given.has_guess, equal(stage.index, 0)), attempt.rollout, rest)
     # Far outside the ADC its gradient swamps all else, and Fatrop's regularisation never ends.
     level = goal.adc_scale * stage.lyapunov(x, ca.MX.zeros(p, stage.problem.q))
-    near = either(stage.weight > 0, ca.fmin(ca.sqrt(_FARTHEST_LEVEL / level), 1), 1)
+    near = either(stage.weight > 0, ca.fmin(ca.sqrt(_LARGEST_V / level), 1), 1)
     attempt.guess_x, attempt.guess_u = (rest + near * (x - rest)) / data.state_unit, u / data.input_unit
     reach = 10 * ca.fmax(size, 1) * data.state_unit
     attempt.rollout = ca.fmin(reach, ca.fmax(-reach, stage.successor(x, u)))

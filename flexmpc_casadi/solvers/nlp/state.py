@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from enum import IntEnum
 
+from ...problem.sizes import INPUTS, STABILITY_ROWS, STATES
 from ...program.state import Size, State, flag, per_stage, single
-from ..instance import DEMANDED, INPUTS, STATES
 
 VARIABLES, CONSTRAINTS = Size("variables of a stage"), Size("constraints of a stage")
 
@@ -67,7 +67,7 @@ class LastPlan(State, owner="solvers.nlp", private=True):
 
     x = per_stage("as in Solution", STATES)
     u = per_stage("likewise", INPUTS)
-    multiplier = single("likewise", DEMANDED)
+    multiplier = single("likewise", STABILITY_ROWS)
     bound_duals = per_stage("as in Result", VARIABLES)
     row_duals = per_stage("likewise", CONSTRAINTS)
     scale = single("the instance's scale")

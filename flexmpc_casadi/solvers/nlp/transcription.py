@@ -9,11 +9,11 @@ import casadi as ca
 import numpy as np
 
 from ...model.tracing import is_plain
+from ...problem.problem import Problem
+from ...problem.stage import Stage, called
 from ...program.graph import by_stage
 from ...program.layout import Layout
 from ...program.state import Field, State
-from ..problem import Problem
-from ..stage import Stage, called
 from .shooting import Block, Shooting
 
 # Up to this size, scalar expressions evaluate faster and still build quickly.
@@ -81,7 +81,7 @@ def fields_of(stage: Stage, *others: State) -> Callable[[Field], ca.MX]:
     """For `Transcription.parameters` within a kernel: a reader of these groups."""
     scopes = {
         type(group): group.scope
-        for group in (stage.data, stage.outlook, stage.given, stage.scaled, stage.demand, *others)
+        for group in (stage.data, stage.stage_data, stage.given, stage.scaled, stage.stability, *others)
     }
     return lambda field: scopes[field.group].read(field)
 

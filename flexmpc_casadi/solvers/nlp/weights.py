@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import casadi as ca
 
+from ...problem.stage import Stage
 from ...program.logic import all_of
-from ..stage import Stage
 
 # A penalty this far above the cost already acts as a hard constraint,
 _LARGEST_PENALTY = 1e8

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import casadi as ca
 
+from ...problem.instance import StartPolicy
+from ...problem.sizes import INPUTS, STATES
+from ...problem.stage import Stage
 from ...program.logic import all_of, any_of, either, equal, not_
 from ...program.state import State, Writes, per_stage
-from ..instance import INPUTS, STATES, Effort
 from ..interface import Budget, Goal, Solution
-from ..stage import Stage
-from ..starts import Least, begin_hearing, hear, needs_no_witness
+from ..multi_start import Least, begin_hearing, hear, needs_no_witness
 from .shooting import Gains
 from .starts import rescaling
 from .state import Attempt, LastPlan, Next, Result, Shifted, Start
@@ -29,21 +30,21 @@ class Witnesses:
     def begin(
         self,
         stage: Stage,
-        effort: Effort,
+        policy: StartPolicy,
         attempt: Attempt,
         last: LastPlan,
         shifted: Shifted,
         least: Writes[Least],
     ) -> None:
         planned = rescaling(stage, last, attempt) * shifted.x[:, 0]
-        begin_hearing(stage, effort, least, attempt.continues, planned)
+        begin_hearing(stage, policy, least, attempt.continues, planned)
 
     def hear(
         self,
         stage: Stage,
         goal: Goal,
         gains: Gains,
-        effort: Effort,
+        policy: StartPolicy,
         budget: Budget,
         result: Result,
         least: Writes[Least],
@@ -52,11 +53,11 @@ class Witnesses:
         solution: Writes[Solution],
     ) -> None:
         """Note the average of a start that is done, and ask for another if that leaves a doubt."""
-        counts = all_of(effort.may_relax, not_(goal.wants_cost), solution.converged, not_(attempt.go_on))
+        counts = all_of(policy.may_relax, not_(goal.wants_cost), solution.converged, not_(attempt.go_on))
         average = result.objective / gains.objective
         is_less = all_of(counts, average < least.objective)
         point.x, point.u = either(is_less, solution.x, point.x), either(is_less, solution.u, point.u)
-        is_sure = needs_no_witness(stage, goal, effort, least, average, equal(attempt.start, Start.LAST_PLAN))
+        is_sure = needs_no_witness(stage, goal, policy, least, average, equal(attempt.start, Start.LAST_PLAN))
         is_settled = any_of(hear(least, counts, average), is_sure)
         asks = all_of(counts, not_(is_settled), attempt.start < self._last_start)
         solution.limit = either(asks, budget.limit_reached(), solution.limit)

@@ -15,14 +15,14 @@ from __future__ import annotations
 
 import casadi as ca
 
+from ...problem.sizes import INPUTS
+from ...problem.stage import row_tolerance
 from ...program.logic import all_of, any_of, either, equal, every, largest, not_, total
 from ...program.state import State, Writes, flag, per_stage, single
 from ...program.statements import Backward, Body, Forward, If, Once, While
-from ..instance import INPUTS
 from ..interface import LOOK_AT_CLOCK, Budget, Goal, Solution
-from ..stage import row_tolerance
 from .form import ROWS, Form, Lowered, Shape, Z
-from .recursion import FACTOR, Factors, Iterate, back_solve, lacks_minimum, roll_forward, roll_with_drift
+from .recursion import FACTOR, Factors, Iterate, back_solve, lacks_minimum, roll_forward, roll_forward_affine
 
 _MOST_ROUNDS, _MOST_GUESSES = 16, 6
 # A change of mu this small, relative to the distance from the pole, is made along the tangent: the
@@ -80,9 +80,9 @@ def active_set(shape: Shape) -> Body:
     ]
     new_guess = [Once(_begin_guess), Forward(_hold_wanted_rows)]
     solve: Body = [Forward(_roll_out)]
-    if shape.rows or shape.can_drift:
+    if shape.rows or shape.has_affine_term:
         solve = [If(_Rounds.has_start, [Backward(_solve_for_step), Forward(_take_step)], otherwise=solve)]
-    start = [*FACTOR, Once(_begin_start), Forward(_roll_out_with_drift)]
+    start = [*FACTOR, Once(_begin_start), Forward(_roll_out_affine)]
     one_round = [
         Once(_begin_round),
         If(_Rounds.refactor, FACTOR),
@@ -96,7 +96,7 @@ def active_set(shape: Shape) -> Body:
     return [
         Once(_begin_rounds),
         Forward(_hold_last_rows if shape.is_local else _release_rows),
-        *([If(Lowered.is_affine, start)] if shape.can_drift else []),
+        *([If(Lowered.is_affine, start)] if shape.has_affine_term else []),
         While(_Rounds.go_on, _MOST_ROUNDS, one_round),
         If(Solution.converged, [], otherwise=[Once(_give_up)]),
     ]
@@ -124,8 +124,8 @@ def _begin_start(form: Form, point: Writes[Iterate], rounds: Writes[_Rounds], bu
     budget.iterations += form.shape.iteration_count
 
 
-def _roll_out_with_drift(form: Form, factors: Factors, point: Writes[Iterate]) -> None:
-    roll_with_drift(form, factors, point)
+def _roll_out_affine(form: Form, factors: Factors, point: Writes[Iterate]) -> None:
+    roll_forward_affine(form, factors, point)
     if not form.shape.is_local:
         point.dual = 0
 

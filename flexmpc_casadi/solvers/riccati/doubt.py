@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import casadi as ca
 
+from ...problem.stage import Stage
 from ...program.logic import all_of, any_of, not_
 from ...program.state import State, Writes, flag, single
 from ...program.statements import Body, Forward, If, Once
 from ..interface import Solution
-from ..stage import Stage
 from .form import Form
 from .recursion import Iterate
 

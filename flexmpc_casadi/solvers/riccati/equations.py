@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import casadi as ca
 
+from ...problem.sizes import INPUTS
 from ...program.state import State, per_stage, single
-from ..instance import INPUTS
 from .form import ROWS, Form, V, Z
 
 

@@ -20,11 +20,11 @@ from itertools import accumulate
 import casadi as ca
 
 from ...model.rows import LinearRows
+from ...problem.problem import FunctionRows, Problem
+from ...problem.sizes import INPUTS
+from ...problem.stage import part
 from ...program.algebra import stack
 from ...program.state import Bundle, Size, State, flag, per_stage, single
-from ..instance import INPUTS
-from ..problem import FunctionRows, Problem
-from ..stage import part
 
 Z = Size("entries of z")
 V = Size("entries of v")
@@ -33,7 +33,7 @@ PAIRS = Size("pairs of a slack and a dual at a stage: one per hard row, two per 
 _SOFT_ROWS = Size("soft rows at a stage")
 _GENERAL_ROWS = Size("rows that bound more than one entry of v")
 _Z_IF_STAGED, _Z_IF_SHARED = Size("entries of z, or 0 if G is shared"), Size("0, or those if it is")
-_Z_IF_DRIFT = Size("entries of z if there can be a drift, else 0")
+_Z_IF_AFFINE = Size("entries of z if there can be a drift, else 0")
 _V_IF_LINEAR = Size("entries of v if the cost can have a linear term, else 0")
 _FUNCTION_ROWS = Size("rows of the user's constraint functions")
 _Z_IF_LOCAL_ADC = Size("entries of z if the form is local and has an ADC, else 0")
@@ -48,7 +48,7 @@ class Lowered(State, owner="solvers.riccati"):
     G_transposed = per_stage("stored too, since products by columns are faster", V, _Z_IF_STAGED)
     shared_G = single("the dynamics, if they do not", _Z_IF_SHARED, V)
     shared_G_transposed = single("stored too", V, _Z_IF_SHARED)
-    drift = per_stage("added to the next z", _Z_IF_DRIFT)
+    affine_term = per_stage("added to the next z", _Z_IF_AFFINE)
     is_affine = flag("there is a drift, or a linear term other than those of l1 terms")
     gain = single("the factor on the user's weights in H")
     H = per_stage("the cost's Hessian", V, V)
@@ -62,7 +62,7 @@ class Lowered(State, owner="solvers.riccati"):
     limit = per_stage("the rows' bounds", ROWS)
     fineness = single("1, or less where weights lie so far below the largest that they would pass for zero")
     zero_objective = single("an objective below this counts as zero")
-    total_pull = single("the cost of one unit of each state under the pull, over all stages")
+    linear_cost_size = single("the cost of one unit of each state under the pull, over all stages")
     soft_price = single("the price of violating a soft constraint")
     is_price_capped = flag("it is less than the user's")
     penalty = per_stage("the prices of the soft rows", _SOFT_ROWS)
@@ -116,9 +116,9 @@ class Shape:
         n, p = self.n, self.p = problem.n, problem.p
         self.nz = n + p * problem.has_rate
         self.nv = self.nz + p
-        self.has_adc = problem.decrease is not None and not problem.edges
+        self.has_adc = problem.decrease is not None and not problem.n_successors
         self.has_own_V = problem.V is not None
-        self.can_drift = problem.can_drift or problem.has_rate or self.is_local
+        self.has_affine_term = problem.has_affine_term or problem.has_rate or self.is_local
         self.shares_G = len(problem.modes) == 1 and not (is_scalar_code or self.is_local)
         self.general = [r for r in problem.rows if r.matrix is not None or r.signal == "du"]
         self.source_sizes = {"x": n, "u": p, "general": sum(r.upper.size for r in self.general)}
@@ -156,7 +156,7 @@ class Shape:
             _GENERAL_ROWS: self.source_sizes["general"],
             _Z_IF_STAGED: self.nz * (not self.shares_G),
             _Z_IF_SHARED: self.nz * self.shares_G,
-            _Z_IF_DRIFT: self.nz * self.can_drift,
+            _Z_IF_AFFINE: self.nz * self.has_affine_term,
             _V_IF_LINEAR: self.nv * self.has_linear_term,
             _FUNCTION_ROWS: self.source_sizes["function"],
             _Z_IF_LOCAL_ADC: self.nz * (self.is_local and self.has_adc),

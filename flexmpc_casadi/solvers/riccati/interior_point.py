@@ -15,14 +15,15 @@ from typing import NamedTuple
 
 import casadi as ca
 
+from ...problem.instance import Instance
+from ...problem.sizes import INPUTS
+from ...problem.stage import part, row_tolerance
 from ...program.logic import all_of, any_of, either, every, not_, total
 from ...program.state import State, Writes, flag, per_stage, single
 from ...program.statements import Backward, Body, Forward, Once, While
-from ..instance import INPUTS, Instance
 from ..interface import LOOK_AT_CLOCK, Budget, Goal, Solution
-from ..stage import part, row_tolerance
 from .form import PAIRS, ROWS, Form, V, Z
-from .recursion import FACTOR, Factors, Iterate, back_solve, lacks_minimum, roll_forward, roll_with_drift
+from .recursion import FACTOR, Factors, Iterate, back_solve, lacks_minimum, roll_forward, roll_forward_affine
 
 _MOST_ITERATIONS = 64
 # The duality gap at which to stop, relative to the objective.
@@ -128,7 +129,7 @@ def _weigh_start(form: Form, iterate: Writes[Iterate]) -> None:
 
 
 def _roll_out_start(form: Form, factors: Factors, iterate: Writes[Iterate], point: Writes[Interior]) -> None:
-    roll_with_drift(form, factors, iterate)
+    roll_forward_affine(form, factors, iterate)
     _add_objective(form, iterate, point, form.of_soft(ca.fmax(form.excess(iterate.v), 0)))
 
 
@@ -137,7 +138,7 @@ def _centre_adc(
 ) -> None:
     gap = ca.fmax(ca.fabs(point.objective) + _ADC_IN_GAP * iterate.multiplier * point.average, 1e-6)
     # The duals that hold a pull are as large as it, however small the objective is.
-    gap += form.data.total_pull
+    gap += form.data.linear_cost_size
     # Far out some rows bind for long, with large duals. From small ones it takes many steps to get there.
     gap *= either(form.data.is_long, form.data.pair_count, 1)
     step.mean_centre, step.length = gap / form.data.pair_count, 0

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import casadi as ca
 
+from ...problem.data import ProblemData
+from ...problem.instance import Instance
+from ...problem.stage import Stage
 from ...program.algebra import stack
 from ...program.logic import all_of, any_of, either, largest
 from ...program.state import Expression, Writes
 from ...program.statements import Body, Forward, Once
-from ..instance import Instance
 from ..interface import Goal
-from ..parameters import ProblemData
-from ..stage import Stage
 from .form import Block, Lowered, Shape
 
 # Bounds further away than this many units are dropped; the check still sees them.
@@ -21,7 +21,7 @@ _LARGEST_PENALTY = 1e9
 # The solver's floors suit weights down to this share of the largest.
 _ORDINARY_SPREAD = 1e-6
 # An objective below this share of the cost's scale counts as zero. Under a pull it is a sum that cancels.
-_ZERO_OBJECTIVE, _ZERO_UNDER_PULL = 1e-9, 1e-1
+_ZERO_OBJECTIVE, _ZERO_WITH_LINEAR_COST = 1e-9, 1e-1
 
 
 def _lower_shared(stage: Stage, goal: Goal, shape: Shape, form: Writes[Lowered]) -> None:
@@ -29,7 +29,7 @@ def _lower_shared(stage: Stage, goal: Goal, shape: Shape, form: Writes[Lowered])
     form.first_z = ca.vertcat(scaled.start, scaled.start_input) if extra else scaled.start
     form.is_affine = stage.given.is_affine
     form.constrained = goal.wants_cost if shape.has_adc else False
-    W = 2 * goal.adc_scale * scaled.level_gain * stage.data.P
+    W = 2 * goal.adc_scale * scaled.V_gain * stage.data.P
     form.W = ca.vertcat(ca.horzcat(W, ca.DM.zeros(n, extra)), ca.DM.zeros(extra, shape.nz)) if extra else W
     matrices = []
     for rows in shape.general:
@@ -48,11 +48,11 @@ def _lower_shared(stage: Stage, goal: Goal, shape: Shape, form: Writes[Lowered])
         price = stage.data.soft * scaled.linear_gain
         form.soft_price, form.is_price_capped = ca.fmin(price, cap), price > cap
     form.fineness = either(goal.wants_cost, ca.fmin(stage.least_weight / _ORDINARY_SPREAD, 1), 1)
-    is_pulled = stage.given.is_pulled if stage.problem.has_term("output") else False
-    form.zero_objective = either(is_pulled, _ZERO_UNDER_PULL, _ZERO_OBJECTIVE * form.fineness)
-    form.total_pull = 0
+    has_linear_cost = stage.given.has_linear_cost if stage.problem.has_term("output") else False
+    form.zero_objective = either(has_linear_cost, _ZERO_WITH_LINEAR_COST, _ZERO_OBJECTIVE * form.fineness)
+    form.linear_cost_size = 0
     form.row_unit = stack([_unit(stage, block) for block in shape.blocks])
-    further = stage.demand.further_steps if stage.problem.reach else 0
+    further = stage.stability.further_steps if stage.problem.reach else 0
     form.pair_count = (shape.rows + shape.soft) * (stage.problem.length + 1 + further) + 1
     form.is_long, form.input_unit = further > 0, stage.data.input_unit
 
@@ -93,17 +93,17 @@ def _dynamics(data: ProblemData, shape: Shape) -> ca.MX:
     return ca.vertcat(G, _over_v(shape, shape.p, u=_identity(shape.p))) if shape.nz > shape.n else G
 
 
-def drift_of(stage: Stage, shape: Shape) -> ca.MX:
+def affine_term_of(stage: Stage, shape: Shape) -> ca.MX:
     drop = stage.given.u_ref_drop * stage.scaled.inverse_scale
-    return stack([stage.drift if stage.problem.can_drift else ca.MX.zeros(shape.n), drop])
+    return stack([stage.affine_term if stage.problem.has_affine_term else ca.MX.zeros(shape.n), drop])
 
 
 def _lower_vectors(stage: Stage, goal: Goal, shape: Shape, form: Writes[Lowered]) -> None:
     form.weight = stage.weight
-    if shape.can_drift:
-        form.drift = drift_of(stage, shape)
+    if shape.has_affine_term:
+        form.affine_term = affine_term_of(stage, shape)
         if stage.problem.has_rate:
-            form.is_affine = any_of(form.is_affine, largest(ca.fabs(form.drift[shape.n :])) > 0)
+            form.is_affine = any_of(form.is_affine, largest(ca.fabs(form.affine_term[shape.n :])) > 0)
     _lower_rows(stage, goal, shape, form)
 
 
@@ -135,8 +135,11 @@ def _lower_rows(stage: Stage, goal: Goal, shape: Shape, form: Writes[Lowered]) -
     if shape.has_linear_term:
         x, u = (-l1.get(signal, ca.MX.zeros(shape.source_sizes[signal])) for signal in "xu")
         if stage.problem.has_term("output"):
-            pull = either(goal.wants_cost, stage.scaled.linear_gain, 0) * stage.given.pull
-            x, form.total_pull = x + pull, form.total_pull + ca.dot(ca.fabs(pull), stage.data.state_unit)
+            pull = either(goal.wants_cost, stage.scaled.linear_gain, 0) * stage.given.linear_cost
+            x, form.linear_cost_size = (
+                x + pull,
+                form.linear_cost_size + ca.dot(ca.fabs(pull), stage.data.state_unit),
+            )
         form.c = ca.vertcat(x, ca.DM.zeros(shape.nz - shape.n), u)
 
 

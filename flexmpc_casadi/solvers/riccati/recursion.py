@@ -9,11 +9,11 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
+from ...problem.sizes import INPUTS
 from ...program.algebra import inverse_factors
 from ...program.logic import any_of, every, not_
 from ...program.state import Expression, State, Writes, flag, per_stage, single
 from ...program.statements import Backward, Body, Once
-from ..instance import INPUTS
 from .form import ROWS, Form, Shape, V, Z
 
 # Pivots below these shares of the problem's scale, and of their own diagonal entry, are rounding noise.
@@ -93,11 +93,11 @@ def roll_forward(form: Form, factors: Factors, point: Writes[Iterate], feedforwa
     return v
 
 
-def roll_with_drift(form: Form, factors: Factors, point: Writes[Iterate]) -> None:
+def roll_forward_affine(form: Form, factors: Factors, point: Writes[Iterate]) -> None:
     """A v that obeys the dynamics, from which all later steps are free of the drift."""
     point.v = roll_forward(form, factors, point)
-    if form.shape.can_drift:
-        point.z += form.data.drift
+    if form.shape.has_affine_term:
+        point.z += form.data.affine_term
 
 
 def _mirrored(S: ca.MX) -> ca.MX:

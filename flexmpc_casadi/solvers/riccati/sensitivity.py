@@ -13,22 +13,22 @@ from __future__ import annotations
 
 import casadi as ca
 
+from ...problem.instance import Instance
+from ...problem.problem import Problem
+from ...problem.stage import Stage
 from ...program.algebra import stack
 from ...program.layout import Layout
 from ...program.logic import all_of, either, not_, total
 from ...program.state import State, Writes, flag, per_stage, single
 from ...program.statements import Backward, Body, Forward, If, Linear, Once
-from ..instance import Instance
 from ..interface import Goal, Solution
-from ..problem import Problem
-from ..stage import Stage
 from . import stiff_rows
 from .condensed import response as dual_method
 from .condensed.state import ActiveRows
 from .edges.held import HeldEdges, edge_force, hold_edges
 from .equations import Base, Equations
 from .form import ROWS, Form, Shape, V, Z
-from .lowering import LOWER_MATRICES, LOWER_VECTORS, drift_of
+from .lowering import LOWER_MATRICES, LOWER_VECTORS, affine_term_of
 from .recursion import Iterate
 from .sqp.exact_form import exact_form
 from .sqp.model import Model
@@ -42,7 +42,7 @@ class Perturbation(State):
     """Derivatives only."""
 
     start = single("of z_0", Z)
-    drift = per_stage("of what is added to the next z", Z)
+    affine_term = per_stage("of what is added to the next z", Z)
     force = per_stage("of the cost's gradient at the solution", V)
     limit = per_stage("of the rows' bounds", ROWS)
     target = single("of the ADC's bound")
@@ -93,7 +93,7 @@ class Sensitivity:
                 If(Instance.moving, [], otherwise=[*LOWER_VECTORS, Forward(_stay_at_rest)]),
                 *LOWER_MATRICES,
                 Forward(_take_solution),
-                *(hold_edges() if problem.edges else []),
+                *(hold_edges() if problem.n_successors else []),
                 If(_Preparation.by_dual_method, take_factors, otherwise=stiff_rows.PREPARE),
             ]
         else:
@@ -118,7 +118,7 @@ class Sensitivity:
         ]
         linear = Linear(Perturbation.fields, Response.fields, forward, reverse)
         nonlinear = [] if problem.is_convex else [Forward(_perturb_functions)]
-        of_edges = [Forward(_perturb_edges)] if problem.edges else []
+        of_edges = [Forward(_perturb_edges)] if problem.n_successors else []
         self.respond: Body = [Once(_perturb_ends), Forward(_perturb_stage), *nonlinear, *of_edges, linear]
 
 
@@ -135,7 +135,7 @@ def _begin(preparation: Writes[_Preparation]) -> None:
 def _note_method(
     stage: Stage, rows: ActiveRows, solution: Solution, preparation: Writes[_Preparation]
 ) -> None:
-    is_moved_by_edges = total(solution.multiplier) > 0 if stage.problem.edges else False
+    is_moved_by_edges = total(solution.multiplier) > 0 if stage.problem.n_successors else False
     preparation.by_dual_method = all_of(stage.scaled.moving, rows.are_known, not_(is_moved_by_edges))
 
 
@@ -178,7 +178,7 @@ def _perturb_ends(stage: Stage, goal: Goal, shape: Shape, change: Writes[Perturb
     history = [given.u_prev - scaled.first_u_ref] if shape.nz > shape.n else []
     change.start = ca.vertcat(given.state - scaled.first_x_ref, *history) * scaled.inverse_scale
     if shape.has_adc:
-        change.target = goal.adc_scale * stage.demand.bound
+        change.target = goal.adc_scale * stage.stability.bound
 
 
 def _perturb_stage(stage: Stage, shape: Shape, base: Base, change: Writes[Perturbation]) -> None:
@@ -187,8 +187,8 @@ def _perturb_stage(stage: Stage, shape: Shape, base: Base, change: Writes[Pertur
     for signal, weight in stage.l1_weights().items():
         cost += ca.dot(weight, ca.fabs(x if signal == "x" else u))
     change.force = ca.gradient(cost, base.v)
-    if shape.can_drift:
-        change.drift = drift_of(stage, shape)
+    if shape.has_affine_term:
+        change.affine_term = affine_term_of(stage, shape)
     change.limit = stack(
         [
             ca.MX.zeros(block.size) if block.rows is None else stage.row_limits(block.rows)[block.side]
@@ -210,7 +210,7 @@ def _perturb_functions(
     """The dynamics and the constraint functions, and their part of the Lagrangian's gradient."""
     v = base.v
     change.force += ca.gradient(task.weighted(v, model.later_costate, point.dual, of_dynamics=True), v)
-    change.drift = task.successor(v)
+    change.affine_term = task.successor(v)
     if task.stage.problem.function_rows:
         change.limit -= task.form.apply(0 * v, task.functions(v))
 
@@ -235,7 +235,7 @@ def _follow_feedback(
         equations.miss = form.apply(v) - change.limit
     if form.shape.has_adc:
         work.miss += ca.dot(preparation.normal, v)
-    work.z = form.G @ v + change.drift
+    work.z = form.G @ v + change.affine_term
 
 
 def _add_step(equations: Equations, response: Writes[Response]) -> None:
@@ -269,7 +269,7 @@ def _pull_back(
     form: Form, base: Base, equations: Equations, change: Writes[Perturbation], work: Writes[_Carried]
 ) -> None:
     """The costate. The part through K is zero but for rounding, which it keeps from growing."""
-    change.force, change.limit, change.drift = equations.step, -equations.duals, work.z
+    change.force, change.limit, change.affine_term = equations.step, -equations.duals, work.z
     q = equations.force + base.curved(form, equations.step) + form.G_transposed @ work.z
     if form.shape.rows:
         q += form.apply_transposed(equations.duals)

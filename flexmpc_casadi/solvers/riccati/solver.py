@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from ...problem.problem import Problem
+from ...program.flow import emit
 from ...program.layout import Layout
 from ...program.logic import any_of, cases, either, not_
 from ...program.state import State, Writes, flag
 from ...program.statements import Body, Forward, If, Once
 from ..interface import LOOK_AT_CLOCK, Budget, Goal, Solution, Solver
-from ..problem import Problem
 from .active_set import active_set
 from .condensed.method import condensed
 from .condensed.state import ActiveRows
@@ -31,14 +32,14 @@ def riccati_solver(problem: Problem, layout: Layout) -> Solver:
         Once(_begin_riccati),
         *LOWER_VECTORS,
         *condensed(problem, layout),
-        *(edge_methods(shape) if problem.edges else [unless_solved]),
+        *(edge_methods(shape) if problem.n_successors else [unless_solved]),
         Forward(_extract_solution),
         *doubt(),
     ]
     remembered = (
         {"active_rows": ActiveRows.state, "has_active_rows": ActiveRows.is_guide} if shape.rows else {}
     )
-    return Solver(optimise, remembered={"decrease_dual": Iterate.multiplier, **remembered})
+    return Solver(lambda: emit(*optimise), remembered={"decrease_dual": Iterate.multiplier, **remembered})
 
 
 def add_form(problem: Problem, layout: Layout) -> Shape:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import casadi as ca
 
+from ...problem.sizes import INPUTS
+from ...problem.stage import Stage
 from ...program.logic import either
 from ...program.state import State, Writes, per_stage, single
 from ...program.statements import Backward, Body, Forward, Once
-from ..instance import INPUTS
 from ..interface import Goal
-from ..stage import Stage
 from .equations import Base, Equations
 from .form import Form, Z
 from .recursion import FACTOR, Factors, Iterate, back_solve, roll_forward

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import casadi as ca
 
+from ....problem.problem import Problem
+from ....problem.stage import Stage
 from ....program.layout import Layout
 from ....program.logic import all_of, any_of, either, equal, not_
 from ....program.state import Writes
 from ....program.statements import Body, If, Once, Routine
 from ...interface import Budget, Goal, Solution
-from ...problem import Problem
-from ...stage import Stage
 from ..doubt import is_extreme
 from ..form import Form, Shape
 from ..recursion import Iterate
@@ -49,7 +49,7 @@ def _set_task(
         task.inverse_unit = 1 / form.data.row_unit
     task.target, task.multiplier_unit, task.form_multiplier = ca.inf, 0, point.multiplier
     if shape.has_adc:
-        factor, age = 2 * goal.adc_scale * scaled.level_gain, data.order - stage.demand.last_step
+        factor, age = 2 * goal.adc_scale * scaled.V_gain, data.order - stage.stability.last_step
         task.target, task.tolerance = goal.target / factor, 0.3 * scaled.tightening
         task.multiplier_unit, task.weighted_inputs = task.curvature / factor, data.last_weighted * shape.p
         task.multiplier = ca.fmax(point.multiplier / task.multiplier_unit, 0)

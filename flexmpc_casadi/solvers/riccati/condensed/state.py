@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+from ....problem.data import ProblemData
+from ....problem.problem import Problem
+from ....problem.sizes import INPUTS
 from ....program.layout import VECTOR, Layout
 from ....program.state import Size, State, flag, per_mode, per_stage, single
-from ...instance import INPUTS
-from ...parameters import ProblemData
-from ...problem import Problem
 from ..form import Shape, V, Z
 
 _OWNER = "solvers.riccati.condensed"
@@ -173,7 +173,7 @@ class Room:
             "SOFT_COUNT": shape.soft,
             "L1_COUNT": shape.l1_rows,
             "HAS_ADC": shape.has_adc,
-            "MODES_ARE_GUESSED": bool(problem.edges),
+            "MODES_ARE_GUESSED": bool(problem.n_successors),
             "FREEDOM": freedom,
             "WIDTH": width,
             "MOST_HELD": held,

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import casadi as ca
 
+from ....problem.data import ProblemData
+from ....problem.problem import Problem
+from ....problem.stage import row_tolerance
 from ....program.logic import all_of, any_of, either, equal, every, is_finite, largest, not_
 from ....program.state import Place, Writes
 from ....program.statements import Backward, Body, Forward, Once
-from ...parameters import ProblemData
-from ...problem import Problem
-from ...stage import row_tolerance
 from ..form import Form, Shape
 from ..lowering import LOWER_UNIT_MATRICES
 from ..recursion import FACTOR, Factors, Iterate
@@ -53,7 +53,7 @@ def _begin_response(sweeps: Writes[Sweeps]) -> None:
     sweeps.z, sweeps.is_whole = 0, False
 
 
-def _leave_drift_out(sweeps: Writes[Sweeps]) -> None:
+def _leave_affine_term_out(sweeps: Writes[Sweeps]) -> None:
     sweeps.is_whole = False
 
 
@@ -64,7 +64,9 @@ def _roll(
     u = feedback.K @ sweeps.z + feedback.root @ sweeps.y
     point.v = ca.vertcat(sweeps.z, u)
     # In two parts, so that the first need not wait for u.
-    free = dynamics.G[:, :nz] @ sweeps.z + (sweeps.is_whole * form.data.drift if form.shape.can_drift else 0)
+    free = dynamics.G[:, :nz] @ sweeps.z + (
+        sweeps.is_whole * form.data.affine_term if form.shape.has_affine_term else 0
+    )
     sweeps.z = free + dynamics.G[:, nz:] @ u
 
 
@@ -156,7 +158,7 @@ SWEEPS: dict[str, Body] = {
     "roll": [Once(_begin_rollout), Forward(_roll), Once(_begin_review), Forward(_review_rows)],
     "weigh": _WEIGH,
     "respond": [*ROLL_RESPONSE, *_WEIGH],
-    "respond_to_start": [Once(_leave_drift_out), Forward(_roll), *_WEIGH],
+    "respond_to_start": [Once(_leave_affine_term_out), Forward(_roll), *_WEIGH],
     "force_rows": [Forward(_force_rows)],
     "force_cost": [*LOWER_UNIT_MATRICES, Forward(_force_cost)],
     "force_signs": [Forward(_force_signs)],

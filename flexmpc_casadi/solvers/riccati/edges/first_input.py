@@ -9,15 +9,15 @@ from __future__ import annotations
 
 import casadi as ca
 
+from ....problem.sizes import INPUTS
+from ....problem.stage import Stage, row_tolerance
 from ....program.algebra import diagonal_matrix, inverse_factors
 from ....program.logic import all_of, either, equal, every, not_
 from ....program.state import Place, State, Writes, flag, per_stage, single
 from ....program.statements import Backward, Body, Forward, If, Once, Pick, While
-from ...instance import INPUTS
 from ...interface import Budget, Goal, Solution
-from ...stage import Stage, row_tolerance
 from ..form import Form, Lowered, V, Z
-from ..recursion import FACTOR, Factors, Iterate, back_solve, roll_forward, roll_with_drift
+from ..recursion import FACTOR, Factors, Iterate, back_solve, roll_forward, roll_forward_affine
 from . import pairs as edges
 from .pairs import Pairs
 
@@ -105,7 +105,7 @@ def _begin_free(form: Form, point: Writes[Iterate], budget: Writes[Budget]) -> N
 
 
 def _roll_out_free(form: Form, factors: Factors, point: Writes[Iterate]) -> None:
-    roll_with_drift(form, factors, point)
+    roll_forward_affine(form, factors, point)
 
 
 def _begin_step(point: Writes[Iterate], reduced: Writes[Reduced]) -> None:
@@ -132,10 +132,10 @@ def _begin_reduced(
 ) -> None:
     L = _inverse_of_triangle(reduced.L_inverse)
     reduced.F = L @ (ca.repmat(1 / reduced.pivot_inverse, 1, form.shape.p) * L.T)
-    first.u, point.z, reduced.iterations, reduced.go_on = stage.demand.safe_input, 0, 0, True
+    first.u, point.z, reduced.iterations, reduced.go_on = stage.stability.safe_input, 0, 0, True
     edges.begin(stage, goal, pairs)
     away = first.u - form.inputs_of(first.v)
-    pairs.dual = (ca.dot(away, reduced.F @ away) / (2 * stage.problem.edges) + 1e-300) / pairs.slack
+    pairs.dual = (ca.dot(away, reduced.F @ away) / (2 * stage.problem.n_successors) + 1e-300) / pairs.slack
 
 
 def _iterate_reduced(
@@ -168,7 +168,7 @@ def _iterate_reduced(
     length = 1 / ca.fmax(edges.follow(stage, goal, pairs, newton(edges.predictor(goal, pairs))), 1)
     shrink = ca.fmin(1 - length + length**2 * ca.dot(pairs.d_slack, pairs.d_dual) / gap, 1)
     centring = ca.fmax(shrink * shrink**2, 1e-6)
-    centre = centring * gap / stage.problem.edges
+    centre = centring * gap / stage.problem.n_successors
     du = newton(edges.corrector(stage, goal, pairs, centre, ca.fmin(3 * length, 1), length))
     reach = edges.follow(stage, goal, pairs, du) / (1 - ca.fmin(ca.fmax(centring, _CLOSEST), _FARTHEST))
     length = 1 / ca.fmax(reach, 1)

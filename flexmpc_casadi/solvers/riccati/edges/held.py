@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import casadi as ca
 
+from ....problem.sizes import INPUTS, SUCCESSORS
+from ....problem.stage import Stage
 from ....program.logic import all_of, either, equal, total
 from ....program.state import Place, State, Writes, single
 from ....program.statements import Body, Forward, Once
-from ...instance import EDGES, INPUTS
 from ...interface import Goal, Solution
-from ...stage import Stage
 from ..form import Form, Lowered
 from . import pairs as edges
 from .first_input import FIND_FIRST_STAGE, First
@@ -22,8 +22,8 @@ class HeldEdges(State):
     """At the solution."""
 
     u = single("u_0", INPUTS)
-    dual = single("of each edge; 0 unless it is active", EDGES)
-    springs = single("the force on u_0 per unit by which each is passed", INPUTS, EDGES)
+    dual = single("of each edge; 0 unless it is active", SUCCESSORS)
+    springs = single("the force on u_0 per unit by which each is passed", INPUTS, SUCCESSORS)
     hessian = single("what they add to H", INPUTS, INPUTS)
 
 
@@ -34,15 +34,15 @@ def hold_edges() -> Body:
 
 def edge_force(stage: Stage, goal: Goal, held: HeldEdges) -> ca.MX:
     """Its derivative by the instance is that of the edges' force on u_0."""
-    excess = edges.values(stage, goal, held.u) - goal.adc_scale * stage.demand.bound
-    return edges.gradients(stage, goal, stage.edge_residuals(held.u)) @ held.dual + held.springs @ excess
+    excess = edges.values(stage, goal, held.u) - goal.adc_scale * stage.stability.bound
+    return edges.gradients(stage, goal, stage.successor_residuals(held.u)) @ held.dual + held.springs @ excess
 
 
 def _find_held_edges(
     stage: Stage, form: Form, goal: Goal, solution: Solution, first: First, held: Writes[HeldEdges]
 ) -> None:
     held.u, squared_unit = form.inputs_of(first.v), form.data.input_unit**2
-    normals = edges.gradients(stage, goal, stage.edge_residuals(held.u))
+    normals = edges.gradients(stage, goal, stage.successor_residuals(held.u))
     sizes, room = (normals**2).T @ squared_unit, goal.target - edges.values(stage, goal, held.u)
     # An interior-point method leaves both the dual and the room above 0.
     is_active = all_of(solution.multiplier > ca.sqrt(form.data.fineness) * ca.fabs(room), sizes > 0)

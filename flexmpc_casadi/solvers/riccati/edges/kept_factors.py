@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import casadi as ca
 
+from ....problem.sizes import INPUTS
+from ....problem.stage import Stage
 from ....program.logic import all_of, either, equal, not_
 from ....program.state import Place, State, Writes, flag, single
 from ....program.statements import Body, Forward, If, Once, Pick
-from ...instance import INPUTS
-from ...stage import Stage
 from ..condensed.state import ActiveRows, Dynamics, Feedback
 from ..form import Form
 from ..recursion import Iterate

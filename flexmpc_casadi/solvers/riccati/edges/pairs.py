@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import casadi as ca
 
+from ....problem.sizes import INPUTS, SUCCESSOR_ROWS, SUCCESSORS
+from ....problem.stage import Stage
 from ....program.logic import either, total
 from ....program.state import Expression, State, Writes, single
-from ...instance import EDGE_ROWS, EDGES, INPUTS
 from ...interface import Goal
-from ...stage import Stage
 from ..form import Shape
 
 # A first slack is at least this share of the most that it could be.
@@ -22,24 +22,24 @@ _FIRST_SLACK = 0.3
 class Pairs(State, owner="solvers.riccati.edges", private=True):
     """At the present u_0, on the scale of the goal."""
 
-    excess = single("g - target", EDGES)
-    normals = single("the gradients of g", INPUTS, EDGES)
-    slack = single("of each edge", EDGES)
-    dual = single("of each edge", EDGES)
-    centre = single("the slack * dual that the step aims at", EDGES)
-    shift = single("what the step is to take off g", EDGES)
-    d_slack = single("the step in the slacks", EDGES)
-    d_dual = single("the step in the duals", EDGES)
-    motion = single("the change of the residuals along it", EDGE_ROWS)
+    excess = single("g - target", SUCCESSORS)
+    normals = single("the gradients of g", INPUTS, SUCCESSORS)
+    slack = single("of each edge", SUCCESSORS)
+    dual = single("of each edge", SUCCESSORS)
+    centre = single("the slack * dual that the step aims at", SUCCESSORS)
+    shift = single("what the step is to take off g", SUCCESSORS)
+    d_slack = single("the step in the slacks", SUCCESSORS)
+    d_dual = single("the step in the duals", SUCCESSORS)
+    motion = single("the change of the residuals along it", SUCCESSOR_ROWS)
 
 
 def values(stage: Stage, goal: Goal, u: ca.MX) -> ca.MX:
-    return goal.adc_scale * stage.edge_values(u)
+    return goal.adc_scale * stage.successor_values(u)
 
 
 def begin(stage: Stage, goal: Goal, pairs: Writes[Pairs]) -> None:
     """At the safe input. Near the rim of a wide set its own slack would be needlessly small."""
-    measure(stage, goal, pairs, stage.demand.safe_input)
+    measure(stage, goal, pairs, stage.stability.safe_input)
     depths = []
     for slope, normal in zip(_slopes(stage), ca.horzsplit(pairs.normals), strict=True):
         motion = slope @ normal
@@ -51,7 +51,7 @@ def begin(stage: Stage, goal: Goal, pairs: Writes[Pairs]) -> None:
 
 def measure(stage: Stage, goal: Goal, pairs: Writes[Pairs], u: ca.MX) -> None:
     pairs.excess = values(stage, goal, u) - goal.target
-    pairs.normals = gradients(stage, goal, stage.edge_residuals(u))
+    pairs.normals = gradients(stage, goal, stage.successor_residuals(u))
 
 
 def gradients(stage: Stage, goal: Goal, residuals: ca.MX) -> ca.MX:
@@ -92,7 +92,7 @@ def corrector(
 
 def follow(stage: Stage, goal: Goal, pairs: Writes[Pairs], du: ca.MX) -> ca.MX:
     """The step of the pairs for this one of u_0. It meets the boundary at 1 / the result."""
-    pairs.motion = stage.demand.edge_slopes @ du
+    pairs.motion = stage.stability.successor_slopes @ du
     pairs.d_dual = _pushed(goal, pairs, pairs.normals.T @ du + pairs.shift)
     pairs.d_slack = (pairs.centre - pairs.slack * pairs.d_dual) / pairs.dual - pairs.slack
     return ca.mmax(-ca.fmin(pairs.d_slack / pairs.slack, pairs.d_dual / pairs.dual))
@@ -105,7 +105,7 @@ def move(pairs: Writes[Pairs], length: Expression) -> None:
 
 def bend(stage: Stage, goal: Goal, pairs: Pairs) -> ca.MX:
     """By how much g exceeds its tangent after a whole step."""
-    return goal.adc_scale * stage.squares_by_edge(pairs.motion)
+    return goal.adc_scale * stage.squares_by_successor(pairs.motion)
 
 
 def mismatch(goal: Goal, pairs: Pairs) -> ca.MX:
@@ -134,4 +134,6 @@ def _relative(goal: Goal, pairs: Pairs, by_edge: ca.MX) -> ca.MX:
 
 def _slopes(stage: Stage) -> list[ca.MX]:
     n = stage.problem.n
-    return [stage.demand.edge_slopes[e * n : (e + 1) * n, :] for e in range(stage.problem.edges)]
+    return [
+        stage.stability.successor_slopes[e * n : (e + 1) * n, :] for e in range(stage.problem.n_successors)
+    ]

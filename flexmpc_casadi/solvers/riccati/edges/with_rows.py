@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import casadi as ca
 
+from ....problem.sizes import INPUTS
+from ....problem.stage import Stage
 from ....program.logic import all_of, any_of, either, equal, not_, total
 from ....program.state import Place, State, Writes, single
 from ....program.statements import Body, Forward, Once, Pick
-from ...instance import INPUTS
 from ...interface import Budget, Goal, Solution
-from ...stage import Stage
 from ..form import Form, Lowered, V
 from ..interior_point import Direction, FurtherPairs, Interior, interior_point
 from ..recursion import Iterate
@@ -56,9 +56,9 @@ def _begin_edges(
     first: Writes[First],
     pairs: Writes[Pairs],
 ) -> None:
-    first.u, iterate.z = stage.demand.safe_input, 0
+    first.u, iterate.z = stage.stability.safe_input, 0
     edges.begin(stage, goal, pairs)
-    form.pair_count += stage.problem.edges
+    form.pair_count += stage.problem.n_successors
     point.average = ca.mmax(pairs.excess) + goal.target
 
 
@@ -78,7 +78,7 @@ def _measure_edges(
     added: Writes[_FirstStage],
 ) -> None:
     edges.move(pairs, step.length)
-    is_first, count = equal(point.iterations, 0), stage.problem.edges
+    is_first, count = equal(point.iterations, 0), stage.problem.n_successors
     below_worst = ca.mmax(pairs.excess) - pairs.excess + count * step.mean_centre
     pairs.slack = either(all_of(is_first, not_(goal.wants_cost)), below_worst, pairs.slack)
     centred = either(goal.wants_cost, step.mean_centre / pairs.slack, 1 / count)

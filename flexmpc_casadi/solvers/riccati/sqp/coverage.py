@@ -5,8 +5,8 @@ from __future__ import annotations
 import casadi as ca
 
 from ....model.nonlinear import NonlinearSystem
+from ....problem.problem import Problem
 from ....program.scalar import operation_count
-from ...problem import Problem
 
 # Operations of the user's functions, times the variables that they are differentiated by. Beyond the first,
 # the Hessian of the dynamics costs more than the iterations that it saves. Beyond the second, the
@@ -16,7 +16,7 @@ _CHEAP_HESSIAN, _MODERATE = 3_000, 25_000
 
 def why_not_sqp(problem: Problem) -> str | None:
     """What in the problem the method does not cover, or None."""
-    if problem.edges and not problem.is_convex:
+    if problem.n_successors and not problem.is_convex:
         return f"{problem.general_part} under a limited preview"
     if problem.q:
         return "q > 0, where V couples stages"

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import casadi as ca
 
+from ....problem.problem import Problem
 from ....program.logic import all_of, any_of, cases, either, equal, not_
 from ....program.state import State, Writes, flag, single
 from ....program.statements import Body, Forward, If, Once, While
 from ...interface import LOOK_AT_CLOCK, Budget
-from ...problem import Problem
 from ..form import Shape
 from ..recursion import Factors
 from ..solver import stagewise

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import casadi as ca
 
+from ....problem.instance import Instance
 from ....program.logic import all_of, any_of, either, not_
 from ....program.state import Writes
 from ....program.statements import Backward, Body, Forward, If, Once
-from ...instance import Instance
 from ...interface import Solution
 from ..form import Form
 from ..recursion import Factors, Iterate

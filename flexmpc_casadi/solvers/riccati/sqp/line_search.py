@@ -10,11 +10,11 @@ from __future__ import annotations
 
 import casadi as ca
 
+from ....problem.scaling import TIGHTENING
 from ....program.logic import all_of, any_of, either, equal, largest, not_, total
 from ....program.state import State, Writes, flag, single
 from ....program.statements import Backward, Body, Forward, If, Once, While
 from ...interface import Budget, Solution
-from ...scaling import TIGHTENING
 from ..form import Local, Lowered, Z
 from ..recursion import Iterate
 from .state import Point, Task, Trial, Weights
@@ -182,7 +182,7 @@ def _take_errors(
 ) -> None:
     """Shift the local form so that it is true at the trial."""
     shape, step = task.form.shape, trial.v - point.v
-    form.drift, search.later_step = search.later_step - form.G @ step, step[: shape.nz]
+    form.affine_term, search.later_step = search.later_step - form.G @ step, step[: shape.nz]
     if shape.rows:
         margin = search.row_margin * task.form.is_elastic * form.mask * form.row_unit
         form.limit = task.form.apply(step) - trial.excess - margin

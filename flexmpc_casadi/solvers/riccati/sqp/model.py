@@ -25,7 +25,7 @@ class Model(State, owner="solvers.riccati.sqp"):
     convex = per_stage("the convex part of the Hessian", V, V)
     curvature = per_stage("the rest of it", V, V)
     cost_lift = per_stage("what the convex part adds to the diagonal of the user's cost", V)
-    level_lift = per_stage("and what W adds to that of the user's V", V)
+    V_lift = per_stage("and what W adds to that of the user's V", V)
     later_gap = single("that of the stage after this one", Z)
     costate = single("what the backward sweep carries", Z)
     later_costate = per_stage("that of the stage after this one", Z)
@@ -39,7 +39,7 @@ def _begin_model(point: Point, model: Writes[Model], form: Writes[Lowered]) -> N
     model.later_gap, model.costate = 0, 0
     form.first_z, form.is_affine = 0, True
     # The objective is now a change of the cost, and need be no more exact than that.
-    form.zero_objective = form.total_pull = point.size
+    form.zero_objective = form.linear_cost_size = point.size
 
 
 def _linearise(
@@ -51,7 +51,7 @@ def _linearise(
     local: Writes[Local],
 ) -> None:
     problem, shape, whole, v = task.stage.problem, task.form.shape, task.whole, point.v
-    form.drift, model.later_gap = model.later_gap, point.gap
+    form.affine_term, model.later_gap = model.later_gap, point.gap
     if not problem.has_linear_dynamics:
         form.G = either(task.has_successor, with_jacobian(task.successor, v)[1], 0)
         form.G_transposed = form.G.T
@@ -72,7 +72,7 @@ def _linearise(
         form.limit = whole.limit - task.form.apply(v, values)
 
     if shape.has_own_V:
-        level, gradient, convex, model.level_lift = convex_model(task.level, v)
+        level, gradient, convex, model.V_lift = convex_model(task.level, v)
         local.share, local.normal = form.weight * level, form.weight * gradient[: shape.nz]
         local.W = convex[: shape.nz, : shape.nz]
     elif shape.has_adc:
@@ -93,7 +93,7 @@ def find_curvature(
     if task.stage.problem.has_own_cost:
         model.curvature -= diagonal_matrix(model.cost_lift)
     if form.shape.has_own_V:
-        model.curvature -= diagonal_matrix(point.multiplier * form.data.weight * model.level_lift)
+        model.curvature -= diagonal_matrix(point.multiplier * form.data.weight * model.V_lift)
 
     slope = form.data.c + form.G_transposed @ costate
     if form.shape.rows:

@@ -7,14 +7,24 @@ from enum import IntEnum
 import casadi as ca
 import numpy as np
 
+from ....problem.instance import StartPolicy
+from ....problem.problem import Problem
+from ....problem.sizes import INPUTS, STATES
+from ....program.flow import emit
 from ....program.layout import Layout
 from ....program.logic import all_of, any_of, cases, either, equal, not_, total
 from ....program.state import Expression, Field, State, Writes, flag, per_stage, single
 from ....program.statements import Body, Forward, If, Once, Pick, While
-from ...instance import INPUTS, STATES, Effort
 from ...interface import Budget, Solution, Solver
-from ...problem import Problem
-from ...starts import MOST_RESTARTS, Least, begin_hearing, cold_state, hear, needs_no_witness, seeded_input
+from ...multi_start import (
+    MOST_RESTARTS,
+    Least,
+    begin_hearing,
+    cold_state,
+    hear,
+    needs_no_witness,
+    seeded_input,
+)
 from ..doubt import doubt
 from ..solver import add_form
 from .descent import Descent, descent
@@ -77,8 +87,8 @@ def sqp_solver(problem: Problem, layout: Layout, states: Field, inputs: Field) -
     ]
     remembered = {"plan_states": states, "plan_inputs": inputs, "decrease_dual": _LastPlan.multiplier}
     if problem.decrease:
-        remembered["relaxed_solves"] = Effort.relaxed
-    return Solver(optimise, remembered, starts_from_plan=True)
+        remembered["relaxed_solves"] = StartPolicy.relaxed
+    return Solver(lambda: emit(*optimise), remembered, starts_from_plan=True)
 
 
 def _look_at_last_plan(task: Task, budget: Budget, last: Writes[_LastPlan]) -> None:
@@ -89,11 +99,11 @@ def _look_at_last_plan(task: Task, budget: Budget, last: Writes[_LastPlan]) -> N
     last.shift = either(last.continues, goal.applied, 0)
 
 
-def _first_from(number: Expression, task: Task, effort: Effort, last: _LastPlan) -> ca.MX:
+def _first_from(number: Expression, task: Task, policy: StartPolicy, last: _LastPlan) -> ca.MX:
     """The first start from this one on that there is."""
     resumes = task.goal.resumes
     # The cheapest of the least averages is nearer to the last relaxed plan than to the least average.
-    suits_shifted = all_of(last.continues, any_of(not_(resumes), effort.relaxed_before > 0))
+    suits_shifted = all_of(last.continues, any_of(not_(resumes), policy.relaxed_before > 0))
     return cases(
         (all_of(number <= _Start.SHIFTED_PLAN, suits_shifted), _Start.SHIFTED_PLAN),
         (all_of(number <= _Start.LAST_PHASE, resumes), _Start.LAST_PHASE),
@@ -104,13 +114,13 @@ def _first_from(number: Expression, task: Task, effort: Effort, last: _LastPlan)
 
 
 def _begin_starts(
-    task: Task, effort: Effort, last: _LastPlan, starts: Writes[_Starts], least: Writes[Least]
+    task: Task, policy: StartPolicy, last: _LastPlan, starts: Writes[_Starts], least: Writes[Least]
 ) -> None:
     scaled = task.stage.scaled
-    starts.number = _first_from(0, task, effort, last)
+    starts.number = _first_from(0, task, policy, last)
     starts.go_on, starts.lowest, starts.has_optimum = True, ca.inf, False
     planned = (last.next_state - scaled.first_x_ref) * scaled.inverse_scale
-    begin_hearing(task.stage, effort, least, last.continues, planned)
+    begin_hearing(task.stage, policy, least, last.continues, planned)
 
 
 def _begin_start(
@@ -177,7 +187,7 @@ def _keep_point(
 
 def _judge_start(
     task: Task,
-    effort: Effort,
+    policy: StartPolicy,
     point: Point,
     descent: Descent,
     budget: Budget,
@@ -188,11 +198,11 @@ def _judge_start(
 ) -> None:
     goal, has_point = task.goal, starts.lowest < ca.inf
     is_from_last_plan = equal(starts.number, _Start.SHIFTED_PLAN)
-    is_sure = needs_no_witness(task.stage, goal, effort, least, point.average, is_from_last_plan)
+    is_sure = needs_no_witness(task.stage, goal, policy, least, point.average, is_from_last_plan)
     # Which way round an obstacle a cold start leads is chance.
     is_chance = all_of(starts.meets_function, starts.number >= _Start.COLD, not_(task.stage.given.has_guess))
     is_in_doubt = either(
-        goal.wants_cost, any_of(is_chance, least.witnesses > 0), all_of(effort.may_relax, not_(is_sure))
+        goal.wants_cost, any_of(is_chance, least.witnesses > 0), all_of(policy.may_relax, not_(is_sure))
     )
     is_confirmed = hear(
         least, all_of(is_in_doubt, descent.converged), task.objective(point.cost, point.average)
@@ -204,7 +214,7 @@ def _judge_start(
     )
     last.multiplier = either(all_of(goal.wants_cost, has_point), solution.multiplier, last.multiplier)
 
-    starts.number = _first_from(starts.number + 1, task, effort, last)
-    is_hasty = all_of(effort.is_hasty, not_(starts.has_optimum))
-    restarts = either(all_of(goal.wants_cost, any_of(is_hasty, goal.resumes)), 0, budget.restarts)
+    starts.number = _first_from(starts.number + 1, task, policy, last)
+    skips_restarts = all_of(policy.skips_restarts, not_(starts.has_optimum))
+    restarts = either(all_of(goal.wants_cost, any_of(skips_restarts, goal.resumes)), 0, budget.restarts)
     starts.go_on = not_(any_of(is_done, budget.limit_reached(), starts.number > _Start.WHOLE_PLAN + restarts))

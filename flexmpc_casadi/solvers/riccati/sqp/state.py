@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import casadi as ca
 
+from ....problem.stage import Stage, row_tolerance
 from ....program.algebra import stack
 from ....program.logic import all_of, either, equal, total
 from ....program.state import Bundle, State, flag, per_stage, single
 from ...interface import Goal
-from ...stage import Stage, row_tolerance
 from ..form import ROWS, Form, V, Z
 
 _SQP = "solvers.riccati.sqp"

@@ -1,0 +1,1 @@
+"""Flexible-step MPC as a program, which is traced once. Start at `sample`."""

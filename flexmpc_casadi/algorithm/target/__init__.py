@@ -1,0 +1,1 @@
+"""Target calculation: from the arguments of a call to a reference that the model can follow."""

@@ -1,1 +1,0 @@
-"""Where the state of a solve comes from: the filter, and the plant of a simulation."""

@@ -1,0 +1,171 @@
+"""The numbers that Python gives a program once, and what a certificate says of them."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..algorithm.target.steady_state import Steady
+from ..design.certificate import Certificate, covers_any_modes, limits_mismatch, model_mismatch, objection
+from ..model.validation import Array
+from ..problem.problem import Problem
+from .certificate_data import certificate_values, input_values, schedule_values
+from .kalman_gain import filter_values
+from .preview_tables import preview_values, require_followable
+from .problem_data import ASPECTS, Values, changed_aspects, problem_values
+from .steady_states import rejects_any_disturbance, steady_values
+from .targets import bound_values, target_values
+from .units import Units
+
+
+class Packed:
+    """It keeps all of a `previous` one that no change has touched.
+
+    From another structure it takes only what follows from the system alone.
+
+    Attributes
+    ----------
+    values
+        The numbers of the problem and of the settings, by field.
+    news
+        Those that may differ from the ones of a `previous` loading of the same structure.
+    certificate
+        The one that fits the problem, if any.
+    load_directions
+        The effect of the observer's loads on the next state.
+    """
+
+    units: Units
+    values: Values
+    news: Values
+    certificate: Certificate | None
+    integrating_directions: Array
+    # The certificate, if it fits all but the constraints.
+    _candidate: Certificate | None
+    _of_system: Values
+
+    def __init__(self, problem: Problem, options: Values, previous: Packed | None = None) -> None:
+        self.problem, self.structure = problem, problem.structure
+        if problem.n_successors:
+            require_followable(problem)
+        kept = previous if previous and previous.structure == self.structure else None
+        changed = changed_aspects(kept.problem, problem) if kept else set(ASPECTS)
+        if kept and "model" not in changed:
+            reweighs = "Q" in changed or "state_l1" in changed
+            self.units = kept.units.for_cost_of(problem) if reweighs else kept.units
+            self._candidate, self.certificate = kept._candidate, kept.certificate
+            self._of_system, self.integrating_directions = kept._of_system, kept.integrating_directions
+            self.news = {}
+        else:
+            self.units, self._candidate = Units(problem), _candidate(problem)
+            self._take_system(previous)
+            of_promise = input_values(problem) | schedule_values(problem) if problem.decrease else {}
+            self.news = self._of_system | of_promise
+            if problem.n_successors:
+                effect = np.asarray(self._of_system[Steady.effect])
+                self.news |= preview_values(problem, effect, self.units.state)
+        if kept and self.units is not kept.units:
+            changed.add("units")
+
+        self.news |= problem_values(problem, self.units, changed)
+        if "model" in changed or "bounds" in changed:
+            self.certificate = self._fitting_certificate()
+            if problem.decrease:
+                self.news |= certificate_values(problem, self.certificate)
+        if problem.has_targets and not changed.isdisjoint(("units", "output", "rows")):
+            self.news |= target_values(problem, np.asarray(self._of_system[Steady.effect]), self._units)
+        if problem.has_targets and "bounds" in changed:
+            self.news |= bound_values(problem)
+        self.values = (kept.values if kept else options) | self.news
+
+    def is_same_as(self, previous: Packed) -> bool:
+        """Of the one that it has followed, in one structure."""
+        if (
+            self.problem.varying is not previous.problem.varying
+            or self.certificate is not previous.certificate
+        ):
+            return False
+        return all(_bytes(value) == _bytes(previous.values[field]) for field, value in self.news.items())
+
+    @property
+    def _units(self) -> tuple[Array, Array]:
+        return self.units.state, self.units.input
+
+    def _take_system(self, previous: Packed | None) -> None:
+        problem = self.problem
+        if previous and previous.problem.system is problem.system:
+            self._of_system, self.integrating_directions = (
+                previous._of_system,
+                previous.integrating_directions,
+            )
+            return
+        of_filter: Values = {}
+        self.integrating_directions = np.zeros((problem.n, 0))
+        if problem.observer:
+            of_filter, self.integrating_directions = filter_values(problem, problem.observer)
+        self._of_system = of_filter | steady_values(problem, self._units, self.integrating_directions)
+
+    def _fitting_certificate(self) -> Certificate | None:
+        """The certificate, if it can cover any plan."""
+        if self._candidate is None or limits_mismatch(
+            self._candidate, self.problem.system, self.problem.limits
+        ):
+            return None
+        return self._candidate
+
+    @cached_property
+    def objection(self) -> str | None:
+        """Why no certificate covers the problem, or None."""
+        problem = self.problem
+        if problem.decrease is None:
+            return "Standard MPC has no certificate."
+        if (certificate := problem.decrease.certificate) is None:
+            return "The weights carry no certificate; get one from design_weights or certify."
+        if problem.observer and (reason := self._objection_to_observer()):
+            return reason
+        # With a limited preview the controller itself watches over the switching.
+        if self.certificate and not (
+            problem.n_successors or self._has_schedule or covers_any_modes(certificate)
+        ):
+            return (
+                "The certificate covers only some switching, "
+                "and modes arrive at run time; see plan.certified."
+            )
+        return objection(certificate, problem.system, problem.decrease, problem.limits, problem.horizon)
+
+    @property
+    def _has_schedule(self) -> bool:
+        return isinstance(self.problem.switched.schedule, tuple)
+
+    def _objection_to_observer(self) -> str | None:
+        problem = self.problem
+        if problem.hard_rows or problem.limits.has_functions:
+            return (
+                "The proof with an observer allows no hard constraints, not even on the inputs: "
+                "a jump of the estimate can put the decrease out of their reach."
+            )
+        if problem.n_successors or (len(problem.modes) > 1 and not self._has_schedule):
+            return "The filter is proven to converge only under a repeating schedule that is known ahead."
+        if self.values[Steady.is_average] or not rejects_any_disturbance(
+            problem, np.asarray(self.values[Steady.effect]), self._units
+        ):
+            return "For some outputs, loads or disturbances the modes have no steady state in common."
+        if self.certificate and np.isinf(self.certificate.disturbance_gain):
+            return "A weight before the last is 0, which lets errors of the estimate grow without bound."
+        return None
+
+
+def _bytes(value: ArrayLike) -> bytes:
+    return np.asarray(value, dtype=float).tobytes()
+
+
+def _candidate(problem: Problem) -> Certificate | None:
+    if problem.decrease is None or (certificate := problem.decrease.certificate) is None:
+        return None
+    return (
+        None
+        if model_mismatch(certificate, problem.system, problem.decrease, problem.horizon)
+        else certificate
+    )
