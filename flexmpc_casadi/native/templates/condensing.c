@@ -6,7 +6,7 @@ enum { ALL_ROWS = STAGE_COUNT * ROW_STRIDE };
 
 /* Whether these modes are likely to come again. */
 HELPER int modes_recur(const program_state *w) {
-  const double *const modes = (const double *)w->situation.mode, phase = w->situation.phase[0];
+  const double *const modes = (const double *)w->parameters.mode, phase = w->parameters.phase[0];
   if (MODES_ARE_GUESSED || (phase > 0 && phase < PLACE_COUNT)) return 1;
   for (int period = 1; period < PLACE_COUNT && 2 * period < STAGE_COUNT; ++period)
     if (!differ(STAGE_COUNT - 1 - period, modes, modes + period)) return 1;
@@ -18,7 +18,7 @@ HELPER int find_place(const program_state *w) {
   int oldest = 1;
   if (PLACE_COUNT == 1 || !modes_recur(w)) return 0;
   for (int place = 1; place < PLACE_COUNT; ++place) {
-    if (!differ(STAGE_COUNT, w->kept.modes + place * STAGE_COUNT, (const double *)w->situation.mode)) return place;
+    if (!differ(STAGE_COUNT, w->kept.modes + place * STAGE_COUNT, (const double *)w->parameters.mode)) return place;
     if (w->kept.stamps[place] < w->kept.stamps[oldest]) oldest = place;
   }
   return oldest;
@@ -35,10 +35,10 @@ static int recall_feedback(program_state *w) {
     memcpy(w->kept.numbers, numbers, BYTES(count));
     memset(w->kept.stamps, 0, sizeof w->kept.stamps);
   }
-  if (*stamp == 0 || (MODE_COUNT > 1 && differ(STAGE_COUNT, modes, (const double *)w->situation.mode))) {
+  if (*stamp == 0 || (MODE_COUNT > 1 && differ(STAGE_COUNT, modes, (const double *)w->parameters.mode))) {
     find_feedback(w);
     *stamp = ++w->kept.last_stamp[0];
-    memcpy(modes, w->situation.mode, BYTES(STAGE_COUNT));
+    memcpy(modes, w->parameters.mode, BYTES(STAGE_COUNT));
     if (PLACE_COUNT > 1) memcpy(feedback, &w->feedback, sizeof w->feedback);
   } else if (PLACE_COUNT > 1 && *stamp != w->kept.stamp_in_use[0]) {
     memcpy(&w->feedback, feedback, sizeof w->feedback);
