@@ -294,7 +294,7 @@ def writes_undeclared(state: Collatz):
     [
         (Once(reads_private), "private to flexmpc_casadi.solvers.riccati"),
         (Forward(reads_private_in_a_bundle), "private to"),
-        (Once(writes_foreign), "assigned only by flexmpc_casadi.algorithm.publishing"),
+        (Once(writes_foreign), "assigned only by flexmpc_casadi.algorithm"),
         (Pick(Outcome.steps, Collatz.sums, Collatz.count, __name__), "assigned only by"),
         (Once(writes_undeclared), r"lacks Writes\[Collatz\]"),
     ],

@@ -4,6 +4,7 @@ import numpy as np
 from design.design_oracles import obeys
 
 import flexmpc_casadi as fm
+from flexmpc_casadi.control.state_transfer import restore, snapshot
 
 
 def seeded(seed, sizes=None):
@@ -70,12 +71,12 @@ def against_opponent(mpc, switching, x, steps):
     modes = [0] * max(preview - 1, 0)
 
     def outcome(k, mode):
-        before, ahead, x = runner.snapshot(), [*modes, mode], states[k]
+        before, ahead, x = snapshot(runner), [*modes, mode], states[k]
         for j in range(k, k + max(preview, 1)):
             x = successor(system, ahead[j], x, mpc.step(x, **told(preview, ahead, j)))
             allowed = allowed_after(ahead, switching)
             ahead.append(ahead[-1] if ahead[-1] in allowed else allowed[0])
-        runner.restore(before)
+        restore(runner, before)
         return x @ decrease.P @ x
 
     mpc.reset()

@@ -13,6 +13,7 @@ from ..program.state import Size, State, flag, per_stage, single
 
 MEASURED = Size(Problem, lambda problem: problem.system.n_outputs * bool(problem.observer))
 _LAST_MODE = Size(Problem, lambda problem: problem.preview == 0)
+_ASSUMED_MODE = Size(Problem, lambda problem: problem.has_limited_preview)
 
 # In place of a mode beyond a limited preview: the one before it lasts, as far as it may.
 NO_GUESS = -1
@@ -38,7 +39,7 @@ class Arguments(State, owner="algorithm", packed=True):
     is_trajectory = flag("x_ref need not be an equilibrium")
     state = single("the measured state, or the observer's estimate", STATES)
     measurement = single("the outputs for the observer; NaN where one is missing", MEASURED)
-    integrating = single("its estimate of the loads", INTEGRATING)
+    integrating = single("its estimate of the integrating disturbances", INTEGRATING)
     mode = per_stage("the announced modes; that of the last stage is not used")
     phase = single("1 + the place in the repeating schedule that the modes come from; 0 if there is none")
     last_mode = single("1 + the mode of the step before; 0 if it is not given", _LAST_MODE)
@@ -48,6 +49,13 @@ class Arguments(State, owner="algorithm", packed=True):
     d = per_stage("the measured disturbances", DISTURBANCES)
     u_prev = single("the input before this one", INPUTS)
     guess = per_stage("inputs for IPOPT or Fatrop to start from", INPUTS)
+    assumed_mode = per_stage(
+        "with a limited preview, `mode` with a guess for each unknown one", _ASSUMED_MODE
+    )
+
+    @property
+    def planned_mode(self) -> ca.MX:
+        return self.assumed_mode if self.assumed_mode.numel() else self.mode
 
     @property
     def played(self) -> ca.MX:
@@ -64,7 +72,7 @@ class Arguments(State, owner="algorithm", packed=True):
 
     @property
     def all_disturbances(self) -> ca.MX:
-        """The measured disturbances of the stage, and the loads."""
+        """The measured disturbances of the stage, and the integrating ones."""
         return ca.vertcat(self.disturbances, self.integrating)
 
     def is_disturbed(self, problem: Problem) -> ca.MX:

@@ -10,17 +10,17 @@ import casadi as ca
 from ..problem.sizes import CARRIED, INPUTS, LINEAR_ROWS, STATES, SUCCESSOR_INPUTS
 from ..problem.stage import Stage, row_tolerance
 from ..program.algebra import stack
+from ..program.flow import backward, forward, procedure, when
 from ..program.logic import all_of, any_of, cases, either, equal, every, is_finite, largest, not_, total
 from ..program.state import State, Writes, flag, per_stage, single
-from ..program.statements import Backward, Body, Forward, If, Once
 from ..solvers.interface import Solution
 from .options import NamedRule, Options
 
-# On an unstable plant the rollout's rounding errors grow. Once it has drifted this far from the
+# On an unstable plant the rollout's rounding errors grow. Once it is this far from the
 # solver's states, those take its place, and each of their steps must fit the model this well.
-_DRIFT = 1e-9
+_DEVIATION = 1e-9
 # Inputs are applied open loop only for as long as the rollout stays this close.
-_APPLICABLE_DRIFT = 1e-6
+_APPLICABLE_DEVIATION = 1e-6
 # Below this share of V(x_0), values differ by solver noise; max_descent takes the first of them.
 _TIE = 1e-12
 _FUNCTION_TOLERANCE = 1e-8
@@ -35,7 +35,7 @@ class Check(State):
     excess = single("the most by which they pass a hard bound on the states, in units")
     cost = single("their cost, scaled")
     cost_at_reference = single("what the user's cost functions add at the reference, unscaled")
-    average = single("the left side of the ADC; with a limited preview, its bound on the worst edge")
+    average = single("the left side of the ADC; with a limited preview, its bound for the worst successor")
     V = per_stage("V")
     descends = per_stage("1 at the steps up to which inputs may be applied")
     chosen = single("the one of these that the rule picks, or 0 if there is none")
@@ -51,8 +51,7 @@ class _Rollout(State, private=True):
     window = per_stage("the q inputs from this stage on", INPUTS, CARRIED)
     first_input = single("u_0", SUCCESSOR_INPUTS)
     lowest = single("V at the step chosen so far")
-    strays_in = single("at how many stages each state is off the solver's", STATES)
-    strays = flag("any is")
+    strays = single("at how many stages each state is off the solver's", STATES)
     is_applicable = per_stage("1 where the rollout is close enough for the inputs to be applied")
     value = per_stage("V at Check.x")
     wild_states = single("at how many stages each is not finite", STATES)
@@ -61,25 +60,28 @@ class _Rollout(State, private=True):
     excess = single("the most by which each is passed, if it bounds the states", LINEAR_ROWS)
 
 
-def check() -> Body:
-    """Statements that fill Check from Solution."""
-    return [
-        Once(_begin_check),
-        Backward(_collect_windows),
-        Forward(_roll_out),
-        Once(_review_rollout),
-        If(_Rollout.strays, [Forward(_take_solver_states)]),
-        Forward(_check_stage),
-        Once(_finish_check),
-    ]
-
-
-def _begin_check(stage: Stage, check: Writes[Check], rollout: Writes[_Rollout]) -> None:
+@procedure
+def check_solution(stage: Stage, check: Writes[Check], rollout: Writes[_Rollout]) -> None:
+    """Fill Check from Solution."""
     rollout.state = rollout.expected = stage.scaled.start
     rollout.last_input, rollout.next_inputs, rollout.lowest = stage.scaled.start_input, 0, ca.inf
-    rollout.strays_in, rollout.wild_states, rollout.wild_inputs, rollout.violations, rollout.excess = (0,) * 5
+    rollout.strays, rollout.wild_states, rollout.wild_inputs, rollout.violations, rollout.excess = (0,) * 5
     check.feasible, check.average, check.cost, check.cost_at_reference, check.chosen = True, 0, 0, 0, 0
     check.lowest_step, check.lowest_V = 1, ca.inf
+
+    backward(_collect_windows)
+    forward(_roll_out)
+    with when(total(rollout.strays) > 0):
+        forward(_take_solver_states)
+    forward(_check_stage)
+
+    faults = total(rollout.wild_states) + total(rollout.wild_inputs) + total(rollout.violations)
+    check.feasible = all_of(check.feasible, equal(faults, 0), is_finite(check.cost))
+    check.excess = largest(rollout.excess / stage.data.row_unit) if stage.problem.bounds_states else 0
+    if stage.problem.n_successors:
+        # Only the first input holds for every mode, and it is applied whether V falls or not.
+        values = stage.successor_values(rollout.first_input)
+        check.average, check.chosen = either(is_finite(values), ca.mmax(values), ca.inf), 1
 
 
 def _collect_windows(stage: Stage, solution: Solution, rollout: Writes[_Rollout]) -> None:
@@ -90,23 +92,19 @@ def _collect_windows(stage: Stage, solution: Solution, rollout: Writes[_Rollout]
 
 def _roll_out(stage: Stage, solution: Solution, check: Writes[Check], rollout: Writes[_Rollout]) -> None:
     check.x, check.u = rollout.state, stage.clipped(solution.u)
-    rollout.strays_in += not_(_is_near(stage, check.x, solution.x, _DRIFT))
+    rollout.strays += not_(_is_near(stage, check.x, solution.x, _DEVIATION))
     if stage.problem.decrease:
         check.V = rollout.value = stage.lyapunov(check.x, rollout.window)
         rollout.is_applicable = True
     rollout.state = stage.successor(check.x, check.u)
 
 
-def _review_rollout(rollout: Writes[_Rollout]) -> None:
-    rollout.strays = total(rollout.strays_in) > 0
-
-
 def _take_solver_states(
     stage: Stage, solution: Solution, check: Writes[Check], rollout: Writes[_Rollout]
 ) -> None:
-    follows = every(_is_near(stage, check.x, solution.x, _DRIFT))
-    fits = every(_is_near(stage, rollout.expected, solution.x, _DRIFT))
-    rollout.is_applicable = every(_is_near(stage, check.x, solution.x, _APPLICABLE_DRIFT))
+    follows = every(_is_near(stage, check.x, solution.x, _DEVIATION))
+    fits = every(_is_near(stage, rollout.expected, solution.x, _DEVIATION))
+    rollout.is_applicable = every(_is_near(stage, check.x, solution.x, _APPLICABLE_DEVIATION))
     check.feasible = all_of(check.feasible, any_of(follows, fits))
     check.x, rollout.expected = either(follows, check.x, solution.x), stage.successor(solution.x, check.u)
     if stage.problem.decrease:
@@ -140,16 +138,6 @@ def _check_stage(
         _apply_rule(stage, options, check, rollout)
     if stage.problem.has_rate:
         rollout.last_input = stage.next_previous_input(u)
-
-
-def _finish_check(stage: Stage, rollout: _Rollout, check: Writes[Check]) -> None:
-    faults = total(rollout.wild_states) + total(rollout.wild_inputs) + total(rollout.violations)
-    check.feasible = all_of(check.feasible, equal(faults, 0), is_finite(check.cost))
-    check.excess = largest(rollout.excess / stage.data.row_unit) if stage.problem.bounds_states else 0
-    if stage.problem.n_successors:
-        # Only the first input holds for every mode, and it is applied whether V falls or not.
-        values = stage.successor_values(rollout.first_input)
-        check.average, check.chosen = either(is_finite(values), ca.mmax(values), ca.inf), 1
 
 
 class Judged(NamedTuple):

@@ -1,4 +1,4 @@
-"""A Kalman filter for z = (x, loads):  z+ = F z + G (u, d),  y = H z.
+"""A Kalman filter for z = (x, integrating disturbances):  z+ = F z + G (u, d),  y = H z.
 
 With one mode and all outputs measured it has its steady gain. The covariance is propagated only while it
 differs from the steady one: under switching, and from a missing sample until that is forgotten.
@@ -11,9 +11,9 @@ import casadi as ca
 from ..problem.problem import Problem
 from ..problem.sizes import DISTURBANCES, OUTPUTS
 from ..program.algebra import diagonal_matrix, inverse_of_definite
+from ..program.flow import at, local, otherwise, procedure, when
 from ..program.logic import all_of, any_of, either, every, is_finite, not_, total
 from ..program.state import Size, State, Writes, flag, per_mode, single
-from ..program.statements import Body, If, Once, Pick
 from .arguments import Arguments, is_mode
 from .playback import Playback
 
@@ -36,7 +36,9 @@ class Filter(State):
     covariance = single("the steady one of the error, after a measurement", _ESTIMATED, _ESTIMATED)
     gain = single("the steady gain", _ESTIMATED, OUTPUTS)
     at_rest = single("from (y, u, d) to the z that would stay as it is", _ESTIMATED, _KNOWN)
-    expected = single("from (u, d) to the outputs at rest without loads", OUTPUTS, _DRIVING)
+    expected = single(
+        "from (u, d) to the outputs at rest without integrating disturbances", OUTPUTS, _DRIVING
+    )
 
 
 class Estimate(State):
@@ -51,78 +53,49 @@ class Estimate(State):
     d = single("its measured disturbances", DISTURBANCES)
 
 
-class _Reading(State, private=True):
-    zero = single("stays 0")
-    mode = single("the mode that is announced for this sample")
-    d = single("the disturbances that are given for it", DISTURBANCES)
-    F = single("of the last sample's mode", _ESTIMATED, _ESTIMATED)
-    G = single("of the last sample's mode", _ESTIMATED, _DRIVING)
-    H = single("of this sample's mode", OUTPUTS, _ESTIMATED)
-    u = single("the last input and disturbances", _DRIVING)
-    is_complete = flag("every output is measured")
-    is_regular = flag("it is a sample like most: after the first, complete, and with the steady gain")
-
-
-def observe(problem: Problem) -> Body:
-    """Statements that take in `Arguments.measurement`, and give Arguments the state and the loads."""
-    return [
-        *([Once(_take_last_mode)] if problem.preview == 0 else []),
-        Pick(_Reading.F, Filter.F, Estimate.mode, __name__),
-        Pick(_Reading.G, Filter.G, Estimate.mode, __name__),
-        Pick(_Reading.mode, Arguments.mode, _Reading.zero, __name__),
-        Pick(_Reading.d, Arguments.d, _Reading.zero, __name__),
-        Once(_begin_sample),
-        Pick(_Reading.H, Filter.H, Estimate.mode, __name__),
-        If(_Reading.is_regular, [Once(_filter_steadily)], otherwise=[Once(_filter_in_full)]),
-        Once(_hand_over),
-    ]
-
-
-def _take_last_mode(problem: Problem, call: Arguments, estimate: Writes[Estimate]) -> None:
-    """The last sample had only a guess of it."""
-    estimate.mode = either(is_mode(problem, call.played), call.played, estimate.mode)
-
-
-def _begin_sample(
-    problem: Problem,
-    call: Arguments,
-    playback: Playback,
-    reading: Writes[_Reading],
-    estimate: Writes[Estimate],
+@procedure
+def estimate_state(
+    problem: Problem, model: Filter, playback: Playback, call: Writes[Arguments], estimate: Writes[Estimate]
 ) -> None:
-    """Bad modes or disturbances are refused later, and must leave the filter sound."""
-    if reading.d.numel():
-        d = either(call.has_d, either(is_finite(reading.d), reading.d, estimate.d), 0)
-        before, estimate.d = either(estimate.has_begun, estimate.d, d), d
-    else:
-        before = reading.d
-    reading.u = ca.vertcat(either(call.has_u_prev, call.u_prev, playback.last_input), before)
-    if (count := len(problem.modes)) > 1:
-        estimate.mode = either(is_mode(problem, reading.mode), reading.mode, estimate.mode)
-    reading.is_complete = is_finite(call.measurement)
-    reading.is_regular = all_of(
-        count == 1, estimate.has_begun, reading.is_complete, not_(estimate.is_unsettled)
-    )
+    """With an observer: take in `Arguments.measurement`, and give Arguments the state and the disturbances.
+
+    Bad modes or disturbances are refused later, and must leave the filter sound.
+    """
+    if not problem.observer:
+        return
+    if problem.preview == 0:
+        # The last sample had only a guess of its mode.
+        estimate.mode = either(is_mode(problem, call.played), call.played, estimate.mode)
+    F, G = at(Filter.F, estimate.mode), at(Filter.G, estimate.mode)
+    mode, d = at(Arguments.mode, 0), at(Arguments.d, 0)
+    if d.numel():
+        now = either(call.has_d, either(is_finite(d), d, estimate.d), 0)
+        d, estimate.d = either(estimate.has_begun, estimate.d, now), now
+    u = local(ca.vertcat(either(call.has_u_prev, call.u_prev, playback.last_input), d))
+    if len(problem.modes) > 1:
+        estimate.mode = either(is_mode(problem, mode), mode, estimate.mode)
+    H = at(Filter.H, estimate.mode)
+
+    is_steady = all_of(len(problem.modes) == 1, estimate.has_begun, not_(estimate.is_unsettled))
+    with when(all_of(is_steady, is_finite(call.measurement))):
+        prior = F @ estimate.z + G @ u
+        estimate.z = prior + model.gain @ (call.measurement - H @ prior)
+    with otherwise():
+        _filter_with_covariance(model, (F, G, H), u, call.measurement, estimate)
+    call.state, call.integrating = estimate.z[: problem.n], estimate.z[problem.n :]
 
 
-def _filter_steadily(model: Filter, call: Arguments, reading: _Reading, estimate: Writes[Estimate]) -> None:
-    prior = reading.F @ estimate.z + reading.G @ reading.u
-    estimate.z = prior + model.gain @ (call.measurement - reading.H @ prior)
-
-
-def _filter_in_full(model: Filter, call: Arguments, reading: _Reading, estimate: Writes[Estimate]) -> None:
-    is_measured = ca.fabs(call.measurement) < ca.inf
-    y = either(is_measured, call.measurement, 0)
-    first = model.at_rest @ ca.vertcat(either(is_measured, y, model.expected @ reading.u), reading.u)
-    prior = either(
-        estimate.has_begun,
-        reading.F @ estimate.z + reading.G @ reading.u,
-        either(estimate.is_guess, estimate.z, first),
-    )
-    spread = reading.F @ (model.covariance + estimate.surplus) @ reading.F.T + model.Q
+def _filter_with_covariance(
+    model: Filter, matrices: tuple[ca.MX, ca.MX, ca.MX], u: ca.MX, y: ca.MX, estimate: Writes[Estimate]
+) -> None:
+    (F, G, H), is_measured = matrices, ca.fabs(y) < ca.inf
+    y = either(is_measured, y, 0)
+    first = model.at_rest @ ca.vertcat(either(is_measured, y, model.expected @ u), u)
+    prior = either(estimate.has_begun, F @ estimate.z + G @ u, either(estimate.is_guess, estimate.z, first))
+    spread = F @ (model.covariance + estimate.surplus) @ F.T + model.Q
     # A missing output has no row in H, and a noise of its own that nothing else shares.
     mask = diagonal_matrix(is_measured)
-    H, noise = mask @ reading.H, mask @ model.R @ mask + diagonal_matrix(not_(is_measured))
+    H, noise = mask @ H, mask @ model.R @ mask + diagonal_matrix(not_(is_measured))
     cross = spread @ H.T
     gain = cross @ inverse_of_definite(H @ cross + noise)
     estimate.z = prior + gain @ (y - H @ prior)
@@ -133,9 +106,3 @@ def _filter_in_full(model: Filter, call: Arguments, reading: _Reading, estimate:
     is_settled = every(ca.fabs(surplus) <= _SETTLED * (deviation @ deviation.T))
     estimate.is_unsettled, estimate.is_guess = all_of(estimate.has_begun, not_(is_settled)), False
     estimate.surplus = either(estimate.is_unsettled, surplus, 0)
-
-
-def _hand_over(problem: Problem, estimate: Estimate, call: Writes[Arguments]) -> None:
-    call.state = estimate.z[: problem.n]
-    if problem.n_integrating:
-        call.integrating = estimate.z[problem.n :]

@@ -6,6 +6,7 @@ import casadi as ca
 
 from ..problem.problem import Problem
 from ..problem.sizes import INPUTS, STATES
+from ..program.flow import procedure
 from ..program.state import Size, State, Writes, single
 from .arguments import MEASURED, Arguments
 from .playback import Playback
@@ -24,6 +25,7 @@ class LinearPlant(State):
     noise = single("added to what is measured", _SENSED)
 
 
+@procedure
 def measure_plant(problem: Problem, plant: LinearPlant, call: Writes[Arguments]) -> None:
     if problem.observer:
         call.measurement = plant.C @ plant.state + plant.noise
@@ -31,6 +33,7 @@ def measure_plant(problem: Problem, plant: LinearPlant, call: Writes[Arguments])
         call.state = plant.state + plant.noise
 
 
+@procedure
 def move_plant(playback: Playback, plant: Writes[LinearPlant]) -> None:
     moved = ca.horzcat(plant.A, plant.B) @ ca.vertcat(plant.state, playback.last_input)
     plant.state = moved + plant.disturbance

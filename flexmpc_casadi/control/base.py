@@ -19,7 +19,7 @@ from .plan import Plan
 from .runner import Runner
 from .saving import Saved, restored, saved
 from .settings import Settings, SolverName
-from .state_transfer import successor
+from .state_transfer import restart, runner_after_update
 from .updates import Changes, updated
 
 _Part = TypeVar("_Part", Cost, Constraints)
@@ -122,9 +122,12 @@ class ControllerBase(PickledByName):
             )
             if type(plan) is Plan:
                 return plan
+            runner = self._runner
             if plan is None:
-                self._runner.arguments.write(x, k, modes, x_ref, u_ref, y_ref, d, u_prev, guess, last_mode)
-            return self._runner.solve(k, has_run=plan is not None)
+                runner.arguments.write(x, k, modes, x_ref, u_ref, y_ref, d, u_prev, guess, last_mode)
+                runner.engine.run("solve")
+            context = runner.serve_requests("solve", k)
+            return Plan(runner.plan_values.copy(), context)
         finally:
             lock.release()
 
@@ -160,7 +163,12 @@ class ControllerBase(PickledByName):
             if type(plan) is Plan:
                 self._plan = plan
             elif not plan:
-                self._plan = self._runner.step(k, has_run=plan is not None) or self._plan
+                runner = self._runner
+                if plan is None:
+                    runner.engine.run("sample")
+                context = runner.serve_requests("sample", k)
+                if runner.memory.scalar(Playback.due):
+                    self._plan = Plan(runner.plan_values.copy(), context)
             return self._input.copy()
         finally:
             lock.release()
@@ -173,7 +181,7 @@ class ControllerBase(PickledByName):
         """
         with self._lock:
             steady = self.system._default_point()[1]
-            self._runner.restart(steady if u_prev is None else as_input(u_prev, "u_prev", self.system))
+            restart(self._runner, steady if u_prev is None else as_input(u_prev, "u_prev", self.system))
             self._k, self._plan = 0, None
 
     def update(self, **changes: Unpack[Changes]) -> None:
@@ -182,7 +190,7 @@ class ControllerBase(PickledByName):
         Takes whole parts (``system=``, ``cost=``, ``constraints=``, ``decrease=``) or single arguments
         of their constructors (``A=``, ``parameters=``, ``Q=``, ``u_max=``, ``weights=``, ...). New
         numbers need no rebuild; a new kind of cost term or constraint does. The next `step` solves, and
-        keeps the promise of the old plan.
+        V still falls by the old plan's deadline.
         """
         with self._lock:
             self._change_to(updated(self._runner.problem, changes))
@@ -203,7 +211,7 @@ class ControllerBase(PickledByName):
         self._k, self._plan = state["k"], state["plan"]
 
     def _change_to(self, problem: Problem) -> None:
-        self._adopt(successor(self._runner, problem))
+        self._adopt(runner_after_update(self._runner, problem))
 
     def _adopt(self, runner: Runner) -> None:
         """Bind what `solve` and `step` touch, so that they look nothing up."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from time import perf_counter
 
 import numpy as np
 
@@ -20,10 +19,11 @@ from ..model.types import Numbers, PlantFunction, Signal
 from ..model.validation import Array
 from ..native.plant import CompiledSteps
 from ..problem.problem import Problem
-from ..program.state import Field
+from ..program.state import Field, Flow
 from .runner import Runner
 from .signals.announcements import Announcement
 from .signals.windows import Feeds, apply_feeds, by_columns, constant
+from .state_transfer import restart
 
 # The next state, from the state, the input and the row of the stretch.
 Successor = Callable[[Array, Array, int], Array]
@@ -117,8 +117,7 @@ class Loop:
         """A fresh start. Afterwards the controller is as it was."""
         runner, memory = self._runner, self._memory
         before = memory.flat[runner.carried_places]
-        runner.restart(u_prev)
-        runner.guess_state(estimate)
+        restart(runner, u_prev, estimate)
         memory[LinearPlant.state] = x0
         try:
             yield
@@ -141,14 +140,11 @@ class Loop:
             if native:
                 row = native(row, count)
                 log.done = stretch.k + row
-                is_unfinished = not memory.scalar(Outcome.settled)
-                if is_unfinished:
-                    self._conclude(log, perf_counter() - memory.scalar(Outcome.solve_time))
             else:
                 apply_feeds(memory, feeds, row)
-                self._begin_step(log)
-            if not native or is_unfinished:
-                self._finish_step(stretch, records, row)
+                self._begin_step()
+            if not native or memory.scalar(Flow.exit):
+                self._finish_step(stretch, log, records, row)
                 row += 1
                 log.done = stretch.k + row
             report(row - first)
@@ -173,28 +169,18 @@ class Loop:
             feeds[field] = constant(table, count) if len(table) == 1 else table[:, None]
         return feeds
 
-    def _begin_step(self, log: Log) -> None:
-        engine, memory = self._runner.engine, self._memory
-        engine.entry("measure")()
-        engine.entry("review")()
-        if memory.scalar(Playback.due):
-            solve = engine.entry("solve_in_loop")
-            start = perf_counter()
-            solve()
-            self._conclude(log, start)
+    def _begin_step(self) -> None:
+        self._runner.engine.run("measure_plant")
+        self._runner.engine.run("sample")
 
-    def _conclude(self, log: Log, start: float) -> None:
-        k = log.done
-        if not np.isfinite(self._memory[Arguments.state]).all():
+    def _finish_step(self, stretch: Stretch, log: Log, records: dict[Field, Array], row: int) -> None:
+        memory, k = self._memory, stretch.k + row
+        if memory.scalar(Flow.exit) and not np.isfinite(memory[Arguments.state]).all():
             raise SolverError(f"The closed loop diverged: the plant's state is not finite at k = {k}.")
-        if self._runner.conclude(k, start, "solve_in_loop").solver != self.solver:
+        if self._runner.serve_requests("sample", k).solver != self.solver:
             log.handed_over.append(k)
-
-    def _finish_step(self, stretch: Stretch, records: dict[Field, Array], row: int) -> None:
-        engine, memory = self._runner.engine, self._memory
-        engine.entry("advance")()
         if isinstance(stretch.plant, tuple):
-            engine.entry("plant")()
+            self._runner.engine.run("move_plant")
         else:
             successor = stretch.plant(memory[LinearPlant.state], memory[Playback.last_input], row)
             memory[LinearPlant.state] = successor + memory[LinearPlant.disturbance]

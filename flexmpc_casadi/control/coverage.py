@@ -15,7 +15,7 @@ import numpy as np
 
 from ..algorithm.stability.pending import Pending
 from ..algorithm.stability.sublevel_set import CertificateData, SublevelSet
-from ..algorithm.stability.terminal_set import TerminalSet
+from ..algorithm.stability.terminal_set import LongPlan
 from ..algorithm.target.validation import Validation
 from ..model.labels import PER_INPUT, PER_STATE, aligned
 from ..model.types import Numbers
@@ -74,7 +74,7 @@ def coverage(
     problem = runner.problem
     if runner.context.certificate is None:
         raise ValueError(f"coverage needs a certificate that fits the controller. {runner.packed.objection}")
-    if not (problem.n_successors or isinstance(problem.switched.schedule, tuple)):
+    if not (problem.has_limited_preview or isinstance(problem.switched.schedule, tuple)):
         raise ValueError("coverage needs a system with one mode, or with a schedule that is a list of modes")
     corners = _corners(runner, x_min, x_max, x_ref, u_prev)
     outside = [corner for corner in corners if not _is_inside(runner, corner)]
@@ -128,11 +128,11 @@ def _vertices(value: Numbers, name: str, width: int) -> Array:
 
 def _is_inside(runner: Runner, corner: _Corner) -> bool:
     # With a limited preview, the level is the same whatever the modes.
-    modes = [0] * runner.problem.length if runner.problem.n_successors else None
+    modes = [0] * runner.problem.length if runner.problem.has_limited_preview else None
     runner.arguments.write(corner.state, corner.k, modes, corner.x_ref, u_prev=corner.u_prev)
-    runner.engine.entry("find_level")()
+    runner.engine.run("find_sublevel_set")
     if not runner.memory.scalar(Validation.passed):
-        raise runner.failure(Status(int(runner.memory.scalar(Validation.refusal))), corner.k)
+        raise runner.failure(Status(int(runner.memory.scalar(Validation.refusal))), corner.k, runner.engine)
     return bool(runner.memory.scalar(SublevelSet.is_inside))
 
 
@@ -146,5 +146,5 @@ def _enters(runner: Runner, corner: _Corner, steps: int) -> bool:
     if not memory.scalar(Instance.moving):
         return is_inside
     memory[Pending.deadline] = steps
-    runner.engine.entry("try_deadline")()
-    return bool(memory.scalar(TerminalSet.found))
+    runner.engine.run("try_deadline")
+    return bool(memory.scalar(LongPlan.found))

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from collections import OrderedDict
 from collections.abc import Hashable
-from typing import Literal
 
 from ..algorithm.assembly import Assembly
 from ..native.cache import cache_directory
@@ -16,21 +15,6 @@ from ..program.machine import BUILD_LOCK, Action, interpret
 from ..program.memory import Memory
 from ..solvers.nlp.backends import NlpSettings
 from ..solvers.nlp.solver import NLP_SOLVERS
-
-Entry = Literal[
-    "review",
-    "solve",
-    "solve_in_loop",
-    "find_level",
-    "try_deadline",
-    "advance",
-    "apply_plan",
-    "measure",
-    "plant",
-    "solve_and_apply",
-    "review_and_advance",
-    "solve_and_advance",
-]
 
 # Programs have no state of their own, so controllers of one structure share them.
 _SHARED: OrderedDict[Hashable, tuple[Assembly, dict[Hashable, Library]]] = OrderedDict()
@@ -60,14 +44,15 @@ class Engine:
         self.memory = Memory(self.assembly.program, self.library.scratch if self.library else 0)
         self._entries: dict[str, Action] = {}
 
-    def entry(self, name: Entry) -> Action:
-        """An entry point, as a function without arguments."""
-        if name not in self._entries:
-            program, memory = self.assembly.program, self.memory
-            self._entries[name] = (
-                self.library.entry(name, memory) if self.library else interpret(program.entries[name], memory)
-            )
-        return self._entries[name]
+    def run(self, entry: str) -> None:
+        """Run an entry point, to its end or to its first request."""
+        if entry not in self._entries:
+            # With those that resume it, so that a solve is not timed while they are built.
+            for name, body in self.assembly.program.entries.items():
+                if name.startswith(entry):
+                    library, memory = self.library, self.memory
+                    self._entries[name] = library.entry(name, memory) if library else interpret(body, memory)
+        self._entries[entry]()
 
     def _load(self, libraries: dict[Hashable, Library]) -> None:
         setting = _toolchain()

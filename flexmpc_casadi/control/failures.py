@@ -6,8 +6,7 @@ import numpy as np
 
 from ..algorithm.arguments import Arguments
 from ..algorithm.check import Check
-from ..algorithm.stability.status import DecreaseStatus
-from ..algorithm.stability.terminal_set import TerminalSet
+from ..algorithm.stability.terminal_set import LongPlan
 from ..algorithm.target.reference import Reference
 from ..errors import Cause, InfeasibleError, SolverError
 from ..problem.instance import Instance, Parameters, Stability
@@ -143,13 +142,13 @@ class Failure:
         )
 
     def _too_far_out(self) -> str:
-        if self._problem.n_successors:
+        if self._problem.has_limited_preview:
             return (
                 "The state is too far out for the bounds, and a limited preview has no way into the level. "
                 "Use a slower decay, a nearer set-point, or on_failure='relax'."
             )
-        if self._problem.reach and self._memory.scalar(DecreaseStatus.wants_approach):
-            steps = int(self._memory.scalar(TerminalSet.most_steps))
+        if self._problem.reach and self._memory.scalar(LongPlan.is_needed):
+            steps = int(self._memory.scalar(LongPlan.most_steps))
             cure = "raise reach= in design_weights" if steps == self._problem.reach else "announce more modes"
             return (
                 f"The state is too far out for the bounds: no way into the level of up to {steps} steps was "

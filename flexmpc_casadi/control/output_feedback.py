@@ -33,6 +33,7 @@ from .interface import blueprint_of, function_blueprint_of, loop_of
 from .plan import Plan
 from .saving import Saved
 from .settings import FunctionInput
+from .state_transfer import restart
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -158,7 +159,7 @@ class OutputFeedback(PickledByName):
         guess = None if estimate is None else as_state(estimate, "estimate", self.system)
         with controller._lock:
             controller.reset(u_prev=u_prev)
-            controller._runner.guess_state(guess)
+            restart(controller._runner, controller._input.copy(), guess)
 
     def simulate(
         self,

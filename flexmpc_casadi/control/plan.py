@@ -8,6 +8,7 @@ from typing import Literal, NotRequired, TypedDict, cast
 
 import numpy as np
 
+from ..algorithm.certification import Reason
 from ..algorithm.outcome import Outcome
 from ..design.certificate import Certificate, covers_modes
 from ..model.validation import Array
@@ -29,12 +30,23 @@ _SAVED_NUMBERS = {
     "total_cost": Outcome.cost,
     "iteration_count": Outcome.iterations,
     "seconds": Outcome.solve_time,
-    "keeps_promise": Outcome.is_proven,
+    "keeps_promise": Outcome.is_certified,
     "follows_missed_promise": Outcome.missed,
-    "leads_into_level": Outcome.has_terminal_set,
+    "leads_into_level": Outcome.has_deadline,
     "has_target": Outcome.has_target,
     "target_is_limited": Outcome.is_limited,
     "follows_unexpected_mode": Outcome.is_unexpected,
+    "reason_code": Outcome.reason,
+}
+_NO_CERTIFICATE = "No certificate fits the controller; its own why_uncertified says why."
+_UNCOVERED_MODES = "The certificate does not cover these modes."
+_REASONS = {
+    Reason.CONSTRAINT_NOT_MET: "The plan does not meet the average decrease constraint.",
+    Reason.OUTSIDE_REGION: "The plan neither starts within the certified level nor leads into it.",
+    Reason.BELOW_RESOLUTION: "A bound or the previous input forces a motion far larger than the state.",
+    Reason.DISTURBED: "A disturbance has put the rest of the decrease out of reach.",
+    Reason.UNEXPECTED_MODE: "A mode outside the certified switching has come.",
+    Reason.NO_COMMON_EQUILIBRIUM: "The set-point is no equilibrium of all modes under one input.",
 }
 
 
@@ -111,16 +123,25 @@ class Plan(PickledByName):
     @property
     def solver(self) -> SolverName:
         """Who found the plan: ``"ipopt"`` after a hand-over, and ``"riccati"`` for a way into the level."""
-        return "riccati" if self._scalar(Outcome.has_terminal_set) else self._context.solver
+        return "riccati" if self._scalar(Outcome.has_deadline) else self._context.solver
 
     @property
     def certified(self) -> bool:
         """Whether the plan keeps its promise, and the certificate covers its modes, state and reference."""
+        return self._why_uncertified is None
+
+    @property
+    def _why_uncertified(self) -> str | None:
         context = self._context
-        if context.certificate is None or not self._scalar(Outcome.is_proven):
-            return False
+        if context.certificate is None:
+            return _NO_CERTIFICATE
+        if not self._scalar(Outcome.is_certified):
+            # Older pickles have no reason.
+            return _REASONS[Reason(int(self._scalar(Outcome.reason)) or Reason.CONSTRAINT_NOT_MET)]
         modes = self._table(context.p + context.n, 1)[:-1, 0].astype(np.int64)
-        return not context.has_modes or covers_modes(context.certificate, modes)
+        return (
+            _UNCOVERED_MODES if context.has_modes and not covers_modes(context.certificate, modes) else None
+        )
 
     @property
     def promise_missed(self) -> bool:

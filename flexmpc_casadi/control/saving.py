@@ -11,6 +11,7 @@ from ..problem.problem import Parts, Problem
 from .plan import Plan
 from .runner import Runner
 from .settings import Settings
+from .state_transfer import restore, snapshot
 
 VERSION = 2
 
@@ -57,7 +58,7 @@ def saved(runner: Runner, k: int, plan: Plan | None) -> Saved:
         version=VERSION,
         parts=runner.problem.parts,
         settings=vars(runner.settings),
-        progress=runner.snapshot(),
+        progress=snapshot(runner),
         k=k,
         plan=plan,
         observer=vars(runner.problem.observer) if runner.problem.observer else None,
@@ -71,7 +72,7 @@ def restored(state: Saved) -> Runner:
     problem, observer = Problem(**state["parts"]), state.get("observer")
     problem = problem.with_observer(observer and Observer(**observer))  # type: ignore[arg-type]
     runner = Runner(problem, Settings(**state["settings"]))  # type: ignore[arg-type]
-    runner.restore(_progress_of_version_1(state) if state["version"] == 1 else state["progress"])
+    restore(runner, _progress_of_version_1(state) if state["version"] == 1 else state["progress"])
     return runner
 
 

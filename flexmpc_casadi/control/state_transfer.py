@@ -1,24 +1,47 @@
-"""What a runner keeps of the one before an update."""
+"""What outlasts a sample: cleared for a fresh start, saved and restored, or kept through an update."""
 
 from __future__ import annotations
+
+from collections.abc import Mapping
 
 import numpy as np
 
 from ..algorithm.kalman_filter import Estimate
 from ..algorithm.outcome import Outcome
 from ..algorithm.playback import Playback
-from ..algorithm.stability.information_state import Past
+from ..algorithm.stability.information_state import LastSample
 from ..algorithm.stability.pending import Accumulated
+from ..model.validation import Array
 from ..packing.packed import Packed
 from ..problem.problem import Problem
 from ..program.memory import Memory
 from .runner import Runner
 
 
-def successor(runner: Runner, problem: Problem) -> Runner:
+def restart(runner: Runner, u_prev: Array, estimate: Array | None = None) -> None:
+    """`estimate` is what the observer is to take for the state at the first sample."""
+    memory, problem = runner.memory, runner.problem
+    memory.flat[runner.carried_places], memory[Playback.last_input] = 0, u_prev
+    if problem.q:
+        memory[Playback.carried] = np.tile(problem.system._default_point()[1][:, None], problem.q)
+    if estimate is not None:
+        memory[Estimate.z][: problem.n], memory[Estimate.is_guess] = estimate, True
+
+
+def snapshot(runner: Runner) -> dict[str, Array]:
+    return {name: runner.memory[field].copy() for name, field in runner.engine.assembly.carried_over.items()}
+
+
+def restore(runner: Runner, saved: Mapping[str, Array]) -> None:
+    """Go back to a snapshot. What it lacks is as at a fresh start; another solver's part is dropped."""
+    runner.memory.flat[runner.carried_places], fields = 0, runner.engine.assembly.carried_over
+    runner.memory.load({fields[name]: value for name, value in saved.items() if name in fields})
+
+
+def runner_after_update(runner: Runner, problem: Problem) -> Runner:
     """The runner itself if the structure stays, else a new one.
 
-    It goes on without the old plan, but with its promise if V stays, and with the estimate.
+    It goes on without the old plan, but with its pending decrease if V stays, and with the estimate.
     """
     before, old_memory = runner.packed, runner.memory
     if problem.structure == before.structure:
@@ -35,8 +58,8 @@ def successor(runner: Runner, problem: Problem) -> Runner:
             after.certificate is before.certificate and _have_same_adc(problem, before.problem)
         ):
             memory[Accumulated.is_open][0] = False
-    if problem.n_successors and _proof(problem) is not _proof(before.problem):
-        memory[Past.node][0] = 0
+    if problem.has_limited_preview and _certificate(problem) is not _certificate(before.problem):
+        memory[LastSample.node][0] = 0
     return runner
 
 
@@ -53,7 +76,7 @@ def _keep_progress(before: Problem, old_memory: Memory, new: Runner) -> None:
 
 
 def _keep_estimate(before: Packed, old_memory: Memory, new: Runner) -> None:
-    """Another model has other directions for its loads, and another covariance."""
+    """Another model has other directions for its integrating disturbances, and another covariance."""
     if new.problem.system is before.problem.system:
         if new.memory is not old_memory:
             new.memory.copy_from(old_memory, Estimate.fields)
@@ -72,7 +95,7 @@ def _keep_estimate(before: Packed, old_memory: Memory, new: Runner) -> None:
     new.memory.load({**dict.fromkeys(Estimate.fields, 0), **kept})
 
 
-def _proof(problem: Problem) -> object:
+def _certificate(problem: Problem) -> object:
     return problem.decrease and problem.decrease.certificate
 
 

@@ -6,8 +6,7 @@ import casadi as ca
 import numpy as np
 
 from ..algorithm.check import judge_stage
-from ..algorithm.outcome import Optimum
-from ..algorithm.publishing import Variation, add_variation
+from ..algorithm.outcome import Optimum, Variation, add_variation
 from ..control.blueprint import Blueprint
 from ..native.external import External
 from ..problem.stage import Stage
@@ -15,6 +14,7 @@ from ..program.graph import Values
 from ..program.logic import either
 from ..program.state import Field, Writes, group_of, single
 from ..program.statements import Body, Forward, If, Infinitesimal, Kernel, Once
+from ..program.tracer import statements_of
 from ..solvers.riccati.equations import Base
 from ..solvers.riccati.form import Shape
 from ..solvers.riccati.sensitivity import Perturbation, Response, Sensitivity, split
@@ -42,7 +42,12 @@ class CompiledGraph(Graph):
         if not self.is_differentiable:
             return ()
         sensitivity = Sensitivity(self.problem, self.layout)
-        vary = [*sensitivity.respond, Forward(_vary_plan), Once(_vary_target), Once(add_variation)]
+        vary = [
+            *sensitivity.respond,
+            Forward(_vary_plan),
+            Once(_vary_target),
+            *statements_of(self.layout, add_variation),
+        ]
         block = Infinitesimal(vary, (Perturbation, Response, Variation), sensitivity.prepare)
         return [If(Optimum.is_differentiable, [*sensitivity.begin, block])]
 

@@ -14,8 +14,7 @@ import casadi as ca
 
 from ..algorithm.assembly import Assembly
 from ..algorithm.check import Check
-from ..algorithm.outcome import Optimum
-from ..algorithm.publishing import Variation, add_variation
+from ..algorithm.outcome import Optimum, Variation, add_variation
 from ..problem.instance import Instance
 from ..problem.problem import Problem
 from ..problem.stage import Stage, called
@@ -23,6 +22,7 @@ from ..program.graph import frozen
 from ..program.logic import all_of, either, equal, every, not_
 from ..program.state import Field, Size, State, Writes, flag, single
 from ..program.statements import Body, If, KernelFunction, Once, Opaque, While
+from ..program.tracer import statements_of
 from ..solvers.interface import Goal, Solution
 from ..solvers.nlp.shooting import Gains
 from ..solvers.nlp.solver import Duals, NlpSolver
@@ -56,7 +56,12 @@ def derivatives(assembly: Assembly) -> Body:
             While(_ActiveSet.go_on, _MOST_ROUNDS, [Once(newton.revise)]),
         ]
     )
-    return [If(Optimum.is_differentiable, [find_active_set, Once(newton.differentiate), Once(add_variation)])]
+    return [
+        If(
+            Optimum.is_differentiable,
+            [find_active_set, Once(newton.differentiate), *statements_of(layout, add_variation)],
+        )
+    ]
 
 
 class _NewtonSteps:

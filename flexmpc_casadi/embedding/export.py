@@ -84,7 +84,7 @@ def _selected(text: str, blueprint: Blueprint) -> str:
     applies = {
         "state": not problem.observer,
         "observer": bool(problem.observer),
-        "preview": bool(problem.n_successors),
+        "preview": bool(problem.has_limited_preview),
         "hindsight": problem.preview == 0,
         "alone_hindsight": problem.preview == 0 and not problem.observer,
         "outputs": bool(problem.system.n_outputs),
@@ -99,8 +99,7 @@ def _selected(text: str, blueprint: Blueprint) -> str:
 def _fields(blueprint: Blueprint, prefix: str) -> dict[str, object]:
     problem, program, memory = blueprint.problem, blueprint.assembly.program, blueprint.memory
     with BUILD_LOCK:
-        alone = () if problem.observer else ("solve", "apply_plan")
-        source = program_source(program, (*alone, "review", "solve_in_loop", "advance"))
+        source = program_source(program, ["sample"] if problem.observer else ["solve", "sample"])
     rest_state, rest_input = problem.system._default_point()
     memory[Playback.last_input] = rest_input
     given = [span for span in memory.spans.values() if memory.flat[span].any()]

@@ -12,13 +12,14 @@ import numpy as np
 from ..algorithm.arguments import Arguments
 from ..algorithm.outcome import Outcome
 from ..algorithm.playback import Playback
+from ..algorithm.sample import sample, solve
 from ..algorithm.stability.information_state import InformationState
 from ..control.blueprint import Blueprint
 from ..native.unavailable import CompileUnavailableError
 from ..program.graph import frozen
 from ..program.logic import either, equal
 from ..program.machine import BUILD_LOCK
-from ..program.statements import If
+from ..program.tracer import statements_of
 from ..solvers.interface import Status
 from .compiled import CompiledGraph
 from .graph import Graph, Inputs
@@ -63,7 +64,7 @@ def _built(
 
 
 def _solve(inputs: Inputs, warm_start: bool, graph: Graph) -> ca.Function:
-    if graph.problem.n_successors and not warm_start:
+    if graph.problem.has_limited_preview and not warm_start:
         raise ValueError(
             "with a limited preview the guarantee needs what each solve leaves to the next; "
             "pass warm_start=True, or use to_step_function"
@@ -75,17 +76,12 @@ def _solve(inputs: Inputs, warm_start: bool, graph: Graph) -> ca.Function:
     graph.declare_history()
     graph.declare_optional(inputs)
     assembly = graph.assembly
-    # An approach keeps its deadline from one call to the next, and a limited preview its cycle.
-    keeps_promise = graph.problem.reach or graph.problem.n_successors
-    warm = {**assembly.warm_start, **(assembly.plan_in_use if keeps_promise else {})}.values()
+    # A terminal constraint keeps its deadline from one call to the next, and a limited preview its cycle.
+    keeps_plan = graph.problem.reach or graph.problem.has_limited_preview
+    warm = {**assembly.warm_start, **(assembly.plan_in_use if keeps_plan else {})}.values()
     if warm_start:
         graph.unpack(warm, graph.argument("warm", graph.size_of(warm)))
-    graph.run(
-        [
-            *assembly.solve(False, graph.derivatives()),
-            If(Outcome.ok, assembly.apply_plan),
-        ]
-    )
+    graph.run(statements_of(graph.layout, solve, graph.derivatives_procedure()))
 
     results = {
         "inputs": _if_ok(graph, graph[Outcome.inputs][:, :-1]),
@@ -113,8 +109,7 @@ def _step(inputs: Inputs, with_estimate: bool, graph: Graph) -> ca.Function:
         graph.follow_schedule(k)
     graph.declare_last_mode()
     graph.declare_optional(inputs)
-    graph.values[Outcome.ok] = ca.MX(1)
-    graph.run(graph.assembly.sample(graph.derivatives()))
+    graph.run(statements_of(graph.layout, sample, graph.derivatives_procedure()))
 
     # What a failed solve leaves in the solver's state is never used, but may be NaN.
     packed = graph.pack(kept)
@@ -133,6 +128,6 @@ def _verdicts(graph: Graph) -> dict[str, ca.MX]:
     verdicts = {"ok": frozen(graph[Outcome.ok])}
     if graph.settings.on_failure == "relax":
         verdicts["relaxed"] = frozen(equal(graph[Outcome.status], Status.RELAXED))
-    if graph.problem.n_successors:
+    if graph.problem.has_limited_preview:
         verdicts["unexpected_mode"] = frozen(graph[InformationState.is_unexpected])
     return verdicts

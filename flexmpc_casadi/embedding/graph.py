@@ -17,6 +17,7 @@ from ..model.cost import output_part
 from ..model.validation import Array, as_choice
 from ..problem.data import WEIGHT_FIELDS, ProblemData
 from ..problem.stage import called
+from ..program.flow import emit
 from ..program.graph import Values, evaluate, frozen, value_of
 from ..program.logic import all_of, either, equal, every
 from ..program.state import Field
@@ -139,6 +140,10 @@ class Graph:
     def derivatives(self) -> Body:
         """Statements that give a new plan its derivatives."""
         return derivatives(self.assembly) if self.is_differentiable else ()
+
+    def derivatives_procedure(self):  # type: ignore
+        body = self.derivatives()
+        return (lambda: emit(*body)) if body else None
 
     def run(self, body: Body) -> None:
         evaluate(body, self.layout, self.values)

@@ -58,7 +58,7 @@ class ParametricNLP:
 
 def parametric_nlp(blueprint: Blueprint) -> ParametricNLP:
     """See ``to_nlp``."""
-    if blueprint.problem.n_successors:
+    if blueprint.problem.has_limited_preview:
         raise ValueError(
             "with a limited preview the constraints change with the cycle and the past modes, which one NLP "
             "cannot hold; use to_step_function"

@@ -15,8 +15,8 @@ from ..program.memory import Memory
 _Plan = TypeVar("_Plan")
 
 # A function of (x, k, modes, x_ref, u_ref, y_ref, d, u_prev, last_mode, context). It returns a new plan,
-# which has the attributes `_values` and `_context`; True if the old plan goes on; False after a solve that
-# Python must look at; or None, without having run anything, if an argument is not plain and sound.
+# which has the attributes `_values` and `_context`; True if the old plan goes on; False if the program has
+# a request for Python; or None, without having run anything, if an argument is not plain and sound.
 Builtin: TypeAlias = Callable[..., _Plan | bool | None]
 
 # In the order of python_api in builtins.c.

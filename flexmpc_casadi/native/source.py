@@ -57,15 +57,8 @@ def template(name: str) -> str:
 def program_source(program: Program, entries: Iterable[str], has_host: bool = False) -> Source:
     """C for the given entry points. Nothing that a user typed enters it."""
     writer = _ProgramWriter(program, has_host)
-    written: dict[str, Body] = {}
     for entry in entries:
-        body, lines = program.entries[entry], list[str]()
-        # One that starts with another calls it, which spares the compiler a second copy.
-        for name, start in written.items():
-            if start and not lines and list(body[: len(start)]) == list(start):
-                body, lines = body[len(start) :], [f"{name}_program(w);"]
-        writer.define(f"{entry}_program", [*lines, *writer.statements(body)])
-        written[entry] = program.entries[entry]
+        writer.define(f"{entry}_program", writer.statements(program.entries[entry]))
     groups = [line for group in program.groups for line in writer.declaration(group)]
     scratch, gap = max(writer.scratch, writer.foreign.scratch), -(program.size + 1) % VECTOR
     groups += [f"double before_scratch[{gap}];"] * bool(gap)

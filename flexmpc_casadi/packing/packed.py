@@ -48,7 +48,7 @@ class Packed:
 
     def __init__(self, problem: Problem, options: Values, previous: Packed | None = None) -> None:
         self.problem, self.structure = problem, problem.structure
-        if problem.n_successors:
+        if problem.has_limited_preview:
             require_followable(problem)
         kept = previous if previous and previous.structure == self.structure else None
         changed = changed_aspects(kept.problem, problem) if kept else set(ASPECTS)
@@ -63,7 +63,7 @@ class Packed:
             self._take_system(previous)
             of_promise = input_values(problem) | schedule_values(problem) if problem.decrease else {}
             self.news = self._of_system | of_promise
-            if problem.n_successors:
+            if problem.has_limited_preview:
                 effect = np.asarray(self._of_system[Steady.effect])
                 self.news |= preview_values(problem, effect, self.units.state)
         if kept and self.units is not kept.units:
@@ -127,7 +127,7 @@ class Packed:
             return reason
         # With a limited preview the controller itself watches over the switching.
         if self.certificate and not (
-            problem.n_successors or self._has_schedule or covers_any_modes(certificate)
+            problem.has_limited_preview or self._has_schedule or covers_any_modes(certificate)
         ):
             return (
                 "The certificate covers only some switching, "
@@ -146,7 +146,7 @@ class Packed:
                 "The proof with an observer allows no hard constraints, not even on the inputs: "
                 "a jump of the estimate can put the decrease out of their reach."
             )
-        if problem.n_successors or (len(problem.modes) > 1 and not self._has_schedule):
+        if problem.has_limited_preview or (len(problem.modes) > 1 and not self._has_schedule):
             return "The filter is proven to converge only under a repeating schedule that is known ahead."
         if self.values[Steady.is_average] or not rejects_any_disturbance(
             problem, np.asarray(self.values[Steady.effect]), self._units

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..algorithm.stability.information_state import Transitions
-from ..algorithm.stability.limited_preview import Bounds
+from ..algorithm.stability.limited_preview import PreviewTables
 from ..design.automaton import OUTSIDE, Automaton
 from ..design.certificate import preview_tables
 from ..design.tables import Tables
@@ -109,10 +109,12 @@ def _bound_tables(problem: Problem, tables: Tables) -> dict[Field, ArrayLike]:
         return table
 
     return {
-        Bounds.nodes: len(played),
-        Bounds.gains: columns(tables.K, problem.p),
-        Bounds.loops: columns(roots @ (A + B @ tables.K[:, :, None]), problem.n * problem.n_successors),
-        Bounds.slopes: columns(roots @ B, problem.n * problem.n_successors),
+        PreviewTables.nodes: len(played),
+        PreviewTables.gains: columns(tables.K, problem.p),
+        PreviewTables.loops: columns(
+            roots @ (A + B @ tables.K[:, :, None]), problem.n * problem.n_successors
+        ),
+        PreviewTables.slopes: columns(roots @ B, problem.n * problem.n_successors),
     }
 
 

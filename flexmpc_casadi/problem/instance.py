@@ -39,15 +39,15 @@ class Parameters(State, owner="algorithm.target"):
     shortfall = single(
         "how far the constraints have moved the first target, if it is pulled", LINEAR_COST_STATES
     )
-    is_affine = flag("there is a drift or a pull, so that the reference is no solution")
+    is_affine = flag("there is an affine term or a linear cost, so that the reference is no solution")
     state_rounding = single(
         "how far a step from the reference can land from it: rounding, and its own miss", STATES
     )
     input_rounding = single("the rounding of its inputs", INPUTS)
     residue = single("that of the last plan, if this is the state that it has led to; else 0")
-    is_set_point = flag("x_ref and the disturbances are the same at all stages, and there is no drift")
-    has_no_sublevel_set = flag("the reference drifts, or lies on a bound")
-    may_relax = flag("nothing promises that the ADC can be met, so the nearest plan will do")
+    is_set_point = flag("x_ref and the disturbances are the same at all stages, and the model follows it")
+    has_no_sublevel_set = flag("the model cannot follow the reference, or that lies on a bound")
+    may_relax = flag("nothing proves that the ADC can be met, so the nearest plan will do")
     has_guess = flag("the user has given `guess`")
     guess = per_stage("inputs to start from", INPUTS)
 
@@ -79,9 +79,9 @@ class Instance(State, owner="problem.scaling"):
 
 
 class Stability(State, owner="algorithm.stability"):
-    """What the plan must promise of V, on the scale of the instance:  sum_j weight_j V(x_j) <= bound.
+    """The stability constraint, on the scale of the instance:  sum_j weight_j V(x_j) <= bound.
 
-    With a limited preview the weights are 0, and the largest of `Stage.successor_values` takes the sum's place.
+    With a limited preview the weights are 0, and the largest of `Stage.successor_values` is the sum.
     """
 
     weight = per_stage("of V at this stage")
@@ -89,19 +89,17 @@ class Stability(State, owner="algorithm.stability"):
     adc_scale = single("the factor that brings `bound` near 1")
     descent_V = single("inputs may be applied up to a step at which V is at most this")
     last_step = single("and up to this step at most")
-    is_objective = flag("the weighted sum is to be as small as can be, whatever the cost")
+    may_relax = flag("if no plan meets the bound, the nearest will do")
     further_steps = single("how far the problem reaches beyond its own horizon")
-    safe_input = single("a first input that meets the bound on every edge", SUCCESSOR_INPUTS)
-    safe_residuals = single("there, for each edge a vector whose square is its value", SUCCESSOR_ROWS)
+    safe_input = single("a first input that meets the bound for every successor", SUCCESSOR_INPUTS)
+    safe_residuals = single("there, for each successor a vector whose square is its value", SUCCESSOR_ROWS)
     successor_slopes = single("their change with the first input", SUCCESSOR_ROWS, SUCCESSOR_INPUTS)
 
 
-class StartPolicy(State, owner="algorithm.search"):
+class StartPolicy(State, owner="algorithm.stability.search"):
     """Where a solver with several starts is to spend them. One with a single start may ignore this."""
 
-    may_relax = flag("if the least average misses the demand, a relaxed plan is applied; so confirm it")
-    skips_restarts = flag(
-        "no seeded starts for the cost: if the demand is within reach, the search starts over"
-    )
+    may_relax = flag("if the least average misses the bound, a relaxed plan is applied; so confirm it")
+    skips_restarts = flag("no seeded starts for the cost: if the bound can be met, the search starts over")
     relaxed = single("how many solves in a row have found the cheapest relaxed plan; list it as remembered")
     relaxed_before = single("that count as this solve began, or 0 if it may not start from the last plan")

@@ -213,6 +213,10 @@ class Problem:
         return len(schedule) if self.reach and len(self.modes) > 1 and isinstance(schedule, tuple) else 0
 
     @property
+    def has_limited_preview(self) -> bool:
+        return self.preview is not None
+
+    @property
     def n_rows(self) -> int:
         return sum(rows.upper.size for rows in self.rows)
 

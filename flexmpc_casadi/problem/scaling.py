@@ -7,11 +7,10 @@ from functools import reduce
 import casadi as ca
 
 from ..program.algebra import stack
+from ..program.flow import backward, forward, procedure, when, without_derivatives
 from ..program.logic import all_of, either, largest
 from ..program.state import State, Writes, single
-from ..program.statements import Backward, Body, Forward, If, Once, Opaque
-from .instance import Instance, Parameters
-from .problem import Problem
+from .instance import Instance
 from .sizes import LINEAR_ROWS
 from .stage import UNIT_TOLERANCE, Stage, quadratic
 
@@ -26,9 +25,9 @@ _REST, _REST_OF_OWN_FUNCTIONS = 1e-250, 1e-60
 _REST_IN_NOISE, _SCALE_IN_NOISE = 1e7, 1e11
 _NOISE_IN_ROUNDINGS = 100
 # A reference that the model cannot follow keeps the state at a distance. V need not fall below its value
-# at this multiple of the drift, summed over the horizon. So does a y_ref that is out of reach.
+# at this multiple of the affine term, summed over the horizon. So does a y_ref that is out of reach.
 _AFFINE_ALLOWANCE = 10
-# The scale keeps a pull within this multiple of the quadratic terms, which would else be lost beside it.
+# The scale keeps a linear cost within this multiple of the quadratic terms, which would else be lost.
 _MOST_LINEAR_COST = 1e3
 # The relative step that finds the curvature of the user's V, and how far V must lie below that to be
 # near another zero than the reference.
@@ -37,25 +36,28 @@ _CURVATURE_STEP, _OTHER_ZERO = 1e-4, 100
 
 class _Probe(State, private=True):
     size = single("the largest deviation that the instance starts with or is forced into, in units")
-    room = single("the least that the reference leaves in each row, and at most 0", LINEAR_ROWS)
-    affine_term = single("the sum over the horizon of the root of V at the drift, unscaled")
+    slack = single("the least that the reference leaves in each row, and at most 0", LINEAR_ROWS)
+    affine_term = single("the sum over the horizon of the root of V at the affine term, unscaled")
     own_cost = single("the largest change of the user's cost or prices over one unit, divided by the scale")
 
 
-def scaling(problem: Problem) -> Body:
-    """Statements that fill Instance."""
-    scales = [
-        Once(_measure_state),
-        Forward(_measure_forced_motion),
-        Once(_add_shortfall),
-        *([If(Parameters.is_affine, [Forward(_measure_affine_term)])] if problem.has_affine_term else []),
-        Once(_choose_scale),
-        Forward(_probe_own_cost),
-        Once(_choose_cost_scale),
-        Once(_scale_rounding),
-    ]
+@procedure
+def scale(stage: Stage, probe: Writes[_Probe]) -> None:
+    """Fill Instance."""
+    backward(_find_first_references)
     # The solution does not depend on the scales, so derivatives may treat them as constants.
-    return [Backward(_find_first_references), Opaque(scales), Once(_normalise)]
+    with without_derivatives():
+        _measure_state(stage, probe)
+        forward(_measure_forced_motion)
+        probe.size = ca.fmax(probe.size, largest(-probe.slack / stage.data.row_unit))
+        if stage.problem.has_affine_term:
+            with when(stage.given.is_affine):
+                forward(_measure_affine_term)
+        _choose_scale()
+        forward(_probe_own_cost)
+        _choose_cost_scale()
+        _scale_rounding()
+    _normalise()
 
 
 def _find_first_references(stage: Stage, scaled: Writes[Instance]) -> None:
@@ -71,34 +73,32 @@ def _measure_state(stage: Stage, probe: Writes[_Probe]) -> None:
         size = ca.fmax(size, largest(ca.fabs(given.u_prev - scaled.first_u_ref) / data.input_unit))
     if stage.problem.q:
         size = ca.fmax(size, largest(ca.fabs(given.carried - scaled.first_window_ref) / data.input_unit))
-    probe.size, probe.own_cost, probe.affine_term, probe.room = ca.fmax(size, data.least_scale), 0, 0, 0
+    probe.size, probe.own_cost, probe.affine_term, probe.slack = ca.fmax(size, data.least_scale), 0, 0, 0
 
 
 def _measure_forced_motion(stage: Stage, probe: Writes[_Probe]) -> None:
     if stage.problem.has_rate:
         probe.size = ca.fmax(probe.size, largest(ca.fabs(stage.given.u_ref_drop) / stage.data.input_unit))
     if stage.problem.has_term("output"):
-        pull = largest(ca.fabs(stage.given.linear_cost) * stage.data.state_unit)
-        probe.size = ca.fmax(probe.size, pull / (_MOST_LINEAR_COST * stage.data.quadratic_unit + 1e-300))
-    rooms = [
+        linear_cost = largest(ca.fabs(stage.given.linear_cost) * stage.data.state_unit)
+        probe.size = ca.fmax(
+            probe.size, linear_cost / (_MOST_LINEAR_COST * stage.data.quadratic_unit + 1e-300)
+        )
+    slacks = [
         either(stage.has_rows(rows), reduce(ca.fmin, stage.row_slack(rows).values()), 0)
         for rows in stage.problem.rows
     ]
-    probe.room = ca.fmin(stack(rooms), probe.room)
+    probe.slack = ca.fmin(stack(slacks), probe.slack)
     for function in stage.problem.function_rows if stage.problem.has_moving_path else ():
         # Such as an obstacle that comes by. How far it drives the state away is unknown.
         is_violated = largest(stage.function_at(function, stage.given.x_ref, stage.given.u_ref)) > 0
         probe.size = ca.fmax(probe.size, is_violated)
 
 
-def _add_shortfall(stage: Stage, probe: Writes[_Probe]) -> None:
-    probe.size = ca.fmax(probe.size, largest(-probe.room / stage.data.row_unit))
-
-
 def _measure_affine_term(stage: Stage, probe: Writes[_Probe]) -> None:
-    problem, drift = stage.problem, stage.given.affine_term
-    probe.size = ca.fmax(probe.size, largest(ca.fabs(drift) / stage.data.state_unit))
-    probe.affine_term += _root_of_V(stage, drift)
+    problem, affine_term = stage.problem, stage.given.affine_term
+    probe.size = ca.fmax(probe.size, largest(ca.fabs(affine_term) / stage.data.state_unit))
+    probe.affine_term += _root_of_V(stage, affine_term)
     if problem.has_term("output"):
         probe.affine_term += either(stage.index > 0, 0, _root_of_V(stage, stage.given.shortfall))
 
@@ -110,6 +110,7 @@ def _root_of_V(stage: Stage, x: ca.MX) -> ca.MX:
     return ca.sqrt(stage.own_function(problem.V, x, ca.MX.zeros(problem.p, problem.q)))
 
 
+@procedure
 def _choose_scale(stage: Stage, probe: _Probe, scaled: Writes[Instance]) -> None:
     problem, data, noise = stage.problem, stage.data, stage.data.noise
     if not problem.has_linear_dynamics:
@@ -172,6 +173,7 @@ def _probe_own_cost(stage: Stage, probe: Writes[_Probe]) -> None:
         probe.own_cost = ca.fmax(probe.own_cost, either(change < ca.inf, change, 0))
 
 
+@procedure
 def _choose_cost_scale(stage: Stage, probe: _Probe, scaled: Writes[Instance]) -> None:
     estimate = scaled.scale * stage.data.quadratic_unit + stage.data.linear_unit + probe.own_cost
     scaled.cost_scale = either(estimate > 0, estimate, scaled.scale)
@@ -179,6 +181,7 @@ def _choose_cost_scale(stage: Stage, probe: _Probe, scaled: Writes[Instance]) ->
     scaled.quadratic_gain = scaled.scale * scaled.linear_gain
 
 
+@procedure
 def _scale_rounding(stage: Stage, scaled: Writes[Instance]) -> None:
     data, given = stage.data, stage.given
     distance = largest(ca.fabs(given.state - scaled.first_x_ref) / data.state_unit)
@@ -200,6 +203,7 @@ def _scale_rounding(stage: Stage, scaled: Writes[Instance]) -> None:
         )
 
 
+@procedure
 def _normalise(stage: Stage, scaled: Writes[Instance]) -> None:
     problem, given = stage.problem, stage.given
     scaled.start = _on_scale(given.state - scaled.first_x_ref, scaled)
@@ -209,13 +213,13 @@ def _normalise(stage: Stage, scaled: Writes[Instance]) -> None:
     window = _on_scale(given.carried - scaled.first_window_ref, scaled)
     scaled.initial_V = stage.lyapunov(scaled.start, window)
     scaled.root_unit = (scaled.scale if problem.V is None else 1) / ca.sqrt(scaled.V_gain)
-    level = either(is_resolved(scaled), scaled.initial_V, 1)
+    V = either(is_resolved(scaled), scaled.initial_V, 1)
     if problem.alpha is None:
-        scaled.bound = (1 - stage.data.epsilon) * level
+        scaled.bound = (1 - stage.data.epsilon) * V
     else:
         alpha = stage.own_function(problem.alpha, scaled.scale * scaled.start, scaled.scale * window)
         # The built-in V is taken of the scaled state, the user's of the state itself.
-        scaled.bound = level - scaled.V_gain * alpha * (scaled.inverse_scale**2 if problem.V is None else 1)
+        scaled.bound = V - scaled.V_gain * alpha * (scaled.inverse_scale**2 if problem.V is None else 1)
 
 
 def is_resolved(scaled: Instance) -> ca.MX:

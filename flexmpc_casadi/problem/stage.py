@@ -171,7 +171,7 @@ class Stage(Bundle):
         return stability.safe_residuals + stability.successor_slopes @ (first_input - stability.safe_input)
 
     def successor_values(self, first_input: ca.MX) -> ca.MX:
-        """For each edge, a bound on the rest of the average whatever comes after it."""
+        """For each successor, a bound on the rest of the average whatever comes after it."""
         return self.squares_by_successor(self.successor_residuals(first_input))
 
     def squares_by_successor(self, residuals: ca.MX) -> ca.MX:
@@ -211,13 +211,13 @@ class Stage(Bundle):
         """`row_slack` on the scale of the problem, and wider by the rounding of the reference.
 
         Each step adds its rounding to the state. So the nearer stages, which the next solve can do less
-        about, get more room than this solve has used of them.
+        about, get more slack than this solve has used of them.
         """
         rounding = self.scaled.row_rounding[self.problem.row_span(rows)]
         if "x" in rows.signal:
             rounding *= self._extended(self.problem.length + 1) - self.index
         return {
-            side: room * self.scaled.inverse_scale + rounding for side, room in self.row_slack(rows).items()
+            side: slack * self.scaled.inverse_scale + rounding for side, slack in self.row_slack(rows).items()
         }
 
     def clipped(self, u: ca.MX) -> ca.MX:

@@ -26,6 +26,7 @@ from .state import Expression, Field, Flow
 from .statements import (
     Backward,
     Body,
+    Call,
     Forward,
     If,
     Longer,
@@ -60,9 +61,12 @@ def procedure(function: Callable[..., None]) -> Procedure:
 
 @contextmanager
 def when(condition: Expression) -> Iterator[None]:
-    """Run the block if the condition is not 0."""
+    """Run the block if the condition is not 0. Where that is a bool, the program gets only one side."""
     tracer, body, other = active_tracer(), list[Statement](), list[Statement]()
-    tracer.emit(If(tracer.operand(condition), body, other))
+    if isinstance(condition, bool):
+        tracer.emit(Call(tracer.name, body if condition else other, (), frozenset()))
+    else:
+        tracer.emit(If(tracer.operand(condition), body, other))
     with tracer.inside(body):
         yield
     tracer.open_otherwise = other

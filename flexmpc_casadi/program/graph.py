@@ -35,7 +35,7 @@ _UNROLL_LIMIT = 30_000
 # So is a kernel that reads up to this many numbers: one matrix operation costs dozens of scalar ones.
 _SCALAR_LIMIT = 200
 
-_SWEEPS: WeakKeyDictionary[Layout, dict[Sweep, ca.Function]] = WeakKeyDictionary()
+_BUILT: WeakKeyDictionary[Layout, dict[Statement, ca.Function]] = WeakKeyDictionary()
 
 
 def evaluate(body: Body, layout: Layout, values: Values) -> None:
@@ -95,13 +95,11 @@ def _symbols(fields: Sequence[Field], layout: Layout) -> Values:
 
 
 def _function(statement: Statement, layout: Layout) -> ca.Function:
-    """A sweep occurs in several places, and is the bulk of a graph, so it is built once."""
-    if not isinstance(statement, Sweep):
-        return _built(statement, layout)
-    sweeps = _SWEEPS.setdefault(layout, {})
-    if statement not in sweeps:
-        sweeps[statement] = _built(statement, layout)
-    return sweeps[statement]
+    """The statements of a procedure occur wherever it is called, and are built once."""
+    built = _BUILT.setdefault(layout, {})
+    if statement not in built:
+        built[statement] = _built(statement, layout)
+    return built[statement]
 
 
 def _built(statement: Statement, layout: Layout) -> ca.Function:

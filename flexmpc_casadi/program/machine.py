@@ -53,10 +53,11 @@ def interpret(body: Body, memory: Memory) -> Action:
 def _sequence(body: Body, memory: Memory) -> Action:
     actions: list[Action] = []
     for straight, group in groupby(_unwrapped(body), _is_straight):
-        if straight:
-            actions.append(_block(tuple(group), memory))
-        else:
-            actions += [_steered(statement, memory) for statement in group]
+        for piece in [tuple(group)] if straight else [(statement,) for statement in group]:
+            # The statements of a procedure occur wherever it is called, and are bound once.
+            if piece not in memory.actions:
+                memory.actions[piece] = _block(piece, memory) if straight else _steered(piece[0], memory)
+            actions.append(memory.actions[piece])
 
     def run() -> None:
         for action in actions:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -30,6 +30,8 @@ class Memory:
 
     def _lay_out(self, layout: Layout) -> None:
         self.layout = layout
+        # What the virtual machine has bound to these views.
+        self.actions: dict[Hashable, Callable[[], object]] = {}
         self.spans: dict[Field, slice] = {}
         self._matrices: dict[Field, Array] = {}
         self._views: dict[Field, Array] = {}

@@ -184,6 +184,6 @@ def _continuations(body: Body) -> Iterator[tuple[int, Body]]:
     for place, statement in enumerate(body):
         if isinstance(statement, Suspend):
             yield statement.request, body[place + 1 :]
-        elif isinstance(statement, If) or (isinstance(statement, Call) and statement.requests):
+        elif isinstance(statement, If | Call):
             for inner in bodies(statement):
                 yield from ((request, [*rest, *body[place + 1 :]]) for request, rest in _continuations(inner))

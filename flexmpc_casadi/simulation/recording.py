@@ -54,7 +54,7 @@ class Recording:
         if log.handed_over:
             solvers[np.isin(instants, log.handed_over)] = "ipopt"
         if problem.reach:
-            solvers[log.of_solves(Outcome.has_terminal_set)[instants] > 0] = "riccati"
+            solvers[log.of_solves(Outcome.has_deadline)[instants] > 0] = "riccati"
         states = np.concatenate([self.x0[None], log.states[:done]])
         references = None if self._references is None else self._references[: done + 1]
         if references is None and problem.has_targets and log.targets[:done].any():
@@ -82,7 +82,7 @@ class Recording:
             if problem.decrease
             else None,
             unexpected_modes=instants[log.of_solves(Outcome.is_unexpected)[instants] > 0]
-            if problem.n_successors
+            if problem.has_limited_preview
             else None,
             lyapunov=self._lyapunov(states if references is None else states - references),
             references=references,

@@ -63,7 +63,7 @@ class Scenario:
             count = as_array(given.modes, "modes").size
             self._modes = announcer.given_modes(given.modes, max(steps, min(count, steps + self._preview), 1))
             self._modes = _continued(self._modes, problem, steps)
-        elif problem.n_successors:
+        elif problem.has_limited_preview:
             problem.switched.mode_sequence(0, 1)  # It says so if there is no schedule either.
         self._plant = (
             problem.varying or problem.switched if given.plant is None else _as_plant(given.plant, system)

@@ -32,7 +32,7 @@ class Status(IntEnum):
     SET_POINT_OUT_OF_BOUNDS = 11
 
 
-class Goal(State, owner="algorithm.search"):
+class Goal(State, owner="algorithm"):
     """What a solver is to do with the instance."""
 
     wants_cost = flag("minimise the cost with adc_scale * average <= target; if not set, that product")

@@ -1,7 +1,7 @@
 """With a limited preview: which node of the certificate's automaton the controller is at, and its guess.
 
 Each sample reveals a mode, which leads to the next node. If the switching class forbids it, the controller
-forgets the past. The guess is then held against the class too, so that the certificate covers the plan.
+forgets the past. The guess is then checked against the class too, so that the certificate covers the plan.
 """
 
 from __future__ import annotations
@@ -10,13 +10,13 @@ import casadi as ca
 
 from ...problem.data import ProblemData
 from ...problem.problem import Problem
-from ...problem.sizes import ALL_DISTURBANCES, DISTURBANCES, STATES
+from ...problem.sizes import ALL_DISTURBANCES, STATES
+from ...program.flow import at, forward, procedure, without_derivatives
 from ...program.logic import all_of, any_of, cases, either, equal, largest, not_, total
-from ...program.state import Place, Size, State, Writes, flag, per_stage, single
-from ...program.statements import Body, Forward, Once, Opaque, Pick
+from ...program.state import Place, Size, State, Writes, flag, single
 from ..arguments import NO_GUESS, Arguments, is_mode
-from ..outcome import APPLIED, Outcome
-from ..playback import Playback
+from ..outcome import Outcome
+from ..playback import APPLIED, Playback
 
 _TRANSITIONS = Size(Problem, lambda problem: problem.most_transitions)
 _LABEL = Size(Problem, lambda problem: max(problem.preview or 0, 1))
@@ -24,14 +24,14 @@ _MODE_STATES = Size(Problem, lambda problem: problem.n * len(problem.modes))
 _MOVERS = Size(
     Problem, lambda problem: problem.n + problem.p + problem.system.n_disturbances + problem.n_integrating
 )
-_LANDINGS = Size(Problem, lambda problem: 1 if problem.preview else len(problem.modes))
+_POSSIBLE_MODES = Size(Problem, lambda problem: 1 if problem.preview else len(problem.modes))
 
 # A state this near to where the last input may have led, beside the motion, is no coincidence.
 _EVIDENT = 1e-6
 
 
 class Transitions(State):
-    """Set from Python by `transition_values`. Nodes count from 1, and 0 knows nothing of the past."""
+    """Set from Python by `preview_values`. Nodes count from 1, and 0 knows nothing of the past."""
 
     source = single("the node that each leaves; -1 for padding", _TRANSITIONS)
     target = single("the node that it leads to", _TRANSITIONS)
@@ -41,19 +41,19 @@ class Transitions(State):
         "`source` if no transition from there reveals a lower mode, else -1", _TRANSITIONS
     )
     moves = single(
-        "from (x, u, forces) to the change of x in each mode; with a preview above 0, under the least change",
+        "from (x, u, disturbances) to the change of x in each mode; with a preview, the least change",
         _MODE_STATES,
         _MOVERS,
     )
 
 
-class Past(State):
+class LastSample(State):
     """What the last sample leaves to the next. Zeros are a fresh start."""
 
     node = single("its node; 0 unless it has had an input")
     is_sure = flag("that input came from `step`; one from `solve` may never have been applied")
     state = single("its state", STATES)
-    landings = single("the states that its input can lead to", STATES, _LANDINGS)
+    successors = single("the states that its input can lead to", STATES, _POSSIBLE_MODES)
 
 
 class InformationState(State):
@@ -64,94 +64,82 @@ class InformationState(State):
     is_unexpected = flag("the switching class rules out what has been revealed")
     is_unknown = flag("no node has the present mode")
     predicted = single("the state, as the last input and its true mode explain it", STATES)
-    all_disturbances = single("the measured disturbances and the loads", ALL_DISTURBANCES)
-    guess = per_stage("the modes to plan for; none of the system's if the arguments are bad")
+    all_disturbances = single("the measured and the integrating ones", ALL_DISTURBANCES)
 
 
 class _Walk(State, private=True):
-    zero = single("stays 0")
-    one = single("1")
-    d = single("those of stage 0", DISTURBANCES)
-    last_mode = single("as a column of the landings")
     is_sound = flag("the last mode is one of the system's, or is not needed")
     node = single("after the stages so far")
     mode = single("of the stage before")
-    next_state = single("of the new plan", STATES)
 
 
-def learn(in_loop: bool) -> Body:
-    """Statements that fill Knowledge, once for each sample."""
-    steps = [
-        Pick(_Walk.d, Arguments.d, _Walk.zero, __name__),
-        Once(_take_last_mode),
-        Pick(InformationState.predicted, Past.landings, _Walk.last_mode, __name__),
-        Once(_recall_in_loop if in_loop else _recall_unseen),
-        Once(_find_node),
-        Forward(_walk_along_guess),
-    ]
-    return [Opaque(steps)]
-
-
-def remember(in_loop: bool) -> Body:
-    """Statements that fill Past, once the sample has its input."""
-    steps = [
-        Once(_trust if in_loop else _distrust),
-        Pick(_Walk.next_state, Outcome.states, _Walk.one, __name__),
-        Once(_remember),
-    ]
-    return [Opaque(steps)]
-
-
-def _take_last_mode(
-    problem: Problem, call: Arguments, information: Writes[InformationState], walk: Writes[_Walk]
-) -> None:
-    d = either(call.has_d, walk.d, 0) if walk.d.numel() else walk.d
-    information.all_disturbances = ca.vertcat(d, call.integrating)
-    walk.last_mode = 0 if problem.preview else either(is_mode(problem, call.played), call.played, 0)
-
-
-def _recall_in_loop(
+@procedure
+def update_information(
+    in_loop: bool,
     problem: Problem,
     data: ProblemData,
     call: Arguments,
-    past: Past,
+    past: LastSample,
     information: Writes[InformationState],
     walk: Writes[_Walk],
 ) -> None:
-    _recall_unseen(problem, data, call, past, information, walk)
-    information.has_past = all_of(past.node > 0, any_of(past.is_sure, information.has_past))
-    if not problem.preview:
-        is_needed = all_of(past.node > 0, past.is_sure)
-        walk.is_sound = all_of(walk.is_sound, any_of(call.last_mode > 0, not_(is_needed)))
+    """Fill InformationState and `Arguments.assumed_mode`, once for each sample."""
+    with without_derivatives():
+        walk.mode = 0 if problem.preview else either(is_mode(problem, call.played), call.played, 0)
+        d, predicted = at(Arguments.d, 0), at(LastSample.successors, walk.mode)
+        information.all_disturbances = ca.vertcat(
+            either(call.has_d, d, 0) if d.numel() else d, call.integrating
+        )
+        information.predicted = predicted
+
+        def surplus(successor: ca.MX, share: float) -> ca.MX:
+            """By how much more than this share of the motion the state misses it."""
+            miss, motion = (
+                largest(ca.fabs(x - successor) / data.state_unit) for x in (call.state, past.state)
+            )
+            return either(past.node > 0, miss - share * motion, ca.inf)
+
+        information.has_past, walk.is_sound = surplus(predicted, APPLIED) <= 0, True
+        is_sure = all_of(in_loop, past.node > 0, past.is_sure)
+        if not problem.preview:
+            # A loop that never tells its modes would start a cycle at every sample, and finish none.
+            is_looping = any_of(is_sure, *(surplus(x, _EVIDENT) < 0 for x in ca.horzsplit(past.successors)))
+            is_told = is_mode(problem, call.played)
+            information.has_past = all_of(information.has_past, is_told)
+            walk.is_sound = any_of(is_told, all_of(equal(call.last_mode, 0), not_(is_looping)))
+        information.has_past = any_of(is_sure, information.has_past)
+        _find_node()
+        forward(_walk_along_guess)
 
 
-def _recall_unseen(
+@procedure
+def remember_sample(
+    in_loop: bool,
     problem: Problem,
-    data: ProblemData,
     call: Arguments,
-    past: Past,
-    information: Writes[InformationState],
-    walk: Writes[_Walk],
+    playback: Playback,
+    table: Transitions,
+    information: InformationState,
+    past: Writes[LastSample],
 ) -> None:
-    def surplus(landing: ca.MX, share: float) -> ca.MX:
-        """By how much more than this share of the motion the state misses it."""
-        miss, motion = (largest(ca.fabs(x - landing) / data.state_unit) for x in (call.state, past.state))
-        return either(past.node > 0, miss - share * motion, ca.inf)
-
-    information.has_past, walk.is_sound = surplus(information.predicted, APPLIED) <= 0, True
-    if not problem.preview:
-        # A loop that never tells its modes would start a cycle at every sample, and finish none.
-        is_looping = any_of(*(surplus(landing, _EVIDENT) < 0 for landing in ca.horzsplit(past.landings)))
-        is_told = is_mode(problem, call.played)
-        information.has_past = all_of(information.has_past, is_told)
-        walk.is_sound = any_of(is_told, all_of(equal(call.last_mode, 0), not_(is_looping)))
+    """Fill LastSample, once the sample has its input."""
+    with without_derivatives():
+        past.node, past.state, past.is_sure = information.node, call.state, in_loop
+        if problem.preview:
+            past.successors = at(Outcome.states, 1)
+        else:
+            changes = table.moves @ ca.vertcat(call.state, playback.last_input, information.all_disturbances)
+            past.successors = ca.repmat(call.state, 1, len(problem.modes)) + ca.reshape(
+                changes, problem.n, -1
+            )
 
 
+@procedure
 def _find_node(
     problem: Problem,
     call: Arguments,
     table: Transitions,
-    past: Writes[Past],
+    past: Writes[LastSample],
     information: Writes[InformationState],
     walk: Writes[_Walk],
 ) -> None:
@@ -174,15 +162,14 @@ def _find_node(
     information.is_unexpected = all_of(has_news, not_(is_expected))
     information.is_unknown = equal(longest, 0) if problem.preview else False
     # A sample that ends without an input breaks the chain. One that only lacks its last mode can be repeated.
-    past.node, walk.mode = either(walk.is_sound, 0, past.node), walk.last_mode
+    past.node = either(walk.is_sound, 0, past.node)
 
 
 def _walk_along_guess(
     problem: Problem,
     place: Place,
-    call: Arguments,
     table: Transitions,
-    information: Writes[InformationState],
+    call: Writes[Arguments],
     walk: Writes[_Walk],
 ) -> None:
     """Where the class forbids the guessed mode, the lowest that it allows stands in."""
@@ -195,29 +182,4 @@ def _walk_along_guess(
     walk.node = cases(
         (is_replaced, ca.dot(default, table.target)), (is_guess, following), otherwise=walk.node
     )
-    information.guess = either(walk.is_sound, walk.mode, -1)
-
-
-def _trust(past: Writes[Past], walk: Writes[_Walk]) -> None:
-    past.is_sure, walk.one = True, 1
-
-
-def _distrust(past: Writes[Past], walk: Writes[_Walk]) -> None:
-    past.is_sure, walk.one = False, 1
-
-
-def _remember(
-    problem: Problem,
-    call: Arguments,
-    playback: Playback,
-    table: Transitions,
-    information: InformationState,
-    walk: _Walk,
-    past: Writes[Past],
-) -> None:
-    past.node, past.state = information.node, call.state
-    if problem.preview:
-        past.landings = walk.next_state
-    else:
-        changes = table.moves @ ca.vertcat(call.state, playback.last_input, information.all_disturbances)
-        past.landings = ca.repmat(call.state, 1, len(problem.modes)) + ca.reshape(changes, problem.n, -1)
+    call.assumed_mode = either(walk.is_sound, walk.mode, -1)

@@ -1,4 +1,4 @@
-"""The level about the set-point: the V from which the certificate proves every later solve feasible."""
+"""The certified sublevel set of V about the set-point: from within it, every later solve is feasible."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import casadi as ca
 from ...model.rows import LinearRows
 from ...problem.sizes import LINEAR_ROWS
 from ...problem.stage import Stage
+from ...program.flow import procedure
 from ...program.logic import all_of, any_of, either, equal, every, largest, not_
 from ...program.state import State, Writes, flag, single
 from ..arguments import Source
@@ -18,52 +19,57 @@ ON_BOUND = 1e-8
 
 
 class CertificateData(State):
-    """What the certificate says about the constraints. Set from Python, by the functions below."""
+    """What the certificate says about the constraints. Set from Python by `certificate_values`."""
 
     has_limits = flag("there are hard constraints, and a proof for them")
     total_peak = single("the most that its feedback takes of each row from V = 1", LINEAR_ROWS)
     own_peak = single("the same without the part of the previous input", LINEAR_ROWS)
-    reach = single("the most steps that an approach may take; 0 for none")
+    reach = single("the most steps that a plan into the set may take; 0 for none")
     has_one_steady_input = flag("each set-point has the same least input in every mode")
     has_no_other_input = flag("no other input holds a set-point")
 
 
 class SublevelSet(State):
-    root = single("the root of the level, unscaled; inf without hard constraints, 0 where none is proven")
+    root = single("the root of its V, unscaled; inf without hard constraints, 0 where none is proven")
     is_inside = flag("the state lies within it, and the previous input is near enough")
     is_ruled_out = flag("a hard constraint forbids staying at the set-point, and plans may not be relaxed")
 
 
-def find_level(
-    stage: Stage, reference: Reference, options: Options, proof: CertificateData, level: Writes[SublevelSet]
+@procedure
+def find_sublevel_set(
+    stage: Stage,
+    reference: Reference,
+    options: Options,
+    certificate: CertificateData,
+    region: Writes[SublevelSet],
 ) -> None:
     problem, given, scaled = stage.problem, stage.given, stage.scaled
     root_of_start = scaled.root_unit * ca.sqrt(scaled.initial_V)
     usage, rates_allow, ruled_out = ca.MX(0), [ca.MX(1)], [ca.MX(0)]
     for rows in problem.hard_rows:
         span, bounds = problem.row_span(rows), stage.row_bounds(rows, loosest=True)
-        for side, room in stage.row_slack(rows, (scaled.first_x_ref, scaled.first_u_ref)).items():
+        for side, slack in stage.row_slack(rows, (scaled.first_x_ref, scaled.first_u_ref)).items():
             # Capped, so that an infinite bound leaves infinite room.
             margin = ON_BOUND * ca.fmin(ca.fabs(bounds[side]), 1e300)
-            peak = proof.total_peak[span]
-            share = either(room > margin, peak / room, either(any_of(peak > 0, room < -margin), ca.inf, 0))
+            peak = certificate.total_peak[span]
+            share = either(slack > margin, peak / slack, either(any_of(peak > 0, slack < -margin), ca.inf, 0))
             usage = ca.fmax(usage, largest(share))
-            ruled_out.append(all_of(_must_hold_at_rest(rows, proof), not_(every(room >= -margin))))
+            ruled_out.append(all_of(_must_hold_at_rest(rows, certificate), not_(every(slack >= -margin))))
             if rows.signal == "du":
                 first_change = (
-                    ca.fabs(given.u_prev - scaled.first_u_ref) + proof.own_peak[span] * root_of_start
+                    ca.fabs(given.u_prev - scaled.first_u_ref) + certificate.own_peak[span] * root_of_start
                 )
-                rates_allow.append(every(first_change <= room))
-    has_one_input = either(reference.is_disturbed, len(problem.modes) == 1, proof.has_one_steady_input)
+                rates_allow.append(every(first_change <= slack))
+    has_one_input = either(reference.is_disturbed, len(problem.modes) == 1, certificate.has_one_steady_input)
     is_proven = all_of(given.is_set_point, any_of(equal(reference.source, Source.ORIGIN), has_one_input))
-    is_proven = all_of(any_of(is_proven, not_(proof.has_limits)), not_(given.has_no_sublevel_set))
-    level.root = either(is_proven, 1 / usage, 0)
-    level.is_inside = all_of(level.root > 0, root_of_start <= level.root, *rates_allow)
-    level.is_ruled_out = all_of(
+    is_proven = all_of(any_of(is_proven, not_(certificate.has_limits)), not_(given.has_no_sublevel_set))
+    region.root = either(is_proven, 1 / usage, 0)
+    region.is_inside = all_of(region.root > 0, root_of_start <= region.root, *rates_allow)
+    region.is_ruled_out = all_of(
         given.is_set_point, not_(any_of(options.relax, given.may_relax)), any_of(*ruled_out)
     )
 
 
-def _must_hold_at_rest(rows: LinearRows, proof: CertificateData) -> ca.MX:
+def _must_hold_at_rest(rows: LinearRows, certificate: CertificateData) -> ca.MX:
     """Whether every loop that stays at the set-point has the reference's values in these rows."""
-    return ca.MX(not rows.terminal) if rows.signal in ("x", "du") else proof.has_no_other_input
+    return ca.MX(not rows.terminal) if rows.signal in ("x", "du") else certificate.has_no_other_input

@@ -1,7 +1,7 @@
-"""The way into the level, over as many steps as that takes.
+"""Outside the certified sublevel set: that set as a terminal constraint, with a shrinking horizon.
 
-The cheapest plan over a longer and longer horizon is tried until it enters the level by itself; at the
-longest it is forced to. The step at which it is inside is the deadline, which later solves keep.
+The horizon is doubled until the cheapest plan enters the set by itself; at the longest it is forced to. The
+step at which it is inside is the deadline, which later solves keep.
 
 A certified loop that is sent to a set-point beyond that reach gets as near as it can, until it is not.
 Nor is the entry forced where the outputs that were asked for arrive, and only a slow mode that they do not
@@ -17,41 +17,56 @@ import casadi as ca
 from ...problem.data import StageData
 from ...problem.instance import Instance, Parameters, Stability
 from ...problem.problem import Problem
-from ...problem.sizes import STATES
 from ...problem.stage import Stage, quadratic
-from ...program.layout import Layout
+from ...program.flow import (
+    Procedure,
+    at,
+    break_if,
+    forward,
+    local,
+    on_more_stages,
+    procedure,
+    repeat,
+    return_if,
+    when,
+    without_derivatives,
+)
 from ...program.logic import all_of, any_of, cases, either, equal, every, largest, not_
 from ...program.state import Size, State, Writes, flag, single
-from ...program.statements import Body, Forward, If, Longer, Once, Pick, While
-from ...program.tracer import statements_of
-from ...solvers.interface import Solution, Solver
-from ..arguments import Arguments, Source
-from ..check import Check, check
+from ...solvers.interface import Budget, Goal, Solution, Solver, Status
+from ..arguments import Source
+from ..candidate import Verdict, accept_if_feasible, aim_at_bound
+from ..certification import Objections
+from ..check import Check, check_solution
 from ..options import Options
 from ..outcome import Outcome
-from ..playback import Playback
 from ..target.reference import Reference
 from ..target.steady_state import Steady
-from .pending import Kind, Pending
-from .status import DecreaseStatus
+from ..target.validation import follow_schedule
+from .average_decrease import AverageDecreaseConstraint
+from .pending import DecreaseStatus, History, Kind, Pending
 from .sublevel_set import CertificateData, SublevelSet
 
 _SHORTEST_LONGER_HORIZON = 32
-# A plan that enters by itself must come this far in, so that later solves have room.
+# A plan that enters by itself must come this far in, so that later solves have slack.
 _DEPTH = 0.5
 # A forced one aims inside by this share for each step left, which gives each later solve an interior.
-_ROOM_PER_STEP = 1e-6
+_SLACK_PER_STEP = 1e-6
 # Outputs have arrived if they show no more than this share of the state's distance from the target.
 _ARRIVED = 1e-4
 
 _SCHEDULED = Size(Problem, lambda problem: 1 + problem.schedule_period + horizons_of(problem)[-1])
+# Beyond the horizon, these hold their last values.
+_EXTENDED = (
+    *(Parameters.mode, Parameters.x_ref, Parameters.u_ref, Parameters.u_ref_drop),
+    *(Parameters.affine_term, Parameters.linear_cost, *StageData.fields),
+)
 
 
-class _Attempt(IntEnum):
-    OLD_DEADLINE = 0
-    FREE = 1
-    FORCED = 2
-    NEAREST = 3
+class _Entry(IntEnum):
+    FREE = 0
+    FORCED = 1
+    NEAREST = 2
 
 
 class Schedule(State):
@@ -60,83 +75,139 @@ class Schedule(State):
     modes = single("the mode of step k in column k + 1", 1, _SCHEDULED)
 
 
-class TerminalSet(State):
-    found = flag("Solution is a checked way into the level")
-    deadline = single("the step at which it is inside")
-    is_detour = flag("it does not get there, but nearer than any before")
-    is_late = flag("the last deadline was out of reach")
+class LongPlan(State):
+    """A plan over more steps than the horizon. Its states and inputs are in Check."""
+
+    is_needed = flag("the state is outside the set, and no cycle is under way")
     most_steps = single("how far the modes are known and the certificate allows to look")
-
-
-class _Ladder(State, private=True):
-    go_on = flag("another attempt follows")
-    attempt = single("an _Attempt")
-    steps = single("the step by which the attempt is to be inside")
-    rung = single("the number of the shortest horizon that holds these steps")
-    level = single("the level, on the scale of the instance")
-    last_x_ref = single("the set-point of the last plan", STATES)
-    detour_level = single("a detour must end below this V; 0 if none is allowed")
-    has_arrived = flag("at that step V is lower than now, and the outputs asked for are on target")
+    steps = single("by which it is to be inside")
+    entry = single("how, as an _Entry")
+    found = flag("it is feasible, and enters the set or falls short as allowed")
+    deadline = single("the step at which it is deepest inside")
+    lowest = single("the value of V that counts there")
+    falls_short = flag("it does not get inside, but nearer than any before")
+    nearest_before = single("such a plan must end below this V; 0 if none is allowed")
+    is_late = flag("the last deadline could not be kept")
+    has_arrived = flag("after its steps V is lower than now, and the outputs asked for are on target")
     last_value = single("V at the stage before")
-    lowest = single("the lowest value that counts for being inside, so far")
 
 
-class Approacher:
-    """The statements of an approach, around those of a solver.
+class TerminalConstraint(AverageDecreaseConstraint):
+    """Within the set it is the ADC. `solver` must be able to change its horizon as it runs."""
 
-    `aim` tells the solver to minimise the cost under Stability.
-    """
+    def __init__(self, solver: Solver) -> None:
+        self._solver = solver
 
-    def __init__(
-        self, problem: Problem, layout: Layout, solver: Solver, reference: Body, follow_schedule: Body
+    @procedure
+    def optimise(
+        self,
+        in_loop: bool,
+        scaled: Instance,
+        certificate: CertificateData,
+        region: SublevelSet,
+        status: DecreaseStatus,
+        outcome: Outcome,
+        plan: Writes[LongPlan],
     ) -> None:
-        horizons = horizons_of(problem)
-        held = (
-            Parameters.mode,
-            Parameters.x_ref,
-            Parameters.u_ref,
-            Parameters.u_ref_drop,
-            Parameters.affine_term,
-            Parameters.linear_cost,
+        is_outside = all_of(region.root > 0, not_(region.is_inside), scaled.moving)
+        plan.is_needed = all_of(certificate.reach > 0, is_outside, not_(status.resumes_cycle))
+        with when(plan.is_needed):
+            with without_derivatives():
+                _limit_steps()
+                plan.nearest_before = 0
+                if in_loop:
+                    _allow_falling_short()
+                self._find_long_plan()
+                with when(plan.found):
+                    _accept_first_steps()
+            return_if(outcome.ok)
+            self.impose(in_loop)
+        super().optimise(in_loop)
+
+    def entry_points(self) -> dict[str, Procedure]:
+        return super().entry_points() | {"try_deadline": self._try_deadline}
+
+    @procedure
+    def _find_long_plan(
+        self,
+        problem: Problem,
+        past: History,
+        status: DecreaseStatus,
+        check: Check,
+        solution: Solution,
+        plan: Writes[LongPlan],
+    ) -> None:
+        horizons, remaining = horizons_of(problem), past.pending.deadline - past.playback.position
+        plan.is_late = False
+        with when(all_of(status.keeps_deadline, remaining <= plan.most_steps)):
+            plan.steps, plan.entry = past.pending.deadline - past.playback.position, _Entry.FORCED
+            self._attempt()
+            plan.is_late = not_(plan.found)
+            return_if(any_of(plan.found, solution.limit))
+
+        plan.steps, plan.entry = ca.fmin(horizons[0], plan.most_steps), _Entry.FREE
+        with when(any_of(not_(plan.is_late), horizons[0] < plan.most_steps)), repeat(len(horizons)):
+            self._attempt()
+            return_if(any_of(plan.found, solution.limit))
+            plan.steps = _next_horizon(problem, plan.steps)
+            break_if(any_of(plan.steps >= plan.most_steps, not_(check.feasible)))
+
+        plan.steps, plan.entry = plan.most_steps, _Entry.FORCED
+        self._attempt()
+        with when(all_of(not_(any_of(plan.found, solution.limit)), plan.nearest_before > 0)):
+            plan.entry = _Entry.NEAREST
+            self._attempt()
+
+    @procedure
+    def _try_deadline(self, pending: Pending, plan: Writes[LongPlan]) -> None:
+        _limit_steps()
+        plan.steps, plan.entry = ca.fmin(pending.deadline, plan.most_steps), _Entry.FORCED
+        self._attempt()
+
+    @procedure
+    def _attempt(
+        self,
+        stage: Stage,
+        region: SublevelSet,
+        check: Check,
+        goal: Writes[Goal],
+        stability: Writes[Stability],
+        plan: Writes[LongPlan],
+    ) -> None:
+        """Solve for `LongPlan.steps` and `LongPlan.entry`, on the shortest horizon that holds them."""
+        horizons, level = horizons_of(stage.problem), local((region.root / stage.scaled.root_unit) ** 2)
+        fitting = [plan.steps <= horizon for horizon in horizons[:-1]]
+        stability.further_steps = (
+            cases(*zip(fitting, horizons, strict=False), otherwise=horizons[-1]) - horizons[0]
         )
-        longer = [
-            *([If(Arguments.phase, follow_schedule)] if problem.schedule_period else []),
-            Forward(_weigh_deadline),
-            *reference,
-            *statements_of(layout, solver.optimise),
-            *check(),
-            Forward(_find_entry),
-            Forward(_look_at_outputs),
-        ]
-        counts = tuple(horizon + 1 for horizon in horizons)
-        self.attempt: Body = [
-            Once(_begin_attempt),
-            Longer(_Ladder.rung, counts, (*held, *StageData.fields), longer),
-            Once(_judge_attempt),
-        ]
-        self._most_attempts = len(horizons) + 3
+        stability.bound, stability.last_step, stability.descent_V = (
+            level * (1 - _SLACK_PER_STEP * plan.steps),
+            0,
+            0,
+        )
+        goal.wants_cost, goal.warm, goal.resumes = not_(equal(plan.entry, _Entry.NEAREST)), False, False
+        stability.adc_scale = either(goal.wants_cost, 1 / level, 1)
+        aim_at_bound(stage, goal, stability.adc_scale)
+        plan.lowest, plan.last_value, plan.deadline = ca.inf, 0, 0
 
-    def statements(self, in_loop: bool) -> Body:
-        """Statements that fill Approach, and if it is `found`, Check for the first N steps."""
-        ladder = While(_Ladder.go_on, self._most_attempts, self.attempt)
-        first_steps = [Once(_demand_first_steps), Forward(_weigh_nothing), *check()]
-        detour = [Pick(_Ladder.last_x_ref, Outcome.x_ref, Playback.position, __name__), Once(_allow_detour)]
-        return [
-            Once(_begin_approach),
-            *(detour if in_loop else []),
-            ladder,
-            Once(_shorten),
-            If(TerminalSet.found, first_steps),
-        ]
+        choice = sum(map(not_, fitting), ca.MX(0))
+        with on_more_stages([horizon + 1 for horizon in horizons], choice, _EXTENDED):
+            if stage.problem.schedule_period:
+                follow_schedule(Schedule.modes)
+            forward(_weigh_deadline)
+            self._solver.optimise()
+            check_solution()
+            forward(_find_entry)
+            forward(_look_at_outputs)
 
-    def trial(self) -> Body:
-        """Statements that only try the deadline in Terms."""
-        return [Once(_begin_trial), *self.attempt, Once(_shorten)]
-
-
-def record_approach(scaled: Instance, approach: TerminalSet, ladder: _Ladder, terms: Writes[Pending]) -> None:
-    terms.kind, terms.age = either(approach.is_detour, Kind.DETOUR, Kind.APPROACH), 0
-    terms.deadline, terms.root_budget = approach.deadline, scaled.root_unit * ca.sqrt(ladder.lowest)
+        is_free, stability.further_steps = equal(plan.entry, _Entry.FREE), 0
+        enters = plan.lowest <= either(is_free, _DEPTH, 1 - _SLACK_PER_STEP / 2) * level
+        gets_nearer = any_of(
+            all_of(equal(plan.entry, _Entry.NEAREST), plan.lowest < plan.nearest_before),
+            all_of(is_free, _next_horizon(stage.problem, plan.steps) >= plan.most_steps, plan.has_arrived),
+        )
+        plan.falls_short = all_of(not_(enters), gets_nearer)
+        plan.found = all_of(check.feasible, any_of(enters, gets_nearer))
 
 
 def horizons_of(problem: Problem) -> list[int]:
@@ -147,97 +218,88 @@ def horizons_of(problem: Problem) -> list[int]:
     return horizons
 
 
-def _begin_approach(
-    stage: Stage,
-    call: Arguments,
-    proof: CertificateData,
-    standing: DecreaseStatus,
-    terms: Pending,
-    playback: Playback,
-    approach: Writes[TerminalSet],
-    ladder: Writes[_Ladder],
+def _next_horizon(problem: Problem, steps: ca.MX) -> ca.MX:
+    horizons = horizons_of(problem)
+    return cases(*((steps < horizon, horizon) for horizon in horizons[:-1]), otherwise=horizons[-1])
+
+
+@procedure
+def _limit_steps(
+    problem: Problem, given: Parameters, certificate: CertificateData, plan: Writes[LongPlan]
 ) -> None:
-    _find_most_steps(stage, call, proof, approach)
-    remaining = terms.deadline - playback.position
-    keeps_deadline = all_of(standing.keeps_deadline, remaining <= approach.most_steps)
-    ladder.go_on, ladder.detour_level, approach.is_late = True, 0, False
-    ladder.attempt = either(keeps_deadline, _Attempt.OLD_DEADLINE, _Attempt.FREE)
-    ladder.steps = either(keeps_deadline, remaining, ca.fmin(stage.problem.length, approach.most_steps))
+    knows_modes = given.phase > 0 if problem.schedule_period else len(problem.modes) == 1
+    plan.most_steps = either(knows_modes, certificate.reach, ca.fmin(certificate.reach, problem.length))
 
 
-def _allow_detour(scaled: Instance, plan: Outcome, terms: Pending, ladder: Writes[_Ladder]) -> None:
-    """A state that a disturbance has thrown out of reach gets none, nor does one that gains nothing."""
-    is_on_detour = equal(terms.kind, Kind.DETOUR)
-    is_new_set_point = not_(every(equal(scaled.first_x_ref, ladder.last_x_ref)))
-    ladder.detour_level = cases(
-        (all_of(is_new_set_point, any_of(plan.is_proven, is_on_detour)), ca.inf),
-        (is_on_detour, (terms.root_budget / scaled.root_unit) ** 2),
+@procedure
+def _allow_falling_short(scaled: Instance, past: History, plan: Writes[LongPlan]) -> None:
+    """Not from a state that a disturbance has thrown beyond the reach, nor where that gains nothing."""
+    last_x_ref = at(Outcome.x_ref, past.playback.position)
+    fell_short = equal(past.pending.kind, Kind.NEAREST)
+    is_new_set_point = not_(every(equal(scaled.first_x_ref, last_x_ref)))
+    plan.nearest_before = cases(
+        (all_of(is_new_set_point, any_of(past.plan.is_certified, fell_short)), ca.inf),
+        (fell_short, (past.pending.root_threshold / scaled.root_unit) ** 2),
         otherwise=0,
     )
 
 
-def _begin_trial(
+@procedure
+def _accept_first_steps(
     stage: Stage,
-    call: Arguments,
-    proof: CertificateData,
-    terms: Pending,
-    approach: Writes[TerminalSet],
-    ladder: Writes[_Ladder],
-) -> None:
-    _find_most_steps(stage, call, proof, approach)
-    ladder.attempt, ladder.steps = _Attempt.FORCED, ca.fmin(terms.deadline, approach.most_steps)
-
-
-def _find_most_steps(
-    stage: Stage, call: Arguments, proof: CertificateData, approach: Writes[TerminalSet]
-) -> None:
-    problem = stage.problem
-    knows_modes = call.phase > 0 if problem.schedule_period else len(problem.modes) == 1
-    approach.most_steps = either(knows_modes, proof.reach, ca.fmin(proof.reach, problem.length))
-
-
-def _begin_attempt(
-    stage: Stage,
-    level: SublevelSet,
+    options: Options,
+    budget: Budget,
+    plan: LongPlan,
+    verdict: Verdict,
+    status: DecreaseStatus,
     stability: Writes[Stability],
-    approach: Writes[TerminalSet],
-    ladder: Writes[_Ladder],
+    objections: Writes[Objections],
+    pending: Writes[Pending],
+    outcome: Writes[Outcome],
 ) -> None:
-    horizons = horizons_of(stage.problem)
-    fitting = [(ladder.steps <= horizon, rung) for rung, horizon in enumerate(horizons)]
-    ladder.rung = cases(*fitting[:-1], otherwise=len(horizons) - 1)
-    horizon = cases(
-        *((equal(ladder.rung, rung), h) for rung, h in enumerate(horizons[:-1])), otherwise=horizons[-1]
-    )
-    ladder.level = (level.root / stage.scaled.root_unit) ** 2
-    stability.further_steps, stability.last_step, stability.descent_V = horizon - horizons[0], 0, 0
-    stability.bound = ladder.level * (1 - _ROOM_PER_STEP * ladder.steps)
-    stability.is_objective = equal(ladder.attempt, _Attempt.NEAREST)
-    stability.adc_scale = either(stability.is_objective, 1, 1 / ladder.level)
-    ladder.lowest, ladder.last_value, approach.deadline = ca.inf, 0, 0
+    """The rule may end the plan at any step. The user's own sees no more than m."""
+    most = either(options.own_rule, stage.data.order, stage.problem.horizon)
+    stability.last_step, stability.descent_V = ca.fmin(plan.deadline, most), ca.inf
+    forward(_weigh_nothing)
+    check_solution()
+    accept_if_feasible()
+    with when(outcome.ok):
+        outcome.status = either(plan.falls_short, Status.RELAXED, verdict.status)
+        outcome.has_deadline, outcome.iterations = True, budget.iterations
+        outcome.missed = any_of(status.missed, plan.is_late)
+        objections.is_outside_region, objections.is_below_resolution = plan.falls_short, False
+        pending.kind, pending.age = either(plan.falls_short, Kind.NEAREST, Kind.DEADLINE), 0
+        pending.deadline, pending.root_threshold = (
+            plan.deadline,
+            stage.scaled.root_unit * ca.sqrt(plan.lowest),
+        )
 
 
 def _counts_step_before(problem: Problem) -> bool:
-    """Two states in a row within the level bound the input between them, as rate bounds need."""
+    """Two states in a row within the set bound the input between them, as rate bounds need."""
     return any(rows.signal == "du" for rows in problem.rows)
 
 
-def _weigh_deadline(stage: Stage, ladder: _Ladder, stability: Writes[Stability]) -> None:
-    is_at_deadline = stage.within(ladder.steps - _counts_step_before(stage.problem), ladder.steps)
-    stability.weight = all_of(is_at_deadline, not_(equal(ladder.attempt, _Attempt.FREE)))
+def _weigh_deadline(stage: Stage, plan: LongPlan, stability: Writes[Stability]) -> None:
+    is_at_deadline = stage.within(plan.steps - _counts_step_before(stage.problem), plan.steps)
+    stability.weight = all_of(is_at_deadline, not_(equal(plan.entry, _Entry.FREE)))
 
 
-def _find_entry(stage: Stage, check: Check, approach: Writes[TerminalSet], ladder: Writes[_Ladder]) -> None:
+def _weigh_nothing(stability: Writes[Stability]) -> None:
+    stability.weight = 0
+
+
+def _find_entry(stage: Stage, check: Check, plan: Writes[LongPlan]) -> None:
     value = stage.scaled.V_gain * quadratic(stage.data.P, check.x)
-    counted = value + ladder.last_value if _counts_step_before(stage.problem) else value
-    first = either(stage.stability.is_objective, ladder.steps, 1)
-    is_lowest = all_of(stage.within(first, ladder.steps), counted < ladder.lowest)
-    approach.deadline = either(is_lowest, stage.index, approach.deadline)
-    ladder.lowest, ladder.last_value = either(is_lowest, counted, ladder.lowest), value
+    counted = value + plan.last_value if _counts_step_before(stage.problem) else value
+    first = either(equal(plan.entry, _Entry.NEAREST), plan.steps, 1)
+    is_lowest = all_of(stage.within(first, plan.steps), counted < plan.lowest)
+    plan.deadline = either(is_lowest, stage.index, plan.deadline)
+    plan.lowest, plan.last_value = either(is_lowest, counted, plan.lowest), value
 
 
 def _look_at_outputs(
-    stage: Stage, steady: Steady, reference: Reference, check: Check, ladder: Writes[_Ladder]
+    stage: Stage, steady: Steady, reference: Reference, check: Check, plan: Writes[LongPlan]
 ) -> None:
     if not steady.C.numel():
         return
@@ -248,50 +310,4 @@ def _look_at_outputs(
         every(ca.fabs(outputs @ check.x) <= allowed),
         stage.lyapunov(check.x, ca.MX(stage.problem.p, 0)) < stage.scaled.initial_V,
     )
-    ladder.has_arrived = either(equal(stage.index, ladder.steps), has_arrived, ladder.has_arrived)
-
-
-def _judge_attempt(
-    stage: Stage, check: Check, solution: Solution, approach: Writes[TerminalSet], ladder: Writes[_Ladder]
-) -> None:
-    was = {attempt: equal(ladder.attempt, attempt) for attempt in _Attempt}
-    depth = either(was[_Attempt.FREE], _DEPTH, 1 - _ROOM_PER_STEP / 2)
-    enters = ladder.lowest <= depth * ladder.level
-    horizons = horizons_of(stage.problem)
-    next_horizon = cases(
-        *((ladder.steps < horizon, horizon) for horizon in horizons[:-1]), otherwise=horizons[-1]
-    )
-    steps = either(was[_Attempt.OLD_DEADLINE], horizons[0], next_horizon)
-    gets_nearer = any_of(
-        all_of(was[_Attempt.NEAREST], ladder.lowest < ladder.detour_level),
-        all_of(was[_Attempt.FREE], steps >= approach.most_steps, ladder.has_arrived),
-    )
-    approach.is_detour = all_of(not_(enters), gets_nearer)
-    approach.found = all_of(check.feasible, any_of(enters, approach.is_detour))
-    approach.is_late = any_of(approach.is_late, all_of(was[_Attempt.OLD_DEADLINE], not_(approach.found)))
-    was_last = either(ladder.detour_level > 0, was[_Attempt.NEAREST], was[_Attempt.FORCED])
-    ladder.go_on = not_(any_of(approach.found, was_last, solution.limit))
-
-    is_last = any_of(
-        steps >= approach.most_steps, was[_Attempt.FORCED], all_of(was[_Attempt.FREE], not_(check.feasible))
-    )
-    ladder.attempt = cases(
-        (was[_Attempt.FORCED], _Attempt.NEAREST), (is_last, _Attempt.FORCED), otherwise=_Attempt.FREE
-    )
-    ladder.steps = either(is_last, approach.most_steps, steps)
-
-
-def _shorten(stability: Writes[Stability]) -> None:
-    stability.further_steps = 0
-
-
-def _demand_first_steps(
-    stage: Stage, options: Options, approach: TerminalSet, stability: Writes[Stability]
-) -> None:
-    """The rule may end the plan at any step. The user's own sees no more than m."""
-    most = either(options.own_rule, stage.data.order, stage.problem.horizon)
-    stability.last_step, stability.descent_V = ca.fmin(approach.deadline, most), ca.inf
-
-
-def _weigh_nothing(stability: Writes[Stability]) -> None:
-    stability.weight = 0
+    plan.has_arrived = either(equal(stage.index, plan.steps), has_arrived, plan.has_arrived)

@@ -1,6 +1,6 @@
 """The target of each stage: the admissible steady state whose outputs are nearest to y_ref.
 
-That is the least |phi| with  normals phi <= room,  found by the dual active-set method of Goldfarb and
+That is the least |phi| with  normals phi <= slack,  found by the dual active-set method of Goldfarb and
 Idnani. It starts at phi = 0 and takes in one violated row after the other. Where rows contradict each
 other, the one of the lowest rank is widened just enough, and the search starts again.
 """
@@ -12,10 +12,9 @@ import casadi as ca
 from ...problem.sizes import OUTPUTS, TARGETED_STATES
 from ...problem.stage import Stage
 from ...program.algebra import diagonal_matrix, inverse_of_definite
-from ...program.layout import Layout
+from ...program.flow import backward, break_if, forward, procedure, repeat, when, without_derivatives
 from ...program.logic import all_of, any_of, either, equal, every, largest, not_, total
 from ...program.state import State, Writes, flag, per_stage, single
-from ...program.statements import Backward, Body, Forward, If, Once, Opaque, While
 from ..arguments import Arguments
 from .steady_state import FREEDOM, LIMITS, TARGETED_INPUTS, Steady, steady_rows
 
@@ -23,7 +22,7 @@ from .steady_state import FREEDOM, LIMITS, TARGETED_INPUTS, Steady, steady_rows
 _ROUNDING, _ON_BOUND = 1e-13, 1e-7
 # Outputs that miss by less than this share of their terms are on target.
 _ON_TARGET = 1e-6
-# A normal this near to the span of those held, squared, lies in it.
+# A normal this near to the span of the working set, squared, lies in it.
 _DEPENDENT = 1e-15
 _MOST_ROUNDS = 256
 # An unstable plant is lost at a target that leaves no input to spare. So a limited one stays inside the
@@ -43,13 +42,12 @@ class Target(State):
 
 
 class _Projection(State, private=True):
-    go_on = flag("another round follows")
-    rounds = single("so far")
-    room = per_stage("the rows' bounds on normals phi", LIMITS)
+    is_unfinished = flag("at some stage a row is still violated")
+    slack = per_stage("the rows' bounds on normals phi", LIMITS)
     rounding = per_stage("their tolerance", LIMITS)
     widening = per_stage("by how much each row has given way", LIMITS)
     phi = per_stage("the present point", FREEDOM)
-    held = per_stage("in each column the normal of a row that is held, or zeros", FREEDOM, FREEDOM)
+    working_set = per_stage("in each column the normal of an active row, or zeros", FREEDOM, FREEDOM)
     numbers = per_stage("those rows, counted from 1; 0 for a free column", FREEDOM)
     ranks = per_stage("their ranks", FREEDOM)
     duals = per_stage("their multipliers", FREEDOM)
@@ -57,24 +55,22 @@ class _Projection(State, private=True):
     entering_dual = per_stage("its multiplier")
 
 
-def find_target(layout: Layout) -> Body:
-    """Statements that fill Target."""
-    rounds = While(
-        _Projection.go_on, _MOST_ROUNDS, [Once(_begin_round), Forward(_take_step), Once(_end_round)]
-    )
-    project = [Opaque([Forward(_begin_projection), rounds]), Backward(_move_target)]
-    return [
-        Once(_begin_target),
-        Backward(_take_best),
-        *([If(Target.is_projected, project)] if layout.dimension(LIMITS) else []),
-        Forward(_judge_outputs),
-    ]
-
-
-def _begin_target(target: Writes[Target], search: Writes[_Projection]) -> None:
-    target.is_limited, target.touches_bound = False, False
-    target.is_projected, target.duals, target.shift = False, 0, 0
-    search.go_on, search.rounds = True, 0
+@procedure
+def find_target(steady: Steady, target: Writes[Target], search: Writes[_Projection]) -> None:
+    """Fill Target."""
+    target.is_limited, target.touches_bound, target.is_projected = False, False, False
+    target.duals, target.shift = 0, 0
+    backward(_take_best)
+    if steady.ranks.numel():
+        with when(target.is_projected):
+            with without_derivatives():
+                forward(_begin_projection)
+                with repeat(_MOST_ROUNDS):
+                    search.is_unfinished = False
+                    forward(_take_step)
+                    break_if(not_(search.is_unfinished))
+            backward(_move_target)
+    forward(_judge_outputs)
 
 
 def _take_best(
@@ -91,13 +87,13 @@ def _take_best(
         bounds = ca.vertcat(*own * len(stage.problem.modes))
     in_units = ca.vertcat(target.x / stage.data.state_unit, target.u / stage.data.input_unit)
     size = ca.fmin(ca.fabs(bounds), 1e300) + steady.row_unit * largest(ca.fabs(in_units))
-    room, rounding = bounds - values, _ROUNDING * size
-    is_near = not_(room > _ON_BOUND * ca.fmin(ca.fabs(bounds), 1e300) + rounding)
-    is_violated = either(steady.keeps_margin, is_near, room + rounding < 0)
+    slack, rounding = bounds - values, _ROUNDING * size
+    is_near = not_(slack > _ON_BOUND * ca.fmin(ca.fabs(bounds), 1e300) + rounding)
+    is_violated = either(steady.keeps_margin, is_near, slack + rounding < 0)
     is_moved = total(all_of(is_violated, steady.ranks > 0)) > 0
     half_range = either(steady.half_range > 0, steady.half_range, ca.fmin(ca.fabs(bounds), 1e300))
-    room -= either(all_of(is_moved, steady.keeps_margin), _MARGIN * half_range, 0)
-    search.room, search.rounding = room * steady.row_scale, rounding * steady.row_scale
+    slack -= either(all_of(is_moved, steady.keeps_margin), _MARGIN * half_range, 0)
+    search.slack, search.rounding = slack * steady.row_scale, rounding * steady.row_scale
     target.is_projected = any_of(target.is_projected, is_moved)
     target.is_limited = any_of(target.is_limited, total(all_of(is_violated, equal(steady.ranks, 0))) > 0)
     # Where it moves, the rows that it then holds tell.
@@ -106,30 +102,22 @@ def _take_best(
 
 
 def _begin_projection(search: Writes[_Projection]) -> None:
-    search.widening, search.phi, search.held, search.numbers, search.ranks = 0, 0, 0, 0, 0
+    search.widening, search.phi, search.working_set, search.numbers, search.ranks = 0, 0, 0, 0, 0
     search.duals, search.entering, search.entering_dual = 0, 0, 0
 
 
-def _begin_round(search: Writes[_Projection]) -> None:
-    search.go_on, search.rounds = False, search.rounds + 1
-
-
-def _end_round(search: Writes[_Projection]) -> None:
-    search.go_on = all_of(search.go_on, search.rounds < _MOST_ROUNDS)
-
-
 def _take_step(steady: Steady, search: Writes[_Projection]) -> None:
-    """Move towards the entering row until it is met, or until a held one has to go."""
+    """Move towards the entering row until it is met, or until an active one has to go."""
     rows, values = _numbered(steady.ranks), steady.normals @ search.phi - search.widening
     violations = _violations(steady, search, values)
     is_urgent = equal(steady.ranks, largest(either(violations > 0, steady.ranks, 0)))
     entering = either(search.entering > 0, search.entering, _largest_place(either(is_urgent, violations, 0)))
     chosen = equal(rows, entering)
     normal, rank = steady.normals.T @ chosen, ca.dot(steady.ranks, chosen)
-    excess = total(either(chosen, values - search.room, 0))
+    excess = total(either(chosen, values - search.slack, 0))
 
     is_free, columns = equal(search.numbers, 0), _numbered(search.numbers)
-    shares, direction = _split(normal, search.held, is_free)
+    shares, direction = _split(normal, search.working_set, is_free)
     steepness = ca.dot(direction, direction)
     full = either(all_of(steepness > _DEPENDENT, total(is_free) > 0), excess / steepness, ca.inf)
     is_blocking = all_of(not_(is_free), shares > 1e-12)
@@ -150,7 +138,7 @@ def _take_step(steady: Steady, search: Writes[_Projection]) -> None:
     dropped = all_of(moves, not_(is_met), equal(columns, _largest_place(urgency)))
     stays, dual = not_(any_of(is_stuck, dropped, taken)), search.entering_dual + length
     search.phi = either(is_stuck, 0, search.phi - either(full < ca.inf, length, 0) * direction)
-    search.held = search.held @ diagonal_matrix(stays) + normal @ taken.T
+    search.working_set = search.working_set @ diagonal_matrix(stays) + normal @ taken.T
     search.numbers, search.ranks = (
         stays * search.numbers + taken * entering,
         stays * search.ranks + taken * rank,
@@ -158,41 +146,41 @@ def _take_step(steady: Steady, search: Writes[_Projection]) -> None:
     search.duals = stays * ca.fmax(search.duals - length * shares, 0) + taken * dual
     goes_on = all_of(moves, not_(is_met))
     search.entering, search.entering_dual = either(goes_on, entering, 0), either(goes_on, dual, 0)
-    search.go_on = any_of(search.go_on, entering > 0)
+    search.is_unfinished = any_of(search.is_unfinished, entering > 0)
 
 
-def _split(normal: ca.MX, held: ca.MX, is_free: ca.MX) -> tuple[ca.MX, ca.MX]:
-    """normal = held shares + direction, with the direction at right angles to the held normals."""
-    inverse = _inverse_gram(held, is_free)
-    shares = inverse @ (held.T @ normal)
-    shares += inverse @ (held.T @ (normal - held @ shares))
-    return shares, normal - held @ shares
+def _split(normal: ca.MX, working_set: ca.MX, is_free: ca.MX) -> tuple[ca.MX, ca.MX]:
+    """normal = working_set shares + direction, with the direction at right angles to the active normals."""
+    inverse = _inverse_gram(working_set, is_free)
+    shares = inverse @ (working_set.T @ normal)
+    shares += inverse @ (working_set.T @ (normal - working_set @ shares))
+    return shares, normal - working_set @ shares
 
 
-def _inverse_gram(held: ca.MX, is_free: ca.MX) -> ca.MX:
-    return inverse_of_definite(held.T @ held + diagonal_matrix(is_free))
+def _inverse_gram(working_set: ca.MX, is_free: ca.MX) -> ca.MX:
+    return inverse_of_definite(working_set.T @ working_set + diagonal_matrix(is_free))
 
 
 def _violations(steady: Steady, search: _Projection, values: ca.MX) -> ca.MX:
     """Beyond their rounding, of the rows that phi can move; else 0."""
-    excess = values - search.room - search.rounding - _ROUNDING * ca.fabs(values)
+    excess = values - search.slack - search.rounding - _ROUNDING * ca.fabs(values)
     return either(all_of(steady.ranks > 0, excess > 0), excess, 0)
 
 
 def _move_target(steady: Steady, search: _Projection, target: Writes[Target]) -> None:
-    """One more step onto the held rows mends the search's rounding, and carries the derivatives."""
-    rows, room = _numbered(steady.ranks), search.room + search.widening
+    """One more step onto the active rows mends the search's rounding, and carries the derivatives."""
+    rows, slack = _numbered(steady.ranks), search.slack + search.widening
     is_row = [equal(rows, number) for number in ca.vertsplit(search.numbers)]
-    held_room = ca.vertcat(*(total(either(each, room, 0)) for each in is_row))
-    inverse = _inverse_gram(search.held, equal(search.numbers, 0))
-    phi = search.phi + search.held @ (inverse @ (held_room - search.held.T @ search.phi))
-    target.duals = -ca.horzcat(*is_row) @ (inverse @ (search.held.T @ phi))
+    active_slack = ca.vertcat(*(total(either(each, slack, 0)) for each in is_row))
+    inverse = _inverse_gram(search.working_set, equal(search.numbers, 0))
+    phi = search.phi + search.working_set @ (inverse @ (active_slack - search.working_set.T @ search.phi))
+    target.duals = -ca.horzcat(*is_row) @ (inverse @ (search.working_set.T @ phi))
     target.shift = steady.state_basis @ phi
     target.x += target.shift
     target.u += steady.input_basis @ phi
-    is_held, is_widened = sum(is_row, ca.MX(0)), largest(search.widening) > 0
+    is_active, is_widened = sum(is_row, ca.MX(0)), largest(search.widening) > 0
     is_on_bound = all_of(
-        is_held, not_(all_of(steady.keeps_margin, steady.half_range + ca.fabs(steady.bounds) > 0))
+        is_active, not_(all_of(steady.keeps_margin, steady.half_range + ca.fabs(steady.bounds) > 0))
     )
     target.is_limited = any_of(target.is_limited, is_widened)
     target.touches_bound = any_of(target.touches_bound, is_widened, total(is_on_bound) > 0)

@@ -1,4 +1,4 @@
-"""The reference of a solve: given, or a target; completed by its inputs, and held against the model."""
+"""The reference of a solve: given, or a target; completed by its inputs, and checked against the model."""
 
 from __future__ import annotations
 
@@ -9,10 +9,9 @@ from ...problem.instance import Parameters
 from ...problem.problem import Problem
 from ...problem.sizes import ALL_DISTURBANCES, INPUTS, STATES
 from ...problem.stage import Stage, quadratic
-from ...program.layout import Layout
+from ...program.flow import backward, forward, otherwise, procedure, when
 from ...program.logic import all_of, any_of, either, equal, every, is_finite, largest, not_
 from ...program.state import State, Writes, flag, single
-from ...program.statements import Backward, Body, Forward, If, Once, Switch
 from ..arguments import Arguments, Source
 from .projection import Target, find_target
 from .steady_state import Steady, corrects_set_points
@@ -28,14 +27,14 @@ class Reference(State):
     """How the reference in Parameters has come about."""
 
     source = single("a Source")
-    is_disturbed = flag("there are measured disturbances or loads")
+    is_disturbed = flag("there are measured or integrating disturbances")
     has_inputs = flag("u_ref is known, and need not be computed")
     is_finite = flag("it holds numbers only")
     fits = flag("the model can follow it")
     passes_bound = flag("it is a Trajectory that violates a hard constraint")
-    is_steady = flag("it and the forces are the same at all stages")
+    is_steady = flag("it and the disturbances are the same at all stages")
     correction = single("the given set-point minus the one in use", STATES)
-    rests_undisturbed = flag("if it does not fit, whether it would without the forces")
+    rests_undisturbed = flag("if it does not fit, whether it would without the disturbances")
     is_corrected = flag("the given one was near enough for that")
 
 
@@ -44,49 +43,66 @@ class _Ahead(State, private=True):
 
     x_ref = single("its reference", STATES)
     u_ref = single("its reference input", INPUTS)
-    all_disturbances = single("its forces", ALL_DISTURBANCES)
+    all_disturbances = single("its disturbances", ALL_DISTURBANCES)
 
 
-def find_reference(problem: Problem, layout: Layout) -> Body:
-    """Statements that fill Aim, and the reference in Parameters."""
-    complete = [Once(_begin_completion), Backward(_complete)]
-    given = [Forward(_take_given), *complete]
-    if corrects_set_points(problem):
-        correct = [Once(_find_correction), If(Reference.is_corrected, [Forward(_correct), *complete])]
-        given.append(If(Reference.fits, [], otherwise=correct))
-    if problem.hard_rows and problem.has_affine_term:
-        given.append(If(Arguments.is_trajectory, [Forward(_hold_against_bounds)]))
-    sources: dict[int, Body] = {Source.ORIGIN: [Forward(_aim_at_origin)]}
-    if problem.has_targets:
-        pull = [If(Target.is_limited, [Forward(_keep_cost_on_outputs)])] if problem.has_term("output") else []
-        sources[Source.TARGET] = [*find_target(layout), Forward(_take_target), *complete, *pull]
-    return [
-        Once(_choose_source),
-        Switch(Reference.source, sources, otherwise=given),
-        Forward(_advance_reference),
-    ]
-
-
-def _choose_source(
+@procedure
+def find_reference(
     problem: Problem, call: Arguments, reference: Writes[Reference], given: Writes[Parameters]
 ) -> None:
-    reference.source, reference.is_disturbed, reference.correction = (
-        call.source(problem),
-        call.is_disturbed(problem),
-        0,
-    )
-    reference.has_inputs, reference.passes_bound = any_of(call.has_u_ref, not_(call.has_x_ref)), False
-    _begin_completion(reference, given)
+    """Fill Reference, and the reference in Parameters."""
+    reference.source, reference.is_disturbed = call.source(problem), call.is_disturbed(problem)
+    reference.has_inputs = any_of(call.has_u_ref, not_(call.has_x_ref))
+    reference.correction, reference.passes_bound = 0, False
+    _clear_findings(reference, given)
     if problem.has_term("output"):
         given.has_linear_cost, given.shortfall, given.cost_of_target = False, 0, 0
+    with when(equal(reference.source, Source.ORIGIN)):
+        forward(_take_origin)
+    with otherwise():
+        with when(equal(reference.source, Source.GIVEN)):
+            _use_given_reference()
+        with otherwise():
+            _use_target()
+    if not problem.has_linear_dynamics:
+        forward(_advance_reference)
 
 
-def _begin_completion(reference: Writes[Reference], given: Writes[Parameters]) -> None:
+@procedure
+def _use_given_reference(
+    problem: Problem, call: Arguments, reference: Writes[Reference], given: Writes[Parameters]
+) -> None:
+    forward(_take_given)
+    backward(_complete)
+    if corrects_set_points(problem):
+        with when(not_(reference.fits)):
+            _find_correction()
+            with when(reference.is_corrected):
+                forward(_correct)
+                _clear_findings(reference, given)
+                backward(_complete)
+    if problem.hard_rows and problem.has_affine_term:
+        with when(call.is_trajectory):
+            forward(_compare_with_bounds)
+
+
+@procedure
+def _use_target(problem: Problem, target: Target) -> None:
+    if problem.has_targets:
+        find_target()
+        forward(_take_target)
+        backward(_complete)
+    if problem.has_term("output"):
+        with when(target.is_limited):
+            forward(_keep_cost_on_outputs)
+
+
+def _clear_findings(reference: Writes[Reference], given: Writes[Parameters]) -> None:
     reference.is_finite, reference.fits, reference.is_steady = True, True, True
     given.state_rounding, given.input_rounding = 0, 0
 
 
-def _aim_at_origin(given: Writes[Parameters]) -> None:
+def _take_origin(given: Writes[Parameters]) -> None:
     given.x_ref, given.u_ref, given.u_ref_drop, given.affine_term, given.linear_cost = 0, 0, 0, 0, 0
 
 
@@ -116,7 +132,7 @@ def _complete(
     size = largest(ca.fmax(ca.fmax(ca.fabs(x_ref), ca.fabs(next_x_ref)), ca.fabs(push)) / data.state_unit)
     in_units = REFERENCE_TOLERANCE * ca.fmin(size, 1) + COMPUTED * size + 10 * data.noise
     if problem.n_integrating:
-        # Loads hold the rounding of the estimate.
+        # Integrating disturbances hold the rounding of the estimate.
         in_units += COMPUTED * largest(ca.fabs(given.state) / data.state_unit)
     fits = every(ca.fabs(miss) <= REFERENCE_TOLERANCE * balanced + in_units * data.state_unit)
     given.affine_term, given.linear_cost = either(fits, 0, miss), 0
@@ -145,23 +161,23 @@ def _keep_cost_on_outputs(
 ) -> None:
     """The cost stays on y - y_ref, or a saturated heater would be turned off to cool down to its target.
 
-    A steady target adds its costate as a price on the last state, which makes it the optimum to rest there.
-    Where no row limits it, the two cancel. One that keeps a margin has no pull, which would use that up.
+    A steady target adds its costate as a linear cost of the last state, so that to rest there is optimal.
+    Where no row limits it, the two cancel. One that keeps a margin has no such cost, which would use that up.
     """
     keeps_margin, weight = all_of(target.is_projected, largest(steady.keeps_margin) > 0), steady.output_weight
     given.has_linear_cost = all_of(any_of(target.is_projected, not_(reference.is_steady)), not_(keeps_margin))
     miss, given.shortfall = steady.C @ given.x_ref - call.outputs_asked, given.has_linear_cost * target.shift
     slope, cost = 2 * (steady.C.T @ (weight @ miss)), quadratic(weight, miss)
-    price = either(reference.is_steady, steady.costate @ ca.vertcat(slope, target.duals), 0)
+    costate = either(reference.is_steady, steady.costate @ ca.vertcat(slope, target.duals), 0)
     runs, ends = (
         all_of(given.has_linear_cost, stage.within(0, stage.problem.horizon - 1)),
         equal(stage.index, stage.problem.horizon),
     )
-    given.linear_cost = either(runs, slope, either(all_of(given.has_linear_cost, ends), price, 0))
+    given.linear_cost = either(runs, slope, either(all_of(given.has_linear_cost, ends), costate, 0))
     given.cost_of_target += either(stage.within(0, stage.problem.horizon - 1), cost, 0)
 
 
-def _hold_against_bounds(stage: Stage, reference: Writes[Reference]) -> None:
+def _compare_with_bounds(stage: Stage, reference: Writes[Reference]) -> None:
     given = stage.given
     for rows in stage.problem.hard_rows:
         values = stage.row_values(rows, given.x_ref, given.u_ref, -given.u_ref_drop)
@@ -195,6 +211,7 @@ def _typing_error(vector: ca.MX) -> ca.MX:
     return ca.fmin(TYPED, MOST_TYPED_SHARE * largest(ca.fabs(vector))) + SINGLE_PRECISION * ca.fabs(vector)
 
 
+@procedure
 def _find_correction(steady: Steady, call: Arguments, ahead: _Ahead, reference: Writes[Reference]) -> None:
     x_ref = ahead.x_ref
     of_state = steady.correction[:, : x_ref.numel()]
@@ -222,5 +239,4 @@ def _correct(
 
 
 def _advance_reference(stage: Stage, given: Writes[Parameters]) -> None:
-    if not stage.problem.has_linear_dynamics:
-        given.x_ref_successor = stage.dynamics(given.x_ref, given.u_ref)
+    given.x_ref_successor = stage.dynamics(given.x_ref, given.u_ref)

@@ -155,7 +155,7 @@ class Announcer:
             sequence = self._sequence(k, seen, request)
             ahead = windows(_with_last_repeated(sequence)[:, None], stages)
         told, played = ahead, ahead[:, 0, 0]
-        if problem.n_successors:
+        if problem.has_limited_preview:
             told, played = _revealed(ahead, request)
             # What is worked out here must not depend on modes that are yet unknown.
             sequence, ahead = sequence.clip(min=0), ahead.clip(min=0)
@@ -186,9 +186,9 @@ class Announcer:
     def _sequence(self, k: int, count: int, request: Request) -> np.ndarray:
         """The modes from k on; with a limited preview, their guess."""
         problem = self.problem
-        if request.modes is not None and not problem.n_successors:
+        if request.modes is not None and not problem.has_limited_preview:
             return request.modes
-        if problem.n_successors and problem.switched.schedule is None:
+        if problem.has_limited_preview and problem.switched.schedule is None:
             if problem.preview and request.modes is None:
                 raise ValueError(
                     f"modes is needed: give the {problem.preview} known mode(s) from this step on"

@@ -64,7 +64,7 @@ class ArgumentWriter:
             modes = self._announcer.announce(0, self._period, Request()).modes[:, :, 0]
             self._by_phase = np.ascontiguousarray(np.column_stack([modes, 1.0 + np.arange(self._period)]))
         # Where the schedule is not tabulated, only Python can fill in the guess.
-        has_guess = is_plain and problem.n_successors and (self._period or schedule is None)
+        has_guess = is_plain and problem.has_limited_preview and (self._period or schedule is None)
         least = (problem.preview or 0) if has_guess else problem.length
         self.binding = Binding(self._by_phase, self._period, len(self._known_modes), least, self._slots())
 
@@ -107,7 +107,7 @@ class ArgumentWriter:
             self._write_state(x)
         if type(k) is not int or k < 0:
             k = as_integer(k, "k", 0)
-        if last_mode is not None or self._problem.n_successors:
+        if last_mode is not None or self._problem.has_limited_preview:
             return self._write_in_general(k, modes, x_ref, u_ref, y_ref, d, u_prev, guess, last_mode)
         if modes is y_ref is d is guess is None and self._write_equilibrium(x_ref, u_ref):
             return None if u_prev is None else self._write_u_prev(u_prev)

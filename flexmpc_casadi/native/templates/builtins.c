@@ -193,7 +193,7 @@ static int write_modes(const call_binding *b, py_object *value, int64_t k) {
   const int may_be_few = b->least_modes < b->modes.read;
   if (b->phases && (value == py.none || may_be_few))
     memcpy(modes, b->phases + k % b->period * (stages + 1), sizeof(double) * (size_t)(stages + 1));
-  /* NO_GUESS of control/arguments.py. */
+  /* NO_GUESS of algorithm/arguments.py. */
   for (int64_t j = 0; may_be_few && !b->phases && j < stages; ++j) modes[j] = -1;
   if (value == py.none) return b->period > 0 || !b->least_modes;
   given_numbers given;
@@ -248,16 +248,10 @@ static py_object *run_call(py_object *self, py_object *const *arguments, intptr_
   program_state *w = b->w;
   if (count != 10 || !write_call(b, arguments)) return py.Py_IncRef(py.none), py.none;
   void *thread = py.PyEval_SaveThread();
-  if (in_loop) review_and_advance_program(w);
-  const int solves = !in_loop || w->playback.due[0] != 0;
-  if (solves) {
-    const double start = seconds();
-    if (in_loop) solve_and_advance_program(w);
-    else solve_and_apply_program(w);
-    w->outcome.solve_time[0] = seconds() - start;
-  }
+  if (in_loop) sample_program(w);
+  else solve_program(w);
   py.PyEval_RestoreThread(thread);
-  if (solves && w->outcome.settled[0] == 0) return py.PyBool_FromLong(0);
+  if (w->flow.exit[0] != 0) return py.PyBool_FromLong(0);
   if (in_loop && w->playback.due[0] == 0) return py.PyBool_FromLong(1);
   return new_plan(b, arguments[9]);
 }

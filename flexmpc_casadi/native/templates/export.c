@@ -88,15 +88,11 @@ static int sample(${prefix}_controller *controller, const double *measured, cons
                   const double *x_ref, const double *y_ref, double *u) {
   program_state *w = (program_state *)controller->memory;
   announce(controller, measured, controller->k++, modes, x_ref, y_ref);
-  review_program(w);
+  sample_program(w);
 @hindsight
   w->arguments.last_mode[0] = 0;
 @end
-  if (w->playback.due[0] != 0) {
-    solve_in_loop_program(w);
-    if (w->outcome.ok[0] == 0) return 0;
-  }
-  advance_program(w);
+  if (w->outcome.ok[0] == 0) return 0;
   for (int i = 0; i < P; ++i) u[i] = w->playback.last_input[i];
   return 1;
 }
@@ -113,7 +109,6 @@ int ${prefix}_solve(${prefix}_controller *controller, const double *x, unsigned 
 @end
 @state
   if (w->outcome.ok[0] == 0) return 0;
-  apply_plan_program(w);
   for (int j = 0; j < HORIZON; ++j)
     for (int i = 0; i < P; ++i) plan->inputs[j][i] = w->outcome.inputs[j][i];
   for (int j = 0; j <= HORIZON; ++j)

@@ -60,30 +60,21 @@ static void move_plant_by(program_state *w, const plant_step *plant) {
 }
 
 /* Runs the steps from `step` up to `end` and returns the first that it did not finish. It stops
-   early with w->outcome.settled cleared at a solve that Python must look at, and also after `patience`
+   early at a sample that has a request for Python, and also after `patience`
    seconds, so that Python can see a Ctrl-C. `plant` has an entry for each step, or is null for the
    program's linear plant. */
 EXPORTED int64_t closed_loop(program_state *w, int64_t step, int64_t end, double patience, const plant_step *plant,
                              const channel *feeds, int64_t feed_count, const channel *records, int64_t record_count) {
   const double deadline = seconds() + patience;
-  w->outcome.settled[0] = 1;
   for (; step < end; ++step) {
     for (int64_t i = 0; i < feed_count; ++i) feed(w, feeds + i, step);
-    measure_program(w);
-    review_program(w);
-    double now = 0;
-    if (w->playback.due[0] != 0) {
-      const double start = seconds();
-      solve_in_loop_program(w);
-      now = seconds();
-      w->outcome.solve_time[0] = now - start;
-      if (w->outcome.settled[0] == 0) return step;
-    }
-    advance_program(w);
+    measure_plant_program(w);
+    sample_program(w);
+    if (w->flow.exit[0] != 0) return step;
     if (plant) move_plant_by(w, plant + step);
-    else plant_program(w);
+    else move_plant_program(w);
     for (int64_t i = 0; i < record_count; ++i) record(w, records + i, step);
-    if (now > deadline) return step + 1;
+    if (w->stopwatch.stop[0] > deadline) return step + 1;
   }
   return step;
 }
