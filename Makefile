@@ -21,6 +21,7 @@ test-lowest: $(LOWEST)/.installed
 	$(ONE_THREAD) $(LOWEST)/bin/python -m pytest $(TEST_ARGS)
 
 # Choose a part with `make bench BENCH_ARGS='-k problem2'`. BENCH_WITHOUT=qocogen saves the slow builds.
+# `BENCH_ARGS='--baseline COMMIT'` adds the comparisons with that commit.
 bench: $(VENV)/.installed-bench
 	$(ONE_THREAD) $(BIN)/python -m pytest benchmarks \
 		--benchmark-columns=median,max,rounds $(BENCH_ARGS)

@@ -1,8 +1,28 @@
-"""Collects what the benchmarks measure, and writes the report when the run ends."""
+"""Supplies the baseline commit, collects what the benchmarks measure, and writes the report at the end."""
+
+import os
 
 import pytest
+from harness.history import package_at
 
 _RESULTS = pytest.StashKey()
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--baseline",
+        metavar="COMMIT",
+        default=os.environ.get("BENCH_COMMIT"),
+        help="the commit to compare this checkout with; by default BENCH_COMMIT",
+    )
+
+
+@pytest.fixture(scope="session")
+def baseline(request, tmp_path_factory):
+    """The package as it was at the baseline commit."""
+    if not (commit := request.config.getoption("baseline")):
+        pytest.skip("name the commit to compare with by --baseline")
+    return package_at(commit, tmp_path_factory.mktemp("baseline"))
 
 
 @pytest.fixture(scope="session")

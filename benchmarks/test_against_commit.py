@@ -1,11 +1,16 @@
-"""This checkout against an earlier commit, which BENCH_COMMIT names. The two take turns."""
+"""This checkout against the baseline commit. The two take turns."""
 
 import os
+import subprocess
+import sys
+import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
-from harness.history import package_at
+from harness.closed_loops import KINDS
+from harness.drivers import arguments_at
 from harness.plants import CHAIN, PAPER_CASES, QUADROTOR
 from harness.timing import median_wall_time, replay_ours
 from harness.variants import STANDARD_QUADROTOR
@@ -18,12 +23,18 @@ CASES = [*PAPER_CASES, QUADROTOR, CHAIN, STANDARD_QUADROTOR]
 CONTESTS = [(case, workload, "auto") for case in CASES for workload in workload_names(case)]
 CONTESTS += [(case, next(iter(WORKLOADS)), solver) for case in PAPER_CASES for solver in ("ipopt", "fatrop")]
 
-
-@pytest.fixture(scope="module")
-def earlier(tmp_path_factory):
-    if not (commit := os.environ.get("BENCH_COMMIT")):
-        pytest.skip("set BENCH_COMMIT to the commit to compare with")
-    return package_at(commit, tmp_path_factory.mktemp("earlier"))
+# Imports are not timed, except those that the package puts off until they are needed.
+FIRST_USE = """
+import sys, time
+import flexmpc_casadi as fm
+from harness.closed_loops import KINDS
+from harness.drivers import arguments_at
+assert fm.__file__ == sys.argv[2]
+start = time.perf_counter()
+loop = KINDS[sys.argv[1]](fm)
+loop.controller.step(loop.x0, **arguments_at(loop, 0))
+print(time.perf_counter() - start)
+"""
 
 
 def report_turns(capsys, title, now, before):
@@ -33,22 +44,22 @@ def report_turns(capsys, title, now, before):
         turns += [(now(), before()), (before(), now())[::-1]]
     ratio, (new, old) = np.median([a / b for a, b in turns]), 1e6 * np.median(turns, axis=0)
     with capsys.disabled():
-        print(f"\n{title:32} {new:9.1f} us now, {old:9.1f} us before, ratio {ratio:.3f}", end="")
+        print(f"\n{title:40} {new:10.1f} us now, {old:10.1f} us before, ratio {ratio:.3f}", end="")
 
 
 @pytest.mark.parametrize(("case", "name", "solver"), CONTESTS, ids=lambda part: getattr(part, "name", part))
-def test_solve_against_commit(case, name, solver, earlier, capsys):
+def test_solve_against_commit(case, name, solver, baseline, capsys):
     workload = WORKLOADS[name](case)[: 200 if solver == "auto" else 30]
 
     def timer(package):
         mpc = case.controller(package, solver=solver, warm_start=name != "cold")
         return lambda: median_wall_time(replay_ours(case, mpc, workload))
 
-    report_turns(capsys, f"{case.name}, {name}, {solver}", timer(fm), timer(earlier))
+    report_turns(capsys, f"{case.name}, {name}, {solver}", timer(fm), timer(baseline))
 
 
 @pytest.mark.parametrize("case", [QUADROTOR], ids=lambda case: case.name)
-def test_inside_the_level_against_commit(case, earlier, capsys):
+def test_inside_the_level_against_commit(case, baseline, capsys):
     """The same weights for both. Only here can they have a certificate that reaches beyond the level."""
     plain = case.controller()
     designed = fm.design_weights(plain.system, cost=plain.cost, constraints=plain.constraints)
@@ -63,12 +74,12 @@ def test_inside_the_level_against_commit(case, earlier, capsys):
         mpc = package.FlexMPC(base.system, base.cost, decrease, case.horizon, base.constraints)
         return lambda: np.median([mpc.solve(x).solve_time for x in states])
 
-    report_turns(capsys, f"{case.name}, inside the level", timer(fm), timer(earlier))
+    report_turns(capsys, f"{case.name}, inside the level", timer(fm), timer(baseline))
 
 
 @pytest.mark.parametrize("call", ["step", "simulate"])
 @pytest.mark.parametrize("case", [*PAPER_CASES, QUADROTOR], ids=lambda case: case.name)
-def test_loop_against_commit(case, call, earlier, capsys):
+def test_loop_against_commit(case, call, baseline, capsys):
     steps = 100
 
     def timer(package):
@@ -89,4 +100,67 @@ def test_loop_against_commit(case, call, earlier, capsys):
 
         return seconds
 
-    report_turns(capsys, f"{case.name}, {call} per sample", timer(fm), timer(earlier))
+    report_turns(capsys, f"{case.name}, {call} per sample", timer(fm), timer(baseline))
+
+
+@pytest.mark.parametrize(
+    "kind",
+    ["sqp_pendulum", "sqp_obstacle_relaxed", "preview0", "preview2_bounded", "far_away", "output_feedback"],
+)
+def test_sample_against_commit(kind, baseline, capsys):
+    """`step` on the measurements of a simulated loop. The mean counts, since only some samples solve."""
+
+    def timer(package):
+        loop = KINDS[kind](package)
+        mpc = loop.controller
+        run = mpc.simulate(loop.x0, loop.steps, **loop.signals)
+        measured = run.states[:-1] if run.measurements is None else run.measurements
+        calls = [(each, arguments_at(loop, k)) for k, each in enumerate(measured)]
+
+        def seconds():
+            mpc.reset()
+            start = time.perf_counter()
+            inputs = [mpc.step(each, **arguments) for each, arguments in calls]
+            end = time.perf_counter()
+            np.testing.assert_allclose(inputs, run.inputs, atol=1e-6)
+            return (end - start) / loop.steps
+
+        return seconds
+
+    report_turns(capsys, f"{kind}, step per sample", timer(fm), timer(baseline))
+
+
+@pytest.mark.parametrize("kind", ["problem2_compiled", "bounded", "sqp_pendulum"])
+def test_portable_function_against_commit(kind, baseline, capsys):
+    def timer(package):
+        loop = KINDS[kind](package)
+        solve = loop.controller.to_function()
+
+        def seconds():
+            start = time.perf_counter()
+            result = solve(x=loop.x0, **({"k": 0} if "k" in solve.name_in() else {}))
+            end = time.perf_counter()
+            assert result["ok"] == 1
+            return end - start
+
+        return seconds
+
+    report_turns(capsys, f"{kind}, to_function", timer(fm), timer(baseline))
+
+
+@pytest.mark.parametrize("kind", ["problem1_compiled", "bounded", "far_away", "preview0", "sqp_pendulum"])
+def test_first_use_against_commit(kind, baseline, capsys):
+    """From the design to the first input, each time in a new process with an empty compile cache."""
+
+    def timer(package):
+        path = os.pathsep.join([str(Path(package.__file__).parents[1]), str(Path(__file__).parent)])
+
+        def seconds():
+            with tempfile.TemporaryDirectory() as cache:
+                environment = os.environ | {"PYTHONPATH": path, "FLEXMPC_CACHE": cache}
+                command = [sys.executable, "-P", "-c", FIRST_USE, kind, package.__file__]
+                return float(subprocess.check_output(command, env=environment))
+
+        return seconds
+
+    report_turns(capsys, f"{kind}, first use", timer(fm), timer(baseline))
