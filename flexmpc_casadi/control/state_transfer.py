@@ -14,6 +14,7 @@ from ..algorithm.stability.pending import Accumulated
 from ..model.validation import Array
 from ..packing.packed import Packed
 from ..problem.problem import Problem
+from ..problem.structure import fingerprint
 from ..program.memory import Memory
 from .runner import Runner
 
@@ -106,5 +107,6 @@ def _have_same_adc(first: Problem, second: Problem) -> bool:
         np.array_equal(first.decrease.weights, second.decrease.weights)
         and np.array_equal(first.P, second.P)
         and (first.decrease.epsilon, first.q) == (second.decrease.epsilon, second.q)
-        and first.own_adc == second.own_adc
+        and fingerprint(first.V) == fingerprint(second.V)
+        and fingerprint(first.alpha) == fingerprint(second.alpha)
     )

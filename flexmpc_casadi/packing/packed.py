@@ -8,14 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..algorithm.target.steady_state import Steady
-from ..design.certificate import Certificate, covers_any_modes, limits_mismatch, model_mismatch, objection
+from ..design.certificate import Certificate, limits_mismatch, model_mismatch
 from ..model.validation import Array
 from ..problem.problem import Problem
 from .certificate_data import certificate_values, input_values, schedule_values
 from .kalman_gain import filter_values
+from .objections import find_objection
 from .preview_tables import preview_values, require_followable
 from .problem_data import ASPECTS, Values, changed_aspects, problem_values
-from .steady_states import rejects_any_disturbance, steady_values
+from .steady_states import steady_values
 from .targets import bound_values, target_values
 from .units import Units
 
@@ -30,11 +31,11 @@ class Packed:
     values
         The numbers of the problem and of the settings, by field.
     news
-        Those that may differ from the ones of a `previous` loading of the same structure.
+        Those that may differ from the ones of a `previous` packing of the same structure.
     certificate
         The one that fits the problem, if any.
-    load_directions
-        The effect of the observer's loads on the next state.
+    integrating_directions
+        The effect of the observer's integrating disturbances on the next state.
     """
 
     units: Units
@@ -61,8 +62,8 @@ class Packed:
         else:
             self.units, self._candidate = Units(problem), _candidate(problem)
             self._take_system(previous)
-            of_promise = input_values(problem) | schedule_values(problem) if problem.decrease else {}
-            self.news = self._of_system | of_promise
+            of_stability = input_values(problem) | schedule_values(problem) if problem.decrease else {}
+            self.news = self._of_system | of_stability
             if problem.has_limited_preview:
                 effect = np.asarray(self._of_system[Steady.effect])
                 self.news |= preview_values(problem, effect, self.units.state)
@@ -118,43 +119,7 @@ class Packed:
     @cached_property
     def objection(self) -> str | None:
         """Why no certificate covers the problem, or None."""
-        problem = self.problem
-        if problem.decrease is None:
-            return "Standard MPC has no certificate."
-        if (certificate := problem.decrease.certificate) is None:
-            return "The weights carry no certificate; get one from design_weights or certify."
-        if problem.observer and (reason := self._objection_to_observer()):
-            return reason
-        # With a limited preview the controller itself watches over the switching.
-        if self.certificate and not (
-            problem.has_limited_preview or self._has_schedule or covers_any_modes(certificate)
-        ):
-            return (
-                "The certificate covers only some switching, "
-                "and modes arrive at run time; see plan.certified."
-            )
-        return objection(certificate, problem.system, problem.decrease, problem.limits, problem.horizon)
-
-    @property
-    def _has_schedule(self) -> bool:
-        return isinstance(self.problem.switched.schedule, tuple)
-
-    def _objection_to_observer(self) -> str | None:
-        problem = self.problem
-        if problem.hard_rows or problem.limits.has_functions:
-            return (
-                "The proof with an observer allows no hard constraints, not even on the inputs: "
-                "a jump of the estimate can put the decrease out of their reach."
-            )
-        if problem.has_limited_preview or (len(problem.modes) > 1 and not self._has_schedule):
-            return "The filter is proven to converge only under a repeating schedule that is known ahead."
-        if self.values[Steady.is_average] or not rejects_any_disturbance(
-            problem, np.asarray(self.values[Steady.effect]), self._units
-        ):
-            return "For some outputs, loads or disturbances the modes have no steady state in common."
-        if self.certificate and np.isinf(self.certificate.disturbance_gain):
-            return "A weight before the last is 0, which lets errors of the estimate grow without bound."
-        return None
+        return find_objection(self.problem, self.certificate, self.values)
 
 
 def _bytes(value: ArrayLike) -> bytes:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
 from typing import TypedDict
 
 import casadi as ca
@@ -22,20 +21,8 @@ from ..model.switched import SwitchedSystem, as_switched, output_matrices
 from ..model.systems import LinearSystem, System, TimeVaryingSystem
 from ..model.timetables import changes_with_step
 from ..model.validation import MAX_HORIZON, Array, as_integer, shallow_copy
-
-# horizon * (states + inputs + constraint rows)**2; the solvers' memory is a few doubles for each.
-MAX_SIZE = 30_000_000
-
-
-@dataclass(frozen=True)
-class FunctionRows:
-    """function(x, u, all path parameters) <= 0 at the stages first..last, in one mode or in all."""
-
-    name: str
-    function: ca.Function
-    first: int
-    last: int
-    mode: int | None
+from .constraint_functions import function_rows, if_traced
+from .structure import padded, require_moderate_size, signature
 
 
 class Parts(TypedDict):
@@ -59,16 +46,16 @@ class Problem:
         The system of each mode. If its matrices are functions of k, each stage is a mode.
     has_targets
         Whether the program can work out the steady state for outputs and disturbances.
-    can_drift
+    has_affine_term
         Whether it takes references that the model cannot follow.
     is_lean
         Whether the solver is to keep little between solves, to spare memory.
     general_part
         What takes the problem out of the convex class that the Riccati solver covers, or None.
-    observer, loads
-        The filter that stands before the controller, if any, and how many loads that estimates.
-    preview, edges
-        That of the certificate, and the most edges that leave one of its nodes; None and 0 without one.
+    observer, n_integrating
+        The filter that stands before the controller, if any, and its integrating disturbances.
+    preview, n_successors
+        That of the certificate, and the most successors of one of its nodes; None and 0 without one.
     most_transitions, most_entries
         The room for its automaton and its tables.
     """
@@ -105,8 +92,8 @@ class Problem:
         if decrease:
             self.decrease = decrease = traced_decrease(aligned_with(decrease, system), n, p)
         self.P = lyapunov_matrix(decrease, n) if decrease else np.eye(n)
-        self.V = _traced(self.decrease.V) if self.decrease else None
-        self.alpha = _traced(self.decrease.alpha) if self.decrease else None
+        self.V = if_traced(self.decrease.V) if self.decrease else None
+        self.alpha = if_traced(self.decrease.alpha) if self.decrease else None
 
         self._find_structure()
 
@@ -144,7 +131,7 @@ class Problem:
         )
 
     def with_reach(self, reach: int) -> Problem:
-        """The same problem, looking no further than this for a way into the level."""
+        """The same problem, looking no further than this for a plan into the sublevel set."""
         shorter = shallow_copy(self)
         shorter.reach = min(self.reach, reach)
         return shorter
@@ -195,16 +182,17 @@ class Problem:
         return self._structure_of_parts, self.settles, variant
 
     @property
-    def own_adc(self) -> Hashable:
-        """Equal for two problems whose own V and alpha are the same, if they have any."""
-        return tuple(
-            None if function is None else _fingerprint(function) for function in (self.V, self.alpha)
-        )
+    def functions(self) -> list[ca.Function | None]:
+        """Each that the user can give, or None."""
+        functions: list[object] = [self.V, self.alpha]
+        functions += [function for each in self._traced for function in (each.path, each.terminal_set)]
+        functions += [term for cost in self.costs for term in (cost.stage, cost.terminal)]
+        functions += [mode.f if isinstance(mode, NonlinearSystem) else None for mode in self.modes]
+        return list(map(if_traced, functions))
 
     @property
     def own_functions(self) -> list[ca.Function]:
-        """All that the user has given."""
-        return [function for function in self._functions() if function is not None]
+        return [function for function in self.functions if function is not None]
 
     @property
     def schedule_period(self) -> int:
@@ -269,7 +257,11 @@ class Problem:
         self.rows, self._traced = self.limits.rows, self.limits.traced()
         self.constraints = self._traced if self.limits.is_list else self._traced[0]
         self._path_tables = [table for each in self._traced if (table := path_parameters(each))]
-        self.function_rows = self._function_rows() if self.limits.has_functions else []
+        self.function_rows = (
+            function_rows(self._traced, self.n, self.p, self.horizon, self.length)
+            if self.limits.has_functions
+            else []
+        )
         self.has_bounds_by_mode = len(self.limits.bounds) > 1 and not self.limits.has_timetable
         self.has_moving_path = any(changes_with_step(each.path_parameters) for each in self._traced)
 
@@ -289,7 +281,7 @@ class Problem:
 
     def _find_structure(self) -> None:
         """All that follows from the kinds of terms and constraints, whatever their numbers."""
-        limits, system, decrease = self.limits, self.system, self.decrease
+        limits, decrease = self.limits, self.decrease
         self.has_timetable = bool(limits.has_timetable or self.timed_prices or self.has_moving_path)
         self.has_own_cost = any(callable(c.stage) or callable(c.terminal) for c in self.costs)
         self._tracks = self.has_own_cost or any(map(self.has_term, ("Q", "output", "state_l1", "terminal")))
@@ -302,92 +294,21 @@ class Problem:
             "a V or alpha of your own": self.V is not None or self.alpha is not None,
         }
         self.general_part = next((part for part, present in general.items() if present), None)
-        # How far the program can look for a way into the level, should the certificate fit.
+        # How far the program can look for a plan into the sublevel set, should the certificate fit.
         certificate = decrease.certificate if decrease and self.is_convex and not self.varying else None
         self.reach = certificate.reach if certificate is not None and self.hard_rows else 0
         self.reach *= not limits.has_uneven_limits
-        self._require_moderate_size()
+        require_moderate_size(self)
         proof = decrease.certificate if decrease else None
         self.preview = None if proof is None else proof.preview
         self.n_successors, transitions, entries = (0, 0, 0) if proof is None else proof._table_sizes
-        self.most_transitions, self.most_entries = _padded(transitions, 16), _padded(entries, 32)
+        self.most_transitions, self.most_entries = padded(transitions, 16), padded(entries, 32)
 
-        sizes = (self.n, self.p, self.horizon, self.length, len(self.modes), decrease is None)
-        signals = (system.n_outputs, system.n_disturbances, self.varying is None)
-        terms = tuple(map(self.has_term, ("state_l1", "input_l1", "input_rate", "terminal", "output")))
-        rows = tuple((r.name, r.upper.size, r.soft) for r in self.rows)
-        bounds = (self.has_bounds_by_mode, limits.has_timetable, limits.has_uneven_limits)
-        functions = None if self.is_convex else (self.order, self.q, self._function_texts())
-        tables = (self.preview, self.n_successors, self.most_transitions, self.most_entries)
-        previews = (self.timed_prices, self.has_moving_path, tables)
-        self._structure_of_parts = (sizes, signals, terms, rows, bounds, functions, previews)
+        self._structure_of_parts = signature(self)
 
     def _span(self, rows: LinearRows, sizes: list[int]) -> slice:
         place = [each.name for each in self.rows].index(rows.name)
         return slice(sum(sizes[:place]), sum(sizes[: place + 1]))
-
-    def _function_texts(self) -> tuple[Hashable, ...]:
-        return tuple(None if function is None else _fingerprint(function) for function in self._functions())
-
-    def _functions(self) -> list[ca.Function | None]:
-        functions: list[object] = [self.V, self.alpha]
-        functions += [function for each in self._traced for function in (each.path, each.terminal_set)]
-        functions += [term for cost in self.costs for term in (cost.stage, cost.terminal)]
-        functions += [mode.f if isinstance(mode, NonlinearSystem) else None for mode in self.modes]
-        return list(map(_traced, functions))
-
-    def _function_rows(self) -> list[FunctionRows]:
-        x, u = ca.MX.sym("x", self.n), ca.MX.sym("u", self.p)
-        sizes = [table.size for table in self._path_tables]
-        parameters = ca.MX.sym("parameters", sum(sizes))
-        remaining, found = (
-            iter(ca.vertsplit(parameters, np.cumsum([0, *sizes]).tolist()) if sizes else ()),
-            [],
-        )
-        for index, each in enumerate(self._traced):
-            parts = []
-            if (path := _traced(each.path)) is not None:
-                values = path.call([x, u] if each.path_parameters is None else [x, u, next(remaining)])[0]
-                direct = np.array(ca.which_depends(values, u, 1, True))
-                parts.append(("path_xu", values[np.flatnonzero(direct).tolist(), 0], 0, self.length - 1))
-                parts.append(("path_x", values[np.flatnonzero(~direct).tolist(), 0], 1, self.length))
-            if (terminal_set := _traced(each.terminal_set)) is not None:
-                parts.append(("terminal_set", terminal_set.call([x])[0], self.horizon, self.horizon))
-            mode, suffix = (index, f"_in_mode_{index}") if len(self._traced) > 1 else (None, "")
-            found += [
-                FunctionRows(
-                    name + suffix, ca.Function(name, [x, u, parameters], [values]), first, last, mode
-                )
-                for name, values, first, last in parts
-                if values.numel()
-            ]
-        return found
-
-    def _require_moderate_size(self) -> None:
-        width = self.n + self.p * (2 if self.has_rate else 1)
-        size = self.length * width * (width + sum(r.upper.size for r in self.rows if r.matrix is not None))
-        if size > MAX_SIZE:
-            raise ValueError(
-                f"horizon={self.horizon} with {self.n} states and {self.p} inputs is beyond the size limit; "
-                f"use a horizon of at most {self.length * MAX_SIZE // size}, or a smaller model"
-            )
-
-
-def _padded(count: int, least: int) -> int:
-    """To a power of two, so that similar certificates share a program."""
-    return max(1 << (count - 1).bit_length(), least) if count else 0
-
-
-def _traced(part: object) -> ca.Function | None:
-    """The part, if it is a function: those of a Problem are all traced."""
-    return part if isinstance(part, ca.Function) else None
-
-
-def _fingerprint(function: ca.Function) -> Hashable:
-    try:
-        return function.serialize()
-    except RuntimeError:
-        return hash(function)
 
 
 def _first_steps(system: TimeVaryingSystem, count: int) -> SwitchedSystem:

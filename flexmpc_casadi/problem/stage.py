@@ -15,9 +15,10 @@ from ..model.rows import LinearRows
 from ..model.systems import LinearSystem
 from ..program.logic import all_of, either, equal
 from ..program.state import Bundle, Expression, Place
+from .constraint_functions import FunctionRows
 from .data import ProblemData, StageData
 from .instance import Instance, Parameters, Stability
-from .problem import FunctionRows, Problem
+from .problem import Problem
 
 # How far a constraint may be passed: this share of its bound, plus this many units of the scale.
 BOUND_TOLERANCE, UNIT_TOLERANCE = 1e-8, 1e-9

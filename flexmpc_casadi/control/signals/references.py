@@ -29,7 +29,6 @@ class References:
         self._steady_input = lru_cache(maxsize=4096)(self._search_input)
         self._completed = lru_cache(maxsize=4096)(self._complete)
         self._corrected = lru_cache(maxsize=4096)(self._correct)
-        self.equilibrium = lru_cache(maxsize=4096)(self._equilibrium)
         # An own loop passes the same trajectory at every step, and aligning it copies all its rows.
         self._aligned = lru_cache(maxsize=1)(partial(aligned_with, system=problem.system, prefix="x_ref."))
         self._residuals: dict[int, ca.Function] = {}
@@ -86,15 +85,6 @@ class References:
     @cached_property
     def _equilibria(self) -> Equilibria:
         return Equilibria([mode_function(mode) for mode in self._problem.modes])
-
-    def _equilibrium(self, x_bytes: bytes, u_bytes: bytes) -> Point | None:
-        """`laid_out` for one mode and a set-point, of which either part may be empty. None if not finite."""
-        x, u = np.frombuffer(x_bytes), np.frombuffer(u_bytes)
-        if not (np.isfinite(x).all() and np.isfinite(u).all()):
-            return None
-        x_ref, u_ref = self.laid_out(0, np.zeros((1, 1, 1)), *(v[None] if v.size else None for v in (x, u)))
-        assert x_ref is not None and u_ref is not None
-        return x_ref[0, 0], u_ref[0, 0]
 
     def _best_inputs(self, x: Array) -> Array:
         return np.concatenate([self._input(mode, x, x) for mode in range(len(self._problem.modes))])

@@ -1,8 +1,9 @@
-"""Who writes the arguments of a call into the program's memory."""
+"""Writing the arguments of a call into the program's memory, where the library's builtins do not."""
 
 from __future__ import annotations
 
-from typing import cast
+from collections.abc import Hashable
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -18,55 +19,56 @@ from ...program.state import Field
 from .announcements import Announcement, Announcer, Request
 from .windows import Feeds, apply_feeds, constant
 
-_FLOAT = np.dtype(float)
 _LONGEST_TABULATED_SCHEDULE = 1000
-_FLAGS = Arguments.fields[: Arguments.fields.index(Arguments.state)]
-_X_REF, _U_REF, _U_PREV, _Y_REF, _D = map(
-    _FLAGS.index,
-    (Arguments.has_x_ref, Arguments.has_u_ref, Arguments.has_u_prev, Arguments.has_y_ref, Arguments.has_d),
-)
-_NO_FLAGS = np.zeros(len(_FLAGS)).data
+_MOST_REMEMBERED_NUMBERS = 500_000
+_NOT_PLAIN = object()
+_Signal = TypeVar("_Signal")
+_LAST_FLAG = Arguments.is_trajectory
 
 
 class ArgumentWriter:
-    """Python's only way to Arguments. `binding` tells a compiled library how to write the plainest calls."""
+    """Python's only way to Arguments. `binding` tells a compiled library how to write plain calls itself."""
 
     def __init__(self, announcer: Announcer, memory: Memory) -> None:
         problem = self._problem = announcer.problem
         self._announcer, self._memory = announcer, memory
-        self._state = _view(memory, Arguments.measurement if problem.observer else Arguments.state)
-        self._modes_and_phase = _view(memory, Arguments.mode, Arguments.phase)
-        self._flags = _view(memory, _FLAGS[0], _FLAGS[-1])
-        self._mode, self._phase = memory[Arguments.mode][:, 0], _view(memory, Arguments.phase)
-        self._x_ref, self._u_ref = memory[Arguments.x_ref], memory[Arguments.u_ref]
-        self._y_ref, self._d = memory[Arguments.y_ref], memory[Arguments.d]
-        self._has_equilibria = len(problem.modes) == 1 and not (
-            problem.has_linear_dynamics or problem.has_timetable
-        )
+        measured = Arguments.measurement if problem.observer else Arguments.state
+        # It is quicker to assign than an array, and takes nothing but floats in its own shape.
+        self._state = cast("memoryview[float]", memory.stretch(measured, measured).data)
+        self._flags = memory.stretch(Arguments.fields[0], _LAST_FLAG)
+        self._announced = memory.stretch(Arguments.fields[0], Arguments.d)
+        self._remembered: dict[Hashable, Array] = {}
         self._read_system()
 
     def follow(self, announcer: Announcer) -> None:
         """Go on with that of another problem of the same structure."""
         before, self._problem, self._announcer = self._problem, announcer.problem, announcer
-        if self._problem.system is not before.system and _timing(self._problem) != _timing(before):
-            self._read_system()
+        if self._problem.system is not before.system:
+            self._remembered.clear()
+            if _timing(self._problem) != _timing(before):
+                self._read_system()
 
     def _read_system(self) -> None:
         problem = self._problem
         schedule, takes_modes, has_rest = _timing(problem)
+        # After this many steps the same arguments mean the same; 0 if they never do.
+        self._period = 0
+        if not (problem.varying or problem.has_timetable or callable(schedule)):
+            self._period = len(schedule) if isinstance(schedule, tuple) else 1
+
         is_plain = not (problem.varying or problem.has_timetable or has_rest)
-        self._known_modes = frozenset(range(len(problem.modes)) if is_plain and takes_modes else ())
-        period = len(schedule) if is_plain and isinstance(schedule, tuple) else 0
-        self._period = period if period <= _LONGEST_TABULATED_SCHEDULE else 0
-        # At each phase of a periodic schedule, the modes of all stages and `Arguments.phase`.
-        self._by_phase: Array | None = None
-        if self._period and len(problem.modes) > 1:
-            modes = self._announcer.announce(0, self._period, Request()).modes[:, :, 0]
-            self._by_phase = np.ascontiguousarray(np.column_stack([modes, 1.0 + np.arange(self._period)]))
+        is_tabulated = (
+            is_plain and isinstance(schedule, tuple) and self._period <= _LONGEST_TABULATED_SCHEDULE
+        )
+        period, by_phase = self._period * is_tabulated, None
+        if period and len(problem.modes) > 1:
+            modes = self._announcer.announce(0, period, Request()).modes[:, :, 0]
+            by_phase = np.ascontiguousarray(np.column_stack([modes, 1.0 + np.arange(period)]))
         # Where the schedule is not tabulated, only Python can fill in the guess.
-        has_guess = is_plain and problem.has_limited_preview and (self._period or schedule is None)
+        has_guess = is_plain and problem.has_limited_preview and (period or schedule is None)
         least = (problem.preview or 0) if has_guess else problem.length
-        self.binding = Binding(self._by_phase, self._period, len(self._known_modes), least, self._slots())
+        known_modes = len(problem.modes) if is_plain and takes_modes else 0
+        self.binding = Binding(by_phase, period, known_modes, least, self._slots())
 
     def _slots(self) -> tuple[Slot, ...]:
         problem, stages = self._problem, self._problem.length + 1
@@ -99,36 +101,35 @@ class ArgumentWriter:
         guess: Numbers | None = None,
         last_mode: int | None = None,
     ) -> None:
-        """Check and write the arguments of one call. Laying out an Announcement takes longer than a solve,
-        so the usual cases go without one."""
+        """Check and write the arguments of one call.
+
+        To lay signals out along the horizon takes longer than a solve, so plain ones are remembered.
+        """
         try:
             self._state[:] = x  # type: ignore[assignment]
         except (TypeError, ValueError):
             self._write_state(x)
         if type(k) is not int or k < 0:
             k = as_integer(k, "k", 0)
-        if last_mode is not None or self._problem.has_limited_preview:
-            return self._write_in_general(k, modes, x_ref, u_ref, y_ref, d, u_prev, guess, last_mode)
-        if modes is y_ref is d is guess is None and self._write_equilibrium(x_ref, u_ref):
-            return None if u_prev is None else self._write_u_prev(u_prev)
-        if modes is None and self._period:
-            if self._by_phase is not None:
-                self._modes_and_phase[:] = self._by_phase[k % self._period].data
-        elif not self._write_listed_modes(modes):
-            return self._write_in_general(k, modes, x_ref, u_ref, y_ref, d, u_prev, guess)
-        self._flags[:] = _NO_FLAGS
-        if not (
-            u_ref is guess is None
-            and (x_ref is None or (y_ref is None and self._write_set_point(x_ref)))
-            and (y_ref is None or self._write_vector(y_ref, self._y_ref, _Y_REF))
-            and (d is None or self._write_vector(d, self._d, _D))
-        ):
-            return self._write_in_general(k, modes, x_ref, u_ref, y_ref, d, u_prev, guess)
-        return None if u_prev is None else self._write_u_prev(u_prev)
+        signals = (modes, x_ref, u_ref, y_ref, d, last_mode)
+        key = (k % self._period, *[v if v is None else _key(v) for v in signals]) if self._period else None
+        if (known := self._remembered.get(key)) is not None:
+            self._announced[:] = known
+        else:
+            self._announce(k, *signals)
+            if key and _NOT_PLAIN not in key:
+                if len(self._remembered) * self._announced.size > _MOST_REMEMBERED_NUMBERS:
+                    self._remembered.clear()
+                self._remembered[key] = self._announced.copy()
+        if u_prev is not None:
+            self._memory[Arguments.u_prev] = as_input(u_prev, "u_prev", self._problem.system)
+            self._memory[Arguments.has_u_prev] = True
+        if guess is not None:
+            self._write_guess(guess)
 
     def feeds(self, announcement: Announcement) -> Feeds:
         """The arguments of a stretch of steps, but for the state, for a loop that writes them itself."""
-        self._flags[:] = _NO_FLAGS
+        self._flags[:] = 0
         given = constant(1, len(announcement.modes))
         feeds = {
             Arguments.mode: announcement.modes,
@@ -154,68 +155,7 @@ class ArgumentWriter:
         else:
             self._state[:] = as_state(x, "x", system).data
 
-    def _write_set_point(self, x_ref: Numbers | Trajectory) -> bool:
-        """Returns whether the program can take it from there."""
-        if isinstance(x_ref, Trajectory) or not self._problem.has_linear_dynamics:
-            return False
-        if not self._write_vector(x_ref, self._x_ref, _X_REF):
-            self._x_ref[...], self._flags[_X_REF] = self._announcer.references.set_point(x_ref), 1.0
-        return True
-
-    def _write_equilibrium(self, x_ref: object, u_ref: object) -> bool:
-        """Returns whether it was a plain set-point, or the operating point, of one nonlinear mode."""
-        if not self._has_equilibria or (
-            x_ref is None and (u_ref is not None or not self._problem.system._rest)
-        ):
-            return False
-        self._flags[:] = _NO_FLAGS
-        for value, stages, flag in ((x_ref, self._x_ref, _X_REF), (u_ref, self._u_ref, _U_REF)):
-            if not (value is None or self._write_vector(value, stages, flag)):
-                return False
-        x, u = (
-            b"" if x_ref is None else self._x_ref[0].tobytes(),
-            b"" if u_ref is None else self._u_ref[0].tobytes(),
-        )
-        if (point := self._announcer.references.equilibrium(x, u)) is None:
-            return False
-        self._x_ref[...], self._u_ref[...] = point
-        self._flags[_X_REF] = self._flags[_U_REF] = 1.0
-        return True
-
-    def _write_vector(self, value: object, stages: Array, flag: int) -> bool:
-        """Returns whether it was a plain vector of the right size. The program looks for NaN."""
-        size = stages.shape[1]
-        if type(value) is np.ndarray:
-            is_plain = value.shape == (size,) and value.dtype is _FLOAT
-        elif type(value) is list:
-            is_plain = len(value) == size and PLAIN_NUMBERS.issuperset(map(type, value))
-        else:
-            is_plain = size == 1 and type(value) in PLAIN_NUMBERS
-        if not (is_plain and size):
-            return False
-        try:
-            stages[...] = cast(Array, value)
-        except OverflowError:
-            return False
-        self._flags[flag] = 1.0
-        return True
-
-    def _write_listed_modes(self, modes: Numbers | None) -> bool:
-        """Returns whether `modes` was a plain list or array of known modes."""
-        listed, length = modes.tolist() if type(modes) is np.ndarray else modes, self._problem.length
-        try:
-            if type(listed) is not list or len(listed) < length or not self._known_modes.issuperset(listed):
-                return False
-        except TypeError:
-            return False
-        self._mode[:length], self._phase[0] = listed[:length], 0.0
-        return True
-
-    def _write_u_prev(self, u_prev: Numbers) -> None:
-        self._memory[Arguments.u_prev] = as_input(u_prev, "u_prev", self._problem.system)
-        self._flags[_U_PREV] = 1.0
-
-    def _write_in_general(
+    def _announce(
         self,
         k: int,
         modes: Numbers | None,
@@ -223,31 +163,34 @@ class ArgumentWriter:
         u_ref: Numbers | None,
         y_ref: Numbers | Trajectory | None,
         d: Signal | None,
-        u_prev: Numbers | None,
-        guess: Numbers | None,
-        last_mode: int | None = None,
+        last_mode: int | None,
     ) -> None:
-        problem, memory, announcer = self._problem, self._memory, self._announcer
+        announcer = self._announcer
+        given = {Arguments.x_ref: x_ref, Arguments.y_ref: y_ref, Arguments.d: d}
+        # A signal that has dropped out still makes a sample, so it is left to the program to refuse.
+        dropouts = [field for field, value in given.items() if _has_dropout(value)]
+        x_ref, y_ref, d = _without_dropout(x_ref), _without_dropout(y_ref), _without_dropout(d)
         told = announcer.told_modes(modes)
         request = Request(
             told,
             x_ref
             if x_ref is None or isinstance(x_ref, Trajectory)
             else announcer.references.set_point(x_ref)[None],
-            None if u_ref is None else as_input(u_ref, "u_ref", problem.system)[None],
+            None if u_ref is None else as_input(u_ref, "u_ref", self._problem.system)[None],
             None if y_ref is None else announcer.given_outputs(y_ref),
             None if d is None else announcer.given_disturbances(d),
             None if told is None else len(told),
             None if last_mode is None else announcer.given_last_mode(last_mode),
         )
-        apply_feeds(memory, self.feeds(announcer.announce(as_integer(k, "k", 0), 1, request)), 0)
-        if u_prev is not None:
-            self._write_u_prev(u_prev)
-        if guess is not None:
-            inputs = as_rows(aligned(guess, "guess", PER_INPUT, problem.system), "guess", problem.p)
-            if len(inputs) != problem.length:
-                raise ValueError(f"guess must have shape ({problem.length}, {problem.p}), got {inputs.shape}")
-            memory[Arguments.guess][:-1], memory[Arguments.has_guess] = inputs, True
+        apply_feeds(self._memory, self.feeds(announcer.announce(k, 1, request)), 0)
+        self._memory.load(dict.fromkeys(dropouts, np.nan))
+
+    def _write_guess(self, guess: Numbers) -> None:
+        problem = self._problem
+        inputs = as_rows(aligned(guess, "guess", PER_INPUT, problem.system), "guess", problem.p)
+        if len(inputs) != problem.length:
+            raise ValueError(f"guess must have shape ({problem.length}, {problem.p}), got {inputs.shape}")
+        self._memory[Arguments.guess][:-1], self._memory[Arguments.has_guess] = inputs, True
 
 
 def _timing(problem: Problem) -> tuple[object, bool, bool]:
@@ -256,6 +199,21 @@ def _timing(problem: Problem) -> tuple[object, bool, bool]:
     return schedule, problem.switched is system, bool(system._rest)
 
 
-def _view(memory: Memory, first: Field, last: Field | None = None) -> memoryview[float]:
-    """It is quicker to assign than an array, and takes nothing but floats in its own shape."""
-    return cast("memoryview[float]", memory.stretch(first, last or first).data)
+def _key(value: object) -> Hashable:
+    """Equal for two arguments that hold the same plain numbers."""
+    if type(value) is np.ndarray and value.dtype.kind in "fi":
+        return value.dtype, value.shape, value.tobytes()
+    if type(value) is list or type(value) is tuple:
+        return tuple(value) if PLAIN_NUMBERS.issuperset(map(type, value)) else _NOT_PLAIN
+    return value if type(value) in PLAIN_NUMBERS else _NOT_PLAIN
+
+
+def _has_dropout(value: object) -> bool:
+    """Whether it is a plain vector with NaN or inf."""
+    if _key(value) is _NOT_PLAIN or (vector := np.asarray(value)).ndim > 1:
+        return False
+    return vector.dtype.kind == "f" and not np.isfinite(vector).all()
+
+
+def _without_dropout(value: _Signal) -> _Signal | Array:
+    return np.zeros(np.size(cast(Array, value))) if _has_dropout(value) else value

@@ -20,7 +20,8 @@ from itertools import accumulate
 import casadi as ca
 
 from ...model.rows import LinearRows
-from ...problem.problem import FunctionRows, Problem
+from ...problem.constraint_functions import FunctionRows
+from ...problem.problem import Problem
 from ...problem.sizes import INPUTS
 from ...problem.stage import part
 from ...program.algebra import stack
