@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 import pytest
-from design.design_oracles import on_level_set, pendulum, sequences
+from design_oracles import on_level_set, pendulum, sequences
 from harness.results import against
 from harness.timing import median_in_turns
+from limited_preview_loops import against_opponent, assert_keeps_the_promise, random_modes, seeded, told
 from test_design_speed import lossy_chain
-from unannounced import against_opponent, assert_keeps_the_promise, random_modes, seeded, told
 
 import flexmpc_casadi as fm
 from flexmpc_casadi.paper import problem2

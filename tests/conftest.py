@@ -8,15 +8,15 @@ from flexmpc_casadi.native.compiler import ZIG_FOLDER, zig_command
 
 os.environ["MPLBACKEND"] = "Agg"
 
-# These test the code as users get it. All others compile in haste, since they build many structures.
+# These test the code as users get it. All others optimise little, since they build many structures.
 FULLY_OPTIMISED = {
     "against_oracle",
     "cache",
     "dual_method",
     "export",
-    "machines",
     "paper_values",
-    "references",
+    "portability",
+    "set_points",
 }
 
 
@@ -46,7 +46,7 @@ def private_cache(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def hasty_compiler(tmp_path_factory):
+def quick_compiler(tmp_path_factory):
     """The usual compiler with little optimisation and no forced inlining, which takes under half the time.
 
     Scalar code is fast enough with none at all.
@@ -62,10 +62,10 @@ def hasty_compiler(tmp_path_factory):
 
 
 @pytest.fixture(scope="module", autouse=True)
-def compiler_of_module(request, hasty_compiler):
+def compiler_of_module(request, quick_compiler):
     with pytest.MonkeyPatch.context() as patch:
         if request.path.stem.removeprefix("test_") not in FULLY_OPTIMISED:
-            patch.setenv("CC", hasty_compiler)
+            patch.setenv("CC", quick_compiler)
         yield
 
 

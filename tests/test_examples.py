@@ -7,9 +7,9 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from limited_preview_loops import assert_keeps_the_promise
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
-from unannounced import assert_keeps_the_promise
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 

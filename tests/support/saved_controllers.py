@@ -4,14 +4,14 @@ import pickle
 from pathlib import Path
 
 import numpy as np
-from design.design_oracles import pendulum as lossy_pendulum
+from design_oracles import pendulum as lossy_pendulum
 from plants import cart, pendulum
 from tracking import COST, plant
 
 import flexmpc_casadi as fm
 from flexmpc_casadi import paper
 
-SAMPLES = Path(__file__).parent / "samples"
+SAMPLES = Path(__file__).parents[1] / "samples"
 SAMPLES_BEFORE_SAVING = 2
 
 

@@ -126,6 +126,6 @@ def test_ipopt_outlives_the_thread_that_built_it():
 
 
 def test_versions_of_casadi_that_crash_there_are_excluded():
-    project = tomllib.loads((Path(__file__).parent.parent / "pyproject.toml").read_text())["project"]
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
     (casadi,) = (Requirement(line) for line in project["dependencies"] if line.startswith("casadi"))
     assert list(casadi.specifier.filter(["3.7.2", "3.8.0", "3.8.1", "3.8.2"])) == ["3.7.2", "3.8.2"]

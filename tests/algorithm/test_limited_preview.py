@@ -2,42 +2,32 @@
 
 import pickle
 from dataclasses import replace
-from functools import cache
 
 import cvxpy as cp
 import numpy as np
 import pytest
-from design.design_oracles import on_level_set, pendulum, sequences
-from numpy.testing import assert_allclose, assert_array_equal
-from oracle import Case, optimum
-from unannounced import (
+from design_oracles import on_level_set, pendulum, sequences
+from limited_preview_loops import (
+    LIMITS,
+    LOSSES,
+    START,
+    N,
     against_opponent,
     assert_keeps_the_promise,
+    lossy,
+    lossy_design,
     random_modes,
     seeded,
     successor,
     told,
 )
+from numpy.testing import assert_allclose, assert_array_equal
+from oracle import Case, optimum
 
 import flexmpc_casadi as fm
 from flexmpc_casadi.design.certificate import preview_tables
 from flexmpc_casadi.paper import problem2
 from flexmpc_casadi.problem.data import ProblemData
-
-N, START = 8, np.array([0.1, 0.0])
-# Inputs are so dear that the cost alone would let the pendulum fall.
-LAZY = fm.Cost([10, 1], 1000)
-LOSSES, LIMITS = fm.Switching(max_dwell={1: 4}), fm.Constraints(-5, 5, x_max=[0.2, None])
-
-
-@cache
-def lossy_design(preview=0, limits=None):
-    cost = fm.Cost([10, 1], 1)
-    return fm.design_weights(pendulum(), cost=cost, switching=LOSSES, constraints=limits, preview=preview)
-
-
-def lossy(preview=0, limits=None, system=None, **options):
-    return fm.FlexMPC(system or pendulum(), LAZY, lossy_design(preview, limits), N, limits, **options)
 
 
 def own_loop(mpc, x, modes, call=None):

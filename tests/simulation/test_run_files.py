@@ -15,7 +15,7 @@ from scipy.io import loadmat
 
 import flexmpc_casadi as fm
 
-SAMPLE = Path(__file__).parent / "samples" / "run_v1.npz"
+SAMPLE = Path(__file__).parents[1] / "samples" / "run_v1.npz"
 OUTPUT_SAMPLE = SAMPLE.with_name("run_v2_outputs.npz")
 RUNS = {
     "full": full_run(),

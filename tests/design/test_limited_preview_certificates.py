@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from design_oracles import cart, dropouts, on_level_set, parrilo_jadbabaie, pendulum, sequences
-from unannounced import seeded
+from limited_preview_loops import seeded
 
 import flexmpc_casadi as fm
 from flexmpc_casadi.design.automaton import OUTSIDE

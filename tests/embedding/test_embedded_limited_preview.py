@@ -7,10 +7,9 @@ import casadi as ca
 import control
 import numpy as np
 import pytest
-from design.design_oracles import pendulum
+from design_oracles import pendulum
+from limited_preview_loops import LIMITS, START, N, lossy, successor
 from numpy.testing import assert_allclose, assert_array_equal
-from test_unannounced_modes import LIMITS, START, N, lossy
-from unannounced import successor
 
 import flexmpc_casadi as fm
 

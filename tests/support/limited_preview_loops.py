@@ -1,9 +1,26 @@
 """Loops with a limited preview: plants, modes, an opponent, and what the certificate promises of them."""
 
+from functools import cache
+
 import numpy as np
-from design.design_oracles import obeys
+from design_oracles import obeys, pendulum
 
 import flexmpc_casadi as fm
+
+N, START = 8, np.array([0.1, 0.0])
+# Inputs are so dear that the cost alone would let the pendulum fall.
+LAZY = fm.Cost([10, 1], 1000)
+LOSSES, LIMITS = fm.Switching(max_dwell={1: 4}), fm.Constraints(-5, 5, x_max=[0.2, None])
+
+
+@cache
+def lossy_design(preview=0, limits=None):
+    cost = fm.Cost([10, 1], 1)
+    return fm.design_weights(pendulum(), cost=cost, switching=LOSSES, constraints=limits, preview=preview)
+
+
+def lossy(preview=0, limits=None, system=None, **options):
+    return fm.FlexMPC(system or pendulum(), LAZY, lossy_design(preview, limits), N, limits, **options)
 
 
 def seeded(seed, sizes=None):
