@@ -3,6 +3,7 @@
 PROPERTY_CASES sets the number of cases, and ``--hypothesis-show-statistics`` counts their outcomes.
 """
 
+import math
 import os
 from dataclasses import replace
 from types import SimpleNamespace
@@ -19,6 +20,9 @@ import flexmpc_casadi as fm
 
 CASES = int(os.environ.get("PROPERTY_CASES", 15 * len(KINDS)))
 WORTH_COMPILING = 1000
+# A SolverError is no wrong answer, but a solver that always gave up would pass. So this share of the cases
+# of each kind, rounded up, may end in one.
+NO_VERDICT, MOST_WITHOUT_VERDICT = "no verdict", 0.02
 
 
 def widened(case, share):
@@ -72,7 +76,7 @@ def check(kind, seed, is_extreme, squeeze, size, unit_spread, offset):
         assert not is_feasible(widened(case, -1e-5))
         return "infeasible"
     except fm.SolverError:
-        return "no verdict"
+        return NO_VERDICT
     if plan.status == "relaxed":
         assert not is_feasible(widened(case, -1e-5))
         return "relaxed, for a reference beyond the bounds"
@@ -89,21 +93,28 @@ def check(kind, seed, is_extreme, squeeze, size, unit_spread, offset):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@settings(
-    max_examples=CASES // len(KINDS) + 1,
-    derandomize=True,
-    database=None,
-    deadline=None,
-    phases=[Phase.generate],
-    suppress_health_check=list(HealthCheck),
-)
-@given(
-    seed=st.integers(0, 2**31),
-    is_extreme=st.booleans(),
-    squeeze=st.sampled_from([0, 0, 0.1, 0.6]),
-    size=st.sampled_from([1, 1e-6, 1e5]),
-    unit_spread=st.sampled_from([1, 1e3]),
-    offset=st.sampled_from([0, 1, 1e3]),
-)
-def test_optimal_plans_and_verdicts_of_infeasibility_are_right(kind, **drawn):
-    event(check(kind, **drawn))
+def test_optimal_plans_and_verdicts_of_infeasibility_are_right(kind):
+    outcomes = []
+
+    @settings(
+        max_examples=CASES // len(KINDS) + 1,
+        derandomize=True,
+        database=None,
+        deadline=None,
+        phases=[Phase.generate],
+        suppress_health_check=list(HealthCheck),
+    )
+    @given(
+        seed=st.integers(0, 2**31),
+        is_extreme=st.booleans(),
+        squeeze=st.sampled_from([0, 0, 0.1, 0.6]),
+        size=st.sampled_from([1, 1e-6, 1e5]),
+        unit_spread=st.sampled_from([1, 1e3]),
+        offset=st.sampled_from([0, 1, 1e3]),
+    )
+    def check_drawn(**drawn):
+        outcomes.append(check(kind, **drawn))
+        event(outcomes[-1])
+
+    check_drawn()
+    assert outcomes.count(NO_VERDICT) <= math.ceil(MOST_WITHOUT_VERDICT * len(outcomes))
