@@ -3,10 +3,10 @@
 from .control.controllers import FlexMPC, StandardMPC
 from .control.output_feedback import OutputFeedback
 from .control.plan import Plan
-from .design.analysis import certify
 from .design.certificate import Certificate, load_certificate
-from .design.designer import design_weights
-from .design.lyapunov import common_lyapunov
+from .design.certify import certify
+from .design.design_weights import design_weights
+from .design.lyapunov_candidates import common_lyapunov
 from .design.sampled import DecreaseCheck, check_decrease
 from .design.switching import Switching
 from .errors import DesignError, FlexMPCError, InfeasibleError, SolverError

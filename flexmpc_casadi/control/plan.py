@@ -9,7 +9,8 @@ from typing import Literal, NotRequired, TypedDict, cast
 import numpy as np
 
 from ..algorithm.outcome import Outcome
-from ..design.certificate import Certificate, covers_modes
+from ..design.certificate import Certificate
+from ..design.mode_sequences import covers_modes
 from ..model.validation import Array
 from ..pickling import PickledByName
 from ..program.state import Field

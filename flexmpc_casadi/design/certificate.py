@@ -1,29 +1,22 @@
-"""Certificates, and the question whether one covers a controller."""
+"""The result of a design or a test, as the user holds it."""
 
-from __future__ import annotations
-
-from collections.abc import Sequence
 from functools import cached_property
 from typing import cast
 
 import numpy as np
 
 from ..files import PathLike
-from ..model.constraint_set import ConstraintSet, ConstraintsLike
-from ..model.decrease import AverageDecrease, lyapunov_matrix
-from ..model.switched import as_switched
-from ..model.systems import LinearSystem, System, TimeVaryingSystem
+from ..model.decrease import AverageDecrease
 from ..model.types import Numbers
 from ..model.validation import Array, Frozen, as_modes
-from . import storage
-from .claim import Claim, Findings, peaks, reexamine, witness
-from .disturbance import disturbance_gain
-from .fields import Fields, from_fields, to_fields, version_for
-from .level import Peaks, obstacle, overshoot
-from .plant import Limits, hard_limits
-from .summary import assumptions, summary
-from .switching import MAX_DWELL, Indices, WindowTree
-from .tables import Tables
+from . import json_files
+from .certificate_summary import assumptions, summary
+from .claim import Claim, Findings, peaks, proof_feedback, reexamine
+from .disturbance_gain import disturbance_gain
+from .preview_proof import Tables
+from .saved_format import Fields, from_fields, to_fields, version_for
+from .sublevel_set import Peaks, overshoot, why_never_a_level
+from .switching import Indices, WindowTree
 
 
 class Certificate(Frozen):
@@ -132,7 +125,7 @@ class Certificate(Frozen):
         if modes is None and (self.sequences > 1 or self.preview is not None):
             raise ValueError(f"modes is needed: give the next {length} mode indices")
         window = self._findings.worst_modes if modes is None else as_modes(modes, "modes", len(claim.plant.A))
-        if len(window) != length or not covers_modes(self, window):
+        if len(window) != length or not claim.plant.graph.allows(window):
             raise ValueError(f"modes must be {length} mode indices that obey {self.covers}")
         if (tables := self._findings.tables) is not None:
             return tables.K[np.arange(order), tables.automaton.walk(window.tolist())[:order]]
@@ -151,11 +144,11 @@ class Certificate(Frozen):
 
     def save(self, path: PathLike) -> None:
         """Write versioned JSON, for ``load_certificate``."""
-        storage.write(path, self._claim, self._findings)
+        json_files.write(path, self._claim, self._findings)
 
     @cached_property
     def _witness(self) -> tuple[WindowTree, list[Array]]:
-        return witness(self._claim, self._findings.penalties)
+        return proof_feedback(self._claim, self._findings.penalties)
 
     @cached_property
     def _peaks(self) -> Peaks | None:
@@ -207,7 +200,7 @@ class Certificate(Frozen):
 
 def load_certificate(path: PathLike) -> Certificate:
     """Read what ``Certificate.save`` wrote. Call ``verify()`` on the result to repeat the proof."""
-    return Certificate(*storage.read(path), from_file=True)
+    return Certificate(*json_files.read(path), from_file=True)
 
 
 def why_no_level(certificate: Certificate) -> str | None:
@@ -216,7 +209,7 @@ def why_no_level(certificate: Certificate) -> str | None:
     if claim.limits is None or certificate.level > 0:
         return None
     place = "violates the constraints" if (claim.limits.bounds < 0).any() else "lies on a bound"
-    return obstacle(claim.plant, claim.weights, claim.limits) or f"the origin {place}"
+    return why_never_a_level(claim.plant, claim.weights, claim.limits) or f"the origin {place}"
 
 
 def limit_peaks(certificate: Certificate) -> Peaks | None:
@@ -227,109 +220,3 @@ def limit_peaks(certificate: Certificate) -> Peaks | None:
 def preview_tables(certificate: Certificate) -> Tables | None:
     """What a controller follows under a limited preview; None exactly if `certificate.preview` is."""
     return certificate._findings.tables
-
-
-def objection(
-    certificate: Certificate,
-    system: System,
-    decrease: AverageDecrease,
-    constraints: ConstraintsLike | ConstraintSet,
-    horizon: int,
-) -> str | None:
-    """None if the certificate holds and covers this controller, else one sentence that says why not."""
-    reason = mismatch(certificate, system, decrease, constraints, horizon)
-    if reason is None and _limits(constraints, system) and (cause := why_no_level(certificate)):
-        return f"The certificate covers only other set-points, because {cause}; see plan.certified."
-    return reason
-
-
-def mismatch(
-    certificate: Certificate,
-    system: System,
-    decrease: AverageDecrease,
-    constraints: ConstraintsLike | ConstraintSet,
-    horizon: int,
-) -> str | None:
-    """Why the certificate covers no plan of this controller at all, or None."""
-    return model_mismatch(certificate, system, decrease, horizon) or limits_mismatch(
-        certificate, system, constraints
-    )
-
-
-def model_mismatch(
-    certificate: Certificate, system: System, decrease: AverageDecrease, horizon: int
-) -> str | None:
-    """The part of `mismatch` that holds whatever the constraints."""
-    claim, plant = certificate._claim, certificate._claim.plant
-    if not certificate.holds:
-        return f"The certificate does not hold: its ratio {certificate.ratio:.6g} exceeds 1 - epsilon."
-    if certificate.local:
-        return "The certificate is only local: it was made for a linearisation."
-    if isinstance(system, TimeVaryingSystem) and system.period is None:
-        return "The certificate was made for another system: this one's matrices are functions of k."
-    switched = as_switched(system)
-    if len(switched.modes) != len(plant.A) or not all(
-        isinstance(mode, LinearSystem) and np.array_equal(mode.A, A) and np.array_equal(mode.B, B)
-        for mode, A, B in zip(switched.modes, plant.A, plant.B, strict=True)
-    ):
-        return "The certificate was made for another system."
-    if decrease.V is not None or decrease.alpha is not None:
-        return "The certificate is for V = x'Px and alpha = epsilon V, not for your own V or alpha."
-    for name, given, certified in (
-        ("other weights", decrease.weights, claim.weights),
-        ("another epsilon", decrease.epsilon, claim.epsilon),
-        ("another P", lyapunov_matrix(decrease, plant.n), claim.P),
-    ):
-        if not np.array_equal(np.asarray(given), certified):
-            return f"The certificate was made for {name}."
-    # With a limited preview the schedule is only a guess.
-    schedule = switched.schedule if certificate.preview is None else None
-    if isinstance(schedule, tuple) and not plant.graph.allows_forever(schedule):
-        return f"The certificate covers {certificate.covers}, which the system's schedule does not obey."
-    if horizon < len(claim.weights):
-        return f"The certificate needs a horizon of at least its order, {len(claim.weights)}."
-    return None
-
-
-def limits_mismatch(
-    certificate: Certificate, system: System, constraints: ConstraintsLike | ConstraintSet
-) -> str | None:
-    """The rest of `mismatch`."""
-    claim, limits = certificate._claim, _limits(constraints, system)
-    if limits is not None and (claim.limits is None or not claim.limits.same_as(limits)):
-        return "The certificate was not made for these constraints; pass them as constraints= to get one."
-    if not certificate._is_genuine:
-        return "The certificate was loaded from a file and fails verify()."
-    if limits is not None and certificate._peaks is None:
-        return f"The certificate proves no level for these constraints, because {why_no_level(certificate)}."
-    return None
-
-
-def _limits(constraints: ConstraintsLike | ConstraintSet, system: System) -> Limits | None:
-    checked = constraints if isinstance(constraints, ConstraintSet) else ConstraintSet(constraints, system)
-    return hard_limits(checked, system.n_states, system.n_inputs)
-
-
-def covers_any_modes(certificate: Certificate) -> bool:
-    """Whether every mode sequence is covered, so that no window needs a look."""
-    plant = certificate._claim.plant
-    return plant.graph.allows_everything(len(plant.A))
-
-
-def continuation(certificate: Certificate, modes: Array, count: int) -> list[int]:
-    """`count` further modes: each is the one before if the switching allows that, and else the lowest."""
-    graph, further = certificate._claim.plant.graph, [int(modes[-1])]
-    places = graph.everywhere
-    for mode in modes[-2 * MAX_DWELL :].tolist():
-        places = graph.after(places, [mode]) or graph.after(graph.everywhere, [mode]) or graph.everywhere
-    for _ in range(count):
-        allowed = {graph.modes[place] for place in places}
-        further.append(further[-1] if further[-1] in allowed else min(allowed))
-        places = graph.after(places, further[-1:])
-    return further[1:]
-
-
-def covers_modes(certificate: Certificate, modes: Indices | Array | Sequence[int]) -> bool:
-    """Whether this window of announced modes can occur under the certificate's switching."""
-    graph = certificate._claim.plant.graph
-    return bool(graph.after(graph.everywhere, np.ravel(modes).tolist()))

@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..model.validation import Array
-from .feedback import Windows
-from .guides import Guide
-from .level import LevelProof, Peaks, best_penalties, obstacle
+from .decrease_ratio import Windows
+from .path_dependent_lyapunov import PathLyapunov
 from .plant import Limits, Plant
-from .sweep import Sweep
+from .preview_proof import Tables, proven_ratio, table_peaks
+from .preview_riccati import PreviewRiccati
+from .sublevel_set import LevelProof, Peaks, best_penalties, why_never_a_level
 from .switching import Indices, WindowTree
-from .tables import Tables, proven_ratio, table_peaks
 
 _MAX_REFUTING_SEQUENCES = 2**14
 
@@ -52,10 +52,10 @@ class Findings:
     tables: Tables | None = None
 
 
-def examine(claim: Claim, progress: bool = False, guides: Sequence[Guide] = ()) -> Findings:
+def examine(claim: Claim, progress: bool = False, functions: Sequence[PathLyapunov] = ()) -> Findings:
     """Run the exact test, or with a preview look for tables. Search for a level if there are limits."""
     if claim.plant.preview is not None:
-        return _find_tables(claim, Sweep(claim.plant, claim.P, guides), progress)
+        return _find_tables(claim, PreviewRiccati(claim.plant, claim.P, functions), progress)
     windows = claim.windows(progress)
     findings = _exact_test(claim, windows)
     if proof := _level_proof(claim, windows, findings):
@@ -83,7 +83,7 @@ def peaks(claim: Claim, findings: Findings) -> Peaks | None:
     return proof.peaks(findings.penalties) if proof else None
 
 
-def witness(claim: Claim, penalties: Array | None) -> tuple[WindowTree, list[Array]]:
+def proof_feedback(claim: Claim, penalties: Array | None) -> tuple[WindowTree, list[Array]]:
     """The feedback behind the proof: a tree, and per step the gains on x of its entries."""
     windows = claim.windows()
     if penalties is None or claim.limits is None:
@@ -117,10 +117,10 @@ def _level_proof(claim: Claim, windows: Windows, findings: Findings) -> LevelPro
 def _may_have_level(claim: Claim, ratio: float) -> bool:
     if claim.limits is None or ratio > 1 - claim.epsilon:
         return False
-    return obstacle(claim.plant, claim.weights, claim.limits) is None
+    return why_never_a_level(claim.plant, claim.weights, claim.limits) is None
 
 
-def _find_tables(claim: Claim, sweep: Sweep, progress: bool) -> Findings:
+def _find_tables(claim: Claim, sweep: PreviewRiccati, progress: bool) -> Findings:
     findings = _check_tables(claim, sweep.tables(claim.weights))
     if findings.ratio > 1 - claim.epsilon:
         return _with_counterexample(claim, findings, progress)

@@ -17,7 +17,7 @@ from ..model.switched import as_switched
 from ..model.systems import System, TimeVaryingSystem
 from ..model.types import Numbers
 from ..model.validation import Array, as_array, as_integer
-from .automaton import Automaton, automaton
+from .preview_automaton import Automaton, automaton
 from .switching import ModeGraph, Switching, SwitchingName, mode_graph
 
 MAX_SEQUENCES = 2**20

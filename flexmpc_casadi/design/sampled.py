@@ -17,8 +17,8 @@ from ..model.systems import LinearSystem, System
 from ..model.types import Numbers
 from ..model.validation import Array, as_array, as_integer, as_positive, as_rows
 from ..pickling import PickledByName
-from .analysis import require_decrease
-from .feedback import progress_bar
+from .certify import require_decrease
+from .decrease_ratio import progress_bar
 from .plant import graph_of, hard_limits
 from .switching import Indices, ModeGraph, Switching, SwitchingName
 

@@ -10,10 +10,10 @@ from itertools import islice
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ..model.validation import Frozen, as_choice, as_integer, as_modes, brief
-from .rules import Rules
+from .switching_rules import Rules
 
 Indices = NDArray[np.int64]
 Nodes = frozenset[int]
@@ -138,6 +138,9 @@ class ModeGraph:
         for mode in modes:
             nodes = frozenset(to for at in nodes if self.modes[at] == mode for to in self.successors[at])
         return nodes
+
+    def allows(self, window: ArrayLike) -> bool:
+        return bool(self.after(self.everywhere, np.ravel(window).tolist()))
 
     def allows_forever(self, period: Sequence[int]) -> bool:
         """Whether some walk repeats `period` without end."""

@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..algorithm.target.steady_state import Steady
-from ..design.certificate import Certificate, covers_any_modes, limits_mismatch, model_mismatch, objection
+from ..design.applicability import limits_mismatch, model_mismatch, objection
+from ..design.certificate import Certificate
+from ..design.mode_sequences import covers_any_modes
 from ..model.validation import Array
 from ..problem.problem import Problem
 from .certificate_data import certificate_values, input_values, schedule_values

@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from ..algorithm.stability.information_state import Transitions
 from ..algorithm.stability.limited_preview import Bounds
-from ..design.automaton import OUTSIDE, Automaton
 from ..design.certificate import preview_tables
-from ..design.tables import Tables
+from ..design.preview_automaton import OUTSIDE, Automaton
+from ..design.preview_proof import Tables
 from ..model.decrease import lyapunov_matrix
 from ..model.switched import output_matrices
 from ..model.validation import Array

@@ -8,10 +8,10 @@ from typing import cast
 
 import numpy as np
 
-from ..design.analysis import certify
 from ..design.certificate import Certificate
-from ..design.designer import design_weights
-from ..design.lyapunov import common_lyapunov
+from ..design.certify import certify
+from ..design.design_weights import design_weights
+from ..design.lyapunov_candidates import common_lyapunov
 from ..errors import DesignError
 from ..model.switched import as_switched
 from ..model.systems import LinearSystem

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import solve_discrete_are
 
 from ..control.controllers import StandardMPC
-from ..design.designer import design_weights
+from ..design.design_weights import design_weights
 from ..model.cost import Cost, cost_weights
 from ..model.decrease import AverageDecrease
 from ..model.switched import as_switched

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ..control.closed_loop import Experiment, Stretch, Successor
 from ..control.signals.announcements import Announcer, Request
 from ..control.signals.windows import Rows
-from ..design.certificate import continuation
+from ..design.mode_sequences import continuation
 from ..model.labels import PER_INPUT, PER_OUTPUT, PER_STATE, Layout, aligned, as_input, as_state
 from ..model.reference import Trajectory
 from ..model.switched import SwitchedSystem, as_plant_of, disturbance_matrices, output_matrices

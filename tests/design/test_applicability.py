@@ -8,7 +8,8 @@ import pytest
 from design_oracles import admissible, cart, dropouts, random_plant
 
 import flexmpc_casadi as fm
-from flexmpc_casadi.design.certificate import covers_any_modes, covers_modes, objection
+from flexmpc_casadi.design.applicability import objection
+from flexmpc_casadi.design.mode_sequences import covers_any_modes, covers_modes
 
 BOUNDS = fm.Constraints(-1, 1)
 WEIGHTS = [0, 0, 0, 1]

@@ -12,7 +12,7 @@ import pytest
 from design_oracles import cart, dropouts, parrilo_jadbabaie
 
 import flexmpc_casadi as fm
-from flexmpc_casadi.design.certificate import objection
+from flexmpc_casadi.design.applicability import objection
 
 SAMPLE = Path(__file__).parent / "samples" / "certificate_v1.json"
 WITH_PREVIEW = SAMPLE.with_name("certificate_v3.json")

@@ -6,8 +6,8 @@ from design_oracles import cart, dropouts, on_level_set, parrilo_jadbabaie, pend
 from limited_preview_loops import seeded
 
 import flexmpc_casadi as fm
-from flexmpc_casadi.design.automaton import OUTSIDE
 from flexmpc_casadi.design.certificate import preview_tables
+from flexmpc_casadi.design.preview_automaton import OUTSIDE
 from flexmpc_casadi.paper import problem2
 
 COST = fm.Cost(Q=[10, 1], R=1)

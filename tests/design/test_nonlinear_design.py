@@ -6,7 +6,7 @@ import pytest
 from design_oracles import admissible, dropouts, least_squares_value, parrilo_jadbabaie
 
 import flexmpc_casadi as fm
-from flexmpc_casadi.design.certificate import objection
+from flexmpc_casadi.design.applicability import objection
 
 ONE_STEP = fm.AverageDecrease(weights=[1], epsilon=0.19)
 DOUBLING = fm.NonlinearSystem(lambda x, u: 2 * x + u, 1, 1)

@@ -7,7 +7,7 @@ import pytest
 from design_oracles import cart, on_level_set, random_plant, random_signal
 
 import flexmpc_casadi as fm
-from flexmpc_casadi.design.certificate import objection
+from flexmpc_casadi.design.applicability import objection
 
 
 def feasible_plan(system, decrease, x0, window, conditions, pull=0.0):

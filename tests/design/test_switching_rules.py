@@ -9,7 +9,7 @@ from design_oracles import dropouts, least_squares_value, sequences
 from numpy.linalg import norm
 
 import flexmpc_casadi as fm
-from flexmpc_casadi.design.automaton import OUTSIDE, automaton
+from flexmpc_casadi.design.preview_automaton import OUTSIDE, automaton
 from flexmpc_casadi.design.switching import mode_graph
 
 CLASSES = [

@@ -7,7 +7,7 @@ import numpy as np
 from ..model.decrease import SURPRISE
 from ..model.validation import Array
 from .claim import Claim
-from .tables import Tables
+from .preview_proof import Tables
 
 
 def disturbance_gain(claim: Claim, tables: Tables | None) -> float:

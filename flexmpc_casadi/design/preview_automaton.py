@@ -9,8 +9,8 @@ from itertools import islice
 
 import numpy as np
 
-from .rules import equivalents
 from .switching import Indices, ModeGraph
+from .switching_rules import equivalents
 
 OUTSIDE = -1
 # Before equivalent nodes are merged.

@@ -11,8 +11,8 @@ from ..files import PathLike, as_path, replacing
 from ..model.decrease import AverageDecrease, lyapunov_matrix
 from ..model.validation import Array, as_array, as_integer, as_modes, as_positive, as_vector, brief
 from .claim import Claim, Findings
-from .fields import FORMAT, VERSION, ConstraintFields, Fields, SwitchingFields, from_fields, to_fields
 from .plant import MAX_PREVIEW, as_reach
+from .saved_format import FORMAT, VERSION, ConstraintFields, Fields, SwitchingFields, from_fields, to_fields
 
 # What the json module returns, before any check.
 Unchecked = dict[str, Any]

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..model.validation import Array
-from .feedback import Windows
+from .decrease_ratio import Windows
 from .lmi import LmiSolver
 
 _TOLERANCE = 1e-8

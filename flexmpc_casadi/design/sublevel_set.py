@@ -12,18 +12,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..model.validation import Array
-from .feedback import Feedback, Windows
+from .decrease_ratio import Feedback, Windows
 from .plant import Limits, Plant
 
 # Leaves the online solver, which tightens the constraints slightly, an interior to work in.
-ROOM = 1e-4
+INTERIOR_MARGIN = 1e-4
 _REWEIGHTINGS = 6
 _BISECTIONS = 9
 
 
 @dataclass(frozen=True)
 class Peaks:
-    """Per limit, the most that a feedback takes of it from V(x_0) <= 1, with some room added.
+    """Per limit, the most that a feedback takes of it from V(x_0) <= 1, with a margin added.
 
     About a set-point whose distance to limit i is d_i, the level is min (d_i / total_i)^2. Of a rate
     limit `own` is the share of the feedback's inputs; the rest is for the input before.
@@ -77,7 +77,7 @@ class LevelProof:
             # Past step m the feedback starts afresh from x_m, where V may have grown.
             own = rollout.peaks * np.sqrt(max(1.0, rollout.growth))
             total = np.where(self._is_rate, own + np.maximum(own, self._previous_peaks), own)
-        return rollout.ratio, Peaks(total / np.sqrt(1 - ROOM), own)
+        return rollout.ratio, Peaks(total / np.sqrt(1 - INTERIOR_MARGIN), own)
 
     def _previous_input_peaks(self, rows: Array) -> Array:
         """Bound rows @ u for the last applied input, which the optimiser chose, per unit of sqrt(c).
@@ -114,7 +114,7 @@ def best_penalties(
             penalties = np.exp(middle) * shares
             ratio, peaks = judge(penalties)
             levels = peaks.levels(distances)
-            if not ratio <= (1 - epsilon) * (1 - ROOM):
+            if not ratio <= (1 - epsilon) * (1 - INTERIOR_MARGIN):
                 high = middle
                 continue
             low, binding = middle, levels
@@ -133,7 +133,7 @@ def overshoot(weights: Array, epsilon: float) -> float:
     return max(1.0, (1 - epsilon) / smallest) if smallest else np.inf
 
 
-def obstacle(plant: Plant, weights: Array, limits: Limits) -> str | None:
+def why_never_a_level(plant: Plant, weights: Array, limits: Limits) -> str | None:
     """Why no level can be proven about any set-point, where that is plain without a search."""
     if plant.local:
         return "a linearisation says nothing about states at a distance"

@@ -9,8 +9,8 @@ import numpy as np
 from ..model.validation import Array
 from .claim import Claim, Findings
 from .plant import Limits, Plant
+from .preview_proof import Tables
 from .switching import Indices, ModeGraph
-from .tables import Tables
 
 FORMAT = "flexmpc_casadi certificate"
 VERSION = 3

@@ -19,23 +19,23 @@ from ..model.types import Numbers
 from ..model.validation import MAX_HORIZON, Array, as_choice, as_integer, as_positive
 from .certificate import Certificate, limit_peaks, why_no_level
 from .claim import Claim, examine
-from .feedback import gram
-from .level import overshoot
+from .decrease_ratio import gram
 from .lmi import LmiSolver, LmiSolverName
-from .lyapunov import (
-    BRISK_DECAY,
+from .lqr_loop import lqr_candidate, lqr_decay_rate
+from .lyapunov_candidates import (
+    DEFAULT_DECAY,
     Candidate,
+    bryson_rule,
     common_matrix,
     costs_per_mode,
     definite,
-    mind_limits,
     riccati_candidates,
     stage_weights,
 )
-from .optimal_loop import optimal_candidate, optimal_pace
+from .order_search import MAX_SEARCH_SEQUENCES, SHORT_ORDER, Objective, OrderSearch
 from .plant import MAX_PREVIEW, Limits, Plant, as_plant, as_reach, hard_limits
-from .search import MAX_SEARCH_SEQUENCES, SHORT_ORDER, Objective, Search
 from .stabilisability import require_stabilisable
+from .sublevel_set import overshoot
 from .switching import Switching, SwitchingName
 
 # A P that lets V overshoot more is used only if no other does better.
@@ -110,15 +110,15 @@ def design_weights(
     lmi_solver = LmiSolver(solver)
     require_stabilisable(plant, decay)
 
-    def attempt(plant: Plant) -> tuple[Search, Design | None]:
-        search = Search(plant, epsilon, decay, lmi_solver, progress)
+    def attempt(plant: Plant) -> tuple[OrderSearch, Design | None]:
+        search = OrderSearch(plant, epsilon, decay, lmi_solver, progress)
         if P is None:
             candidates = _candidates(search, stage, cost, None if reach and cost else limits, order)
         else:
             candidates = iter([Candidate(P)])
         if cost is not None:
-            pace = optimal_pace(plant, cost)
-            candidates = (replace(candidate, pace=max(candidate.pace, pace)) for candidate in candidates)
+            rate = lqr_decay_rate(plant, cost)
+            candidates = (replace(candidate, rate=max(candidate.rate, rate)) for candidate in candidates)
         if order is None:
             return search, _search(search, candidates, objective)
         return search, _at(search, candidates, order, objective)
@@ -127,7 +127,7 @@ def design_weights(
     if design is None:
         raise DesignError(_failure(search, order) + _longer_preview(plant, order, attempt))
     claim = Claim(plant, *design, limits, reach)
-    certificate = Certificate(claim, examine(claim, progress, search.guides))
+    certificate = Certificate(claim, examine(claim, progress, search.path_lyapunov))
     if not certificate.holds:
         raise DesignError(_failure(search, order))
     if reason := why_no_level(certificate):
@@ -137,7 +137,7 @@ def design_weights(
 
 
 def _candidates(
-    search: Search,
+    search: OrderSearch,
     stage: tuple[Array, Array],
     cost: Cost | Sequence[Cost] | None,
     limits: Limits | None,
@@ -153,9 +153,9 @@ def _candidates(
     is_free = order is None and plant.gains is None
     has_units = cost is not None or (is_free and limits is not None)
     if has_units and limits is not None:
-        stage = mind_limits(plant, *stage, limits, decay)
+        stage = bryson_rule(plant, *stage, limits, decay)
     if cost is not None and limits is None and decay is None and search.epsilon is None:
-        yield from optimal_candidate(plant, cost, *stage)
+        yield from lqr_candidate(plant, cost, *stage)
     if has_units:
         yield from riccati_candidates(plant, *stage, decay)
     yield Candidate(np.eye(plant.n))
@@ -163,20 +163,22 @@ def _candidates(
         yield from riccati_candidates(plant, *stage, decay)
     if is_free and len(plant.A) > 1 and (P := common_matrix(plant, search.solver)) is not None:
         yield Candidate(P)
-    if is_free and search.guides:
-        brisk = (guide for guide in search.guides if guide.rate <= (decay or BRISK_DECAY) ** 2)
-        if (P := definite(gram(next(brisk, search.guides[-1]).roots).mean(axis=0))) is not None:
+    if is_free and search.path_lyapunov:
+        fast = (each for each in search.path_lyapunov if each.rate <= (decay or DEFAULT_DECAY) ** 2)
+        if (P := definite(gram(next(fast, search.path_lyapunov[-1]).roots).mean(axis=0))) is not None:
             yield Candidate(P)
 
 
-def _at(search: Search, candidates: Iterator[Candidate], order: int, objective: Objective) -> Design | None:
+def _at(
+    search: OrderSearch, candidates: Iterator[Candidate], order: int, objective: Objective
+) -> Design | None:
     for candidate in candidates:
         if search.passes(trial := search.attempt(candidate, order)):
             return *search.finish(trial, objective), candidate.P
     return None
 
 
-def _search(search: Search, candidates: Iterator[Candidate], objective: Objective) -> Design | None:
+def _search(search: OrderSearch, candidates: Iterator[Candidate], objective: Objective) -> Design | None:
     """Try every P at short orders before any at long ones."""
     largest = search.largest_order
     short = min(SHORT_ORDER, largest)
@@ -193,24 +195,24 @@ def _search(search: Search, candidates: Iterator[Candidate], objective: Objectiv
     return None
 
 
-def _failure(search: Search, order: int | None) -> str:
+def _failure(search: OrderSearch, order: int | None) -> str:
     plant = search.plant
     if not search.trials:
         return f"No weights found: the system has more than {MAX_SEARCH_SEQUENCES} modes; give order=1."
     best = min(search.trials, key=lambda trial: trial.decay)
     longest = max(trial.order for trial in search.trials)
-    # No order and no P makes up for the lack of a guide.
-    is_unguided = plant.preview is not None and not search.guides
+    # No order and no P makes up for the lack of a path-dependent Lyapunov function.
+    lacks_lyapunov = plant.preview is not None and not search.path_lyapunov
     ways_out = {
-        "a larger order, or order=None to search": order is not None and not is_unguided,
-        f"an order above {longest}, where the search stops": order is None and not is_unguided,
+        "a larger order, or order=None to search": order is not None and not lacks_lyapunov,
+        f"an order above {longest}, where the search stops": order is None and not lacks_lyapunov,
         "a smaller epsilon": search.epsilon is not None and best.ratio < 1,
         "a decay closer to 1": search.decay is not None and best.ratio < 1,
         "a longer preview": plant.preview is not None,
         "omitting gains": plant.gains is not None,
         "switching='schedule' or Switching(min_dwell=, transitions=)": plant.graph.window_count(2)
         > len(plant.graph.modes),
-        "another P, or cost= to have one chosen": not is_unguided,
+        "another P, or cost= to have one chosen": not lacks_lyapunov,
     }
     known = "" if plant.preview is None else f" with preview={plant.preview}"
     return (
@@ -221,7 +223,7 @@ def _failure(search: Search, order: int | None) -> str:
 
 
 def _longer_preview(
-    plant: Plant, order: int | None, attempt: Callable[[Plant], tuple[Search, Design | None]]
+    plant: Plant, order: int | None, attempt: Callable[[Plant], tuple[OrderSearch, Design | None]]
 ) -> str:
     """A sentence on the least preview with which the same request succeeds."""
     if (tried := plant.preview) is None:

@@ -10,13 +10,13 @@ from typing import Literal
 import numpy as np
 
 from ..model.validation import Array
-from .feedback import Windows, progress_bar
-from .guides import find_guides
+from .decrease_ratio import Windows, progress_bar
 from .lmi import LmiSolver
-from .lyapunov import Candidate
+from .lyapunov_candidates import Candidate
+from .path_dependent_lyapunov import path_lyapunov_functions
 from .plant import Plant
-from .sweep import Sweep
-from .weights import largest_margin, last_step, ratio_of, spread_out
+from .preview_riccati import PreviewRiccati
+from .weight_optimisation import largest_margin, last_step, ratio_of, spread_out
 
 Objective = Literal["spread", "margin"]
 
@@ -46,7 +46,7 @@ class Trial:
         return self.ratio ** (1 / self.order)
 
 
-class Search:
+class OrderSearch:
     """Tries orders for one plant and one request, and remembers its best miss for the error message."""
 
     def __init__(
@@ -55,13 +55,13 @@ class Search:
         self.plant, self.epsilon, self.decay = plant, epsilon, decay
         self.solver, self.progress = solver, progress
         self.trials: list[Trial] = []
-        self.guides = [] if plant.preview is None else find_guides(plant, solver)
+        self.path_lyapunov = [] if plant.preview is None else path_lyapunov_functions(plant, solver)
 
     @property
     def largest_order(self) -> int:
-        """Where the search stops. Long cycles decay about as fast as the best guide, so it may stop early."""
+        """Where the search stops. Long cycles decay about as fast as the best of `path_lyapunov`."""
         largest = self.plant.reachable_order(MAX_SEARCH_ORDER, MAX_SEARCH_SEQUENCES)
-        fastest = min((guide.rate for guide in self.guides), default=np.inf)
+        fastest = min((function.rate for function in self.path_lyapunov), default=np.inf)
         is_hopeless = self.plant.preview is not None and fastest**1.5 > (self.decay or 1.0)
         return min(largest, SHORT_ORDER) if is_hopeless else largest
 
@@ -112,8 +112,8 @@ class Search:
         elif self.decay is not None:
             epsilon = 1 - self.required_ratio(trial.order)
         else:
-            # Half of the margin, and no more than moderate gains afford; the rest is the optimiser's room.
-            epsilon = min((1 - ratio) / 2, 1 - ((1 + trial.candidate.pace) / 2) ** trial.order, 0.5)
+            # Half of the margin, and no more than moderate gains afford; the rest is the optimiser's slack.
+            epsilon = min((1 - ratio) / 2, 1 - ((1 + trial.candidate.rate) / 2) ** trial.order, 0.5)
         if objective == "spread":
             weights = spread_out(self._test(P, trial.order), weights, (ratio + 1 - epsilon) / 2)
         return weights, epsilon
@@ -121,7 +121,7 @@ class Search:
     def _test(self, P: Array, order: int) -> Callable[[Array], float]:
         """From weights to their ratio."""
         if self.plant.preview is not None:
-            return Sweep(self.plant, P, self.guides).ratio
+            return PreviewRiccati(self.plant, P, self.path_lyapunov).ratio
         return partial(ratio_of, Windows(self.plant, P, order))
 
     def _best_weights(
@@ -143,7 +143,7 @@ class Search:
         """An order that barely passes leaves a useless epsilon; go on while the next is much better."""
         while self.epsilon is None and self.decay is None and order < high:
             current = trial(order)
-            is_thin = current.ratio > 1 - _THIN_MARGIN and current.decay > (1 + current.candidate.pace) / 2
+            is_thin = current.ratio > 1 - _THIN_MARGIN and current.decay > (1 + current.candidate.rate) / 2
             if not is_thin or 1 - trial(order + 1).decay < 2 * (1 - current.decay):
                 break
             order += 1

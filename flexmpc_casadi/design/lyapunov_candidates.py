@@ -11,13 +11,13 @@ import numpy as np
 from ..model.cost import Cost, cost_weights
 from ..model.systems import System
 from ..model.validation import Array, as_weight
-from .feedback import Windows, gram
+from .decrease_ratio import Windows, gram
 from .lmi import LmiSolver, LmiSolverName
 from .plant import Limits, Plant, as_plant
 from .stabilisability import slowest_fixed_eigenvalue
 
 # The fastest decay of V per step that a design aims at unasked. Faster needs larger inputs.
-BRISK_DECAY = 0.9
+DEFAULT_DECAY = 0.9
 _AVERAGING_STEPS = 100
 _SMALLEST_MARGIN = 1e-9
 
@@ -27,7 +27,7 @@ class Candidate:
     """A P to try, and a decay of V per step that moderate gains should reach with it."""
 
     P: Array
-    pace: float = BRISK_DECAY
+    rate: float = DEFAULT_DECAY
 
 
 def common_lyapunov(system: System, *, solver: LmiSolverName = "clarabel") -> Array | None:
@@ -97,13 +97,13 @@ def riccati_candidates(plant: Plant, Q: Array, R: Array, decay: float | None = N
     # The plain cost-to-go can fall very slowly in directions that the cost hardly weighs, which would
     # leave a useless epsilon. So ask of every direction what the regulator's median pole achieves.
     poles = np.linalg.eigvals(plant.A + plant.B @ regulator(plant, plain, R))
-    wanted = max(BRISK_DECAY, float(np.median(np.abs(poles))) ** 2) if decay is None else decay**2
-    pace = max(wanted, (abs(slowest_fixed_eigenvalue(A, B)) ** 2 + (decay or 1.0)) / 2)
-    brisk = _cost_to_go(A, B, Q[0], R[0], pace)
-    return [Candidate(P, pace) for P in (brisk, plain) if P is not None]
+    wanted = max(DEFAULT_DECAY, float(np.median(np.abs(poles))) ** 2) if decay is None else decay**2
+    rate = max(wanted, (abs(slowest_fixed_eigenvalue(A, B)) ** 2 + (decay or 1.0)) / 2)
+    fast = _cost_to_go(A, B, Q[0], R[0], rate)
+    return [Candidate(P, rate) for P in (fast, plain) if P is not None]
 
 
-def mind_limits(plant: Plant, Q: Array, R: Array, limits: Limits, decay: float | None) -> tuple[Array, Array]:
+def bryson_rule(plant: Plant, Q: Array, R: Array, limits: Limits, decay: float | None) -> tuple[Array, Array]:
     """Add (signal / bound)^2 for each limit to the stage cost, as far as that widens the level set.
 
     A cost-to-go that ignores the limits can have level sets that are thin where the limits are wide.
@@ -120,10 +120,10 @@ def mind_limits(plant: Plant, Q: Array, R: Array, limits: Limits, decay: float |
         """Level and mean radius of the set in which the regulator respects the limits, and its speed."""
         for candidate in riccati_candidates(plant, Q, R, decay)[:1]:
             signals = on_x + on_u @ regulator(plant, candidate.P, R)
-            reach = np.einsum("mri,ij,mrj->mr", signals, np.linalg.inv(candidate.P), signals).max()
-            if reach > 0:
-                radius = np.exp(-np.linalg.slogdet(candidate.P)[1] / plant.n / 2) / np.sqrt(reach)
-                return 1 / reach, radius, 1 - candidate.pace
+            peak = np.einsum("mri,ij,mrj->mr", signals, np.linalg.inv(candidate.P), signals).max()
+            if peak > 0:
+                radius = np.exp(-np.linalg.slogdet(candidate.P)[1] / plant.n / 2) / np.sqrt(peak)
+                return 1 / peak, radius, 1 - candidate.rate
         return 1.0, 0.0, 0.0
 
     level, _, own_speed = measure(Q, R)
@@ -144,8 +144,8 @@ def regulator(plant: Plant, P: Array, R: Array) -> Array:
     return -np.linalg.pinv(R + BtP @ plant.B, hermitian=True) @ BtP @ plant.A
 
 
-def _cost_to_go(A: Array, B: Array, Q: Array, R: Array, pace: float) -> Array | None:
-    """The Riccati solution for (A, B) / sqrt(pace). Its regulator achieves V(x+) <= pace V(x)."""
+def _cost_to_go(A: Array, B: Array, Q: Array, R: Array, rate: float) -> Array | None:
+    """The Riccati solution for (A, B) / sqrt(rate). Its regulator achieves V(x+) <= rate V(x)."""
     from scipy.linalg import solve_discrete_are
 
     if not B.size:
@@ -153,7 +153,7 @@ def _cost_to_go(A: Array, B: Array, Q: Array, R: Array, pace: float) -> Array | 
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return definite(solve_discrete_are(A / np.sqrt(pace), B / np.sqrt(pace), (Q + Q.T) / 2, R))
+            return definite(solve_discrete_are(A / np.sqrt(rate), B / np.sqrt(rate), (Q + Q.T) / 2, R))
     except (ValueError, np.linalg.LinAlgError):
         return None
 

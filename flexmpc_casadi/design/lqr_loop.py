@@ -9,8 +9,8 @@ import numpy as np
 
 from ..model.cost import Cost, cost_weights
 from ..model.validation import Array
-from .lyapunov import (
-    BRISK_DECAY,
+from .lyapunov_candidates import (
+    DEFAULT_DECAY,
     Candidate,
     averaged_cost_to_go,
     costs_per_mode,
@@ -27,17 +27,17 @@ _SHARE = 0.75
 _POWER_STEPS = 100
 
 
-def optimal_pace(plant: Plant, cost: Cost | Sequence[Cost]) -> float:
+def lqr_decay_rate(plant: Plant, cost: Cost | Sequence[Cost]) -> float:
     """The decay of V per step in the optimal loop without constraints; 0 if that loop does not decay."""
     if len(plant.A) > 1:
-        pace = _expected_pace(plant, *stage_weights(cost, plant))
+        rate = _mean_square_decay_rate(plant, *stage_weights(cost, plant))
     else:
         loop = _closed_loop(plant, costs_per_mode(cost, plant)[0], with_rate=True)
-        pace = 1.0 if loop is None else _pace(loop[0])
-    return pace if pace < _STANDSTILL else 0.0
+        rate = 1.0 if loop is None else _decay_rate(loop[0])
+    return rate if rate < _STANDSTILL else 0.0
 
 
-def optimal_candidate(plant: Plant, cost: Cost | Sequence[Cost], Q: Array, R: Array) -> Iterator[Candidate]:
+def lqr_candidate(plant: Plant, cost: Cost | Sequence[Cost], Q: Array, R: Array) -> Iterator[Candidate]:
     """The optimal loop's cost-to-go under the positive definite Q and R, if there is such a loop.
 
     The plain cost-to-go can fall very slowly in directions that the cost hardly weighs, which would leave
@@ -49,19 +49,19 @@ def optimal_candidate(plant: Plant, cost: Cost | Sequence[Cost], Q: Array, R: Ar
     if len(plant.A) > 1 or plant.gains is not None:
         return
     loop = _closed_loop(plant, costs_per_mode(cost, plant)[0], with_rate=False)
-    if loop is None or _pace(loop[0]) >= _STANDSTILL:
+    if loop is None or _decay_rate(loop[0]) >= _STANDSTILL:
         return
     closed, K = loop
-    pace = max(BRISK_DECAY, 1 - _SHARE * (1 - _pace(closed)))
+    rate = max(DEFAULT_DECAY, 1 - _SHARE * (1 - _decay_rate(closed)))
     stage = Q[0] + K.T @ R[0] @ K
     unit = np.sqrt(np.diag(stage))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         balanced = solve_discrete_lyapunov(
-            (closed * unit[:, None] / unit).T / np.sqrt(pace), stage / np.outer(unit, unit)
+            (closed * unit[:, None] / unit).T / np.sqrt(rate), stage / np.outer(unit, unit)
         )
     if (P := definite(balanced * np.outer(unit, unit))) is not None:
-        yield Candidate(P, pace)
+        yield Candidate(P, rate)
 
 
 def _closed_loop(plant: Plant, cost: Cost, with_rate: bool) -> tuple[Array, Array] | None:
@@ -87,11 +87,11 @@ def _closed_loop(plant: Plant, cost: Cost, with_rate: bool) -> tuple[Array, Arra
     return (A + B @ K, K) if np.isfinite(K).all() else None
 
 
-def _pace(closed: Array) -> float:
+def _decay_rate(closed: Array) -> float:
     return float(np.abs(np.linalg.eigvals(closed)).max() ** 2)
 
 
-def _expected_pace(plant: Plant, Q: Array, R: Array) -> float:
+def _mean_square_decay_rate(plant: Plant, Q: Array, R: Array) -> float:
     """The decay in the mean square if each mode is drawn at random, by power iteration."""
     P = averaged_cost_to_go(plant, Q, R)
     closed, growth = plant.A + plant.B @ regulator(plant, P, R), []

@@ -9,8 +9,8 @@ from ..model.systems import System
 from ..model.types import Numbers
 from .certificate import Certificate
 from .claim import Claim, examine
-from .guides import find_guides
 from .lmi import LmiSolver
+from .path_dependent_lyapunov import path_lyapunov_functions
 from .plant import as_plant, as_reach, hard_limits
 from .switching import Switching, SwitchingName
 
@@ -63,8 +63,8 @@ def certify(
         as_reach(reach, plant, limits),
     )
     plant.require_order(decrease.order)
-    guides = [] if plant.preview is None else find_guides(plant, LmiSolver("clarabel"))
-    return Certificate(claim, examine(claim, progress, guides))
+    functions = [] if plant.preview is None else path_lyapunov_functions(plant, LmiSolver("clarabel"))
+    return Certificate(claim, examine(claim, progress, functions))
 
 
 def require_decrease(decrease: object) -> None:

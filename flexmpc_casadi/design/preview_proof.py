@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..model.validation import Array
-from .automaton import Automaton
-from .feedback import ROUNDING, Coordinates, largest_eigenvalues
-from .level import ROOM, Peaks
+from .decrease_ratio import ROUNDING, Coordinates, largest_eigenvalues
 from .plant import Limits, Plant
+from .preview_automaton import Automaton
+from .sublevel_set import INTERIOR_MARGIN, Peaks
 
 _TINY = 1e-100
 
@@ -57,7 +57,7 @@ def precision(plant: Plant) -> float:
 
 @np.errstate(over="ignore", invalid="ignore")
 def table_peaks(weights: Array, epsilon: float, P: Array, limits: Limits, tables: Tables) -> Peaks:
-    """The most that states and K take of each limit from V(x_0) <= 1, whichever inputs keep the promise.
+    """The most that states and K take of each limit from V(x_0) <= 1, whichever inputs keep the decrease.
 
     A cycle that is still running at step j has had V > b at all steps before, so it has spent more than
     b sum_{k<j} w_k, and x_j' S[j] x_j is at most the rest of b. docs/certificates.md has the proof.
@@ -71,7 +71,7 @@ def table_peaks(weights: Array, epsilon: float, P: Array, limits: Limits, tables
     for j in np.flatnonzero(left > 0) + 1:
         signals = on_x + on_u @ tables.K[j] if j < order else np.where(has_input[:, None], 0.0, on_x)
         squares = np.maximum(squares, left[j - 1] * _widths(signals, tables.S[j]))
-    return Peaks(np.sqrt(squares / (1 - ROOM)), np.sqrt(squares))
+    return Peaks(np.sqrt(squares / (1 - INTERIOR_MARGIN)), np.sqrt(squares))
 
 
 def _widths(signals: Array, S: Array) -> Array:

@@ -1,0 +1,29 @@
+"""The mode sequences that a certificate covers."""
+
+from ..model.validation import Array
+from .certificate import Certificate
+from .switching import MAX_DWELL, Indices
+
+
+def covers_any_modes(certificate: Certificate) -> bool:
+    """Whether every mode sequence is covered, so that no window needs a look."""
+    plant = certificate._claim.plant
+    return plant.graph.allows_everything(len(plant.A))
+
+
+def continuation(certificate: Certificate, modes: Array, count: int) -> list[int]:
+    """`count` further modes: each is the one before if the switching allows that, and else the lowest."""
+    graph, further = certificate._claim.plant.graph, [int(modes[-1])]
+    places = graph.everywhere
+    for mode in modes[-2 * MAX_DWELL :].tolist():
+        places = graph.after(places, [mode]) or graph.after(graph.everywhere, [mode]) or graph.everywhere
+    for _ in range(count):
+        allowed = {graph.modes[place] for place in places}
+        further.append(further[-1] if further[-1] in allowed else min(allowed))
+        places = graph.after(places, further[-1:])
+    return further[1:]
+
+
+def covers_modes(certificate: Certificate, modes: Indices | Array) -> bool:
+    """Whether this window of announced modes can occur under the certificate's switching."""
+    return certificate._claim.plant.graph.allows(modes)
