@@ -10,7 +10,8 @@ import numpy as np
 
 from ..algorithm.certification import Reason
 from ..algorithm.outcome import Outcome
-from ..design.certificate import Certificate, covers_modes
+from ..design.certificate import Certificate
+from ..design.mode_sequences import covers_modes
 from ..model.validation import Array
 from ..pickling import PickledByName
 from ..program.state import Field

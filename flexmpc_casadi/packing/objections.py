@@ -5,7 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..algorithm.target.steady_state import Steady
-from ..design.certificate import Certificate, covers_any_modes, objection
+from ..design.applicability import objection
+from ..design.certificate import Certificate
+from ..design.mode_sequences import covers_any_modes
 from ..problem.data import ProblemData
 from ..problem.problem import Problem
 from .problem_data import Values

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..algorithm.target.steady_state import Steady
-from ..design.certificate import Certificate, limits_mismatch, model_mismatch
+from ..design.applicability import limits_mismatch, model_mismatch
+from ..design.certificate import Certificate
 from ..model.validation import Array
 from ..problem.problem import Problem
 from .certificate_data import certificate_values, input_values, schedule_values
