@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import inspect
+import warnings
 from typing import TYPE_CHECKING, Literal
 
 from .pickling import PickledByName
@@ -59,3 +61,11 @@ class SolverError(FlexMPCError):
 
 class DesignError(FlexMPCError):
     """No weights with a certificate were found."""
+
+
+def warn_user(message: str) -> None:
+    """At the first caller outside the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -20,6 +20,7 @@ from .outcome import Outcome
 from .sample import find_plan, sample, solve
 from .simulated_plant import measure_plant, move_plant
 from .stability.average_decrease import AverageDecreaseConstraint
+from .stability.certified_decrease import CertifiedDecrease
 from .stability.interface import StabilityConstraint
 from .stability.limited_preview import SuccessorConstraints
 from .stability.none import NoConstraint
@@ -45,7 +46,7 @@ class Assembly:
             self.solver = riccati_solver(problem, layout)
         else:
             self.solver = sqp_solver(problem, layout, Outcome.states, Outcome.inputs)
-        stability = self._stability_constraint(problem, layout)
+        stability = self.stability = self._stability_constraint(problem, layout)
         layout.constants |= {Solver: self.solver, StabilityConstraint: stability}
 
         procedures: dict[str, Procedure] = {
@@ -79,4 +80,4 @@ class Assembly:
             return SuccessorConstraints()
         if problem.reach:
             return TerminalConstraint(riccati_solver(problem, layout) if self.nlp else self.solver)
-        return AverageDecreaseConstraint()
+        return CertifiedDecrease() if problem.has_backup else AverageDecreaseConstraint()

@@ -16,8 +16,8 @@ class Outcome(State, owner="algorithm", packed=True):
     cost = single("of the whole plan")
     iterations = single("of the solver")
     solve_time = single("in seconds")
-    is_certified = flag("the premises of a certificate hold")
-    reason = single("if not, the first that fails, as a Reason")
+    is_on_track = flag("V falls as a certificate would have it, without any disturbance")
+    reason = single("why it is not certified, as a Reason")
     missed = flag("V has not fallen as the plans before this one required")
     has_deadline = flag("it is the start of a longer plan into the certified sublevel set")
     has_target = flag("its reference is a steady state that the program has worked out")
@@ -41,6 +41,7 @@ class Outcome(State, owner="algorithm", packed=True):
     has_descent = flag("V has fallen at the end of its steps")
     meets_constraint = flag("it meets the stability constraint")
     keeps_old_plan = flag("no new plan was better than the last, which goes on")
+    is_unconstrained = flag("it solves the user's problem alone, although there is an ADC")
     is_undecided = flag("another solver may do better")
 
 

@@ -68,7 +68,7 @@ def drop_plan(playback: Writes[Playback], optimum: Writes[Optimum], outcome: Wri
     """Before a solve, so that an interrupted one leaves nothing half-made behind."""
     optimum.was_warm, optimum.starts_next, optimum.is_differentiable = optimum.starts_next, False, False
     playback.has_plan, outcome.ok, outcome.is_undecided = False, False, False
-    outcome.keeps_old_plan, outcome.has_deadline = False, False
+    outcome.keeps_old_plan, outcome.has_deadline, outcome.is_unconstrained = False, False, False
 
 
 @procedure

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from enum import IntEnum
 
+from ..problem.problem import Problem
 from ..problem.scaling import scale
 from ..program.flow import Procedure, ask_host, otherwise, procedure, read_clock, return_if, when
 from ..program.logic import all_of, any_of, not_
@@ -26,6 +27,7 @@ class Request(IntEnum):
 
     FALL_BACK = 1  # Let IPOPT decide, and raise if there is no plan.
     APPLY_RULE = 2  # Call the user's own rule.
+    WARN = 3  # Say that a plan does without the ADC.
 
 
 @procedure
@@ -76,6 +78,7 @@ def find_plan(in_loop: bool, stability: StabilityConstraint, validation: Validat
 def _optimization_instance(
     in_loop: bool,
     differentiate: Procedure | None,
+    problem: Problem,
     options: Options,
     watch: Stopwatch,
     outcome: Writes[Outcome],
@@ -91,3 +94,5 @@ def _optimization_instance(
         ask_host(Request.APPLY_RULE)
     read_clock(Stopwatch.stop)
     outcome.solve_time = watch.stop - watch.start
+    with when(all_of(options.warns, outcome.is_unconstrained) if problem.has_backup else False):
+        ask_host(Request.WARN)

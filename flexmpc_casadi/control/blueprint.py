@@ -43,7 +43,7 @@ class Blueprint:
         engine = Engine(self.problem, self.solver, settings, compile=False)
         self.assembly = engine.assembly
         self.memory: Memory = engine.memory
-        values = Packed(self.problem, self.settings.values(), runner.packed).values
+        values = Packed(self.problem, self.settings.values(self.problem), runner.packed).values
         self.memory.load(values)
         self.numbers = {field: self.memory.whole(field) for field in values}
 

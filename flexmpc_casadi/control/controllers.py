@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from functools import partial
-from typing import TYPE_CHECKING
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Unpack
+from weakref import WeakSet
 
+from ..errors import warn_user
 from ..files import PathLike
 from ..model.constraint_set import ConstraintsLike
 from ..model.cost import Cost
@@ -18,7 +20,9 @@ from .base import ControllerBase
 from .closed_loop import Experiment
 from .coverage import Coverage, coverage
 from .interface import Sampler, blueprint_of, function_blueprint_of, loop_of
+from .own_design import Redesigner, with_own_weights
 from .settings import FunctionInput, OnFailure, Rule, Settings, SolverChoice
+from .updates import Changes, changes_decrease, updated
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -32,6 +36,11 @@ if TYPE_CHECKING:
 
 class Controller(ControllerBase):
     """The ways out of a controller. They come later in the flow of data, so each is imported on use."""
+
+    @cached_property
+    def _followers(self) -> WeakSet[ControllerBase]:
+        """The controllers behind its observers."""
+        return WeakSet()
 
     def simulate(
         self,
@@ -151,24 +160,31 @@ class FlexMPC(Controller):
 
     Parameters
     ----------
-    system, cost, decrease, constraints
-        The problem. `cost` and `constraints` may be lists with one for each mode. If `decrease` was designed
-        with ``preview=``, each plan is applied for one step, and keeps the guarantee whatever modes follow.
+    system, cost, constraints
+        The model, what to minimise over the horizon, and the bounds. `cost` and `constraints` may be lists
+        with one for each mode.
+    decrease
+        Usually omitted. The controller then designs its own weights, and is your MPC wherever that converges.
+        Where the decrease has no meaning or cannot be met, it does without, uncertified, and warns once.
+        Weights that you pass are imposed. If they were designed with ``preview=``, each plan is applied for
+        one step, and keeps the guarantee whatever modes follow.
     horizon
-        N, at least the order of `decrease`, which is the default.
+        N. With `decrease` it is at least its order, which is the default.
     rule
         Which of the steps at which V falls to go to: ``"max_descent"``, ``"first_descent"``,
         ``"last_descent"``, or ``rule(values, descents)``, which gets V(x_j) / V(x_0) for j = 0..m
-        and those steps, and returns one of them.
+        and those steps, and returns one of them. The default is the first with `decrease`, and else the second.
     solver
         ``"riccati"``, ``"sqp"``, ``"ipopt"``, ``"fatrop"``, or ``"auto"``: the first of these that suits.
     on_failure
-        ``"relax"`` applies the plan that breaks the average decrease least where none meets it.
+        Where no plan meets the `decrease` that you have passed, ``"relax"`` applies one without it if the
+        design has chosen its rate, and else the one that breaks it least.
     warm_start
         Start each solve from the last.
     replan_tolerance
         `step` and `simulate` solve early if the state misses its prediction by more than this share
-        of the prediction's distance from the reference. V still falls when it was promised to.
+        of the prediction's distance from the reference. By default that is 0.01, and 0 without `decrease`
+        or with bounds on states. V still falls by the same deadline.
     max_iterations, time_limit
         Limits per solve; the time is in seconds. A few iterations of the SQP are its real-time mode.
     solver_options
@@ -183,37 +199,70 @@ class FlexMPC(Controller):
         self,
         system: System,
         cost: Cost | Sequence[Cost],
-        decrease: AverageDecrease,
+        decrease: AverageDecrease | None = None,
         horizon: int | None = None,
         constraints: ConstraintsLike = None,
-        rule: Rule = "max_descent",
+        rule: Rule | None = None,
         solver: SolverChoice = "auto",
         on_failure: OnFailure = "raise",
         *,
         warm_start: bool = True,
-        replan_tolerance: float = 0.01,
+        replan_tolerance: float | None = None,
         max_iterations: int | None = None,
         time_limit: float | None = None,
         solver_options: Mapping[str, object] | None = None,
         compile: bool | None = None,
         restarts: int = 8,
     ) -> None:
-        if not isinstance(decrease, AverageDecrease):
+        if not isinstance(decrease, AverageDecrease | None):
             raise TypeError(
-                f"decrease must be an AverageDecrease, got {type(decrease).__name__}; "
-                "use design_weights(system) or AverageDecrease(weights=...)"
+                f"decrease must be an AverageDecrease, got {type(decrease).__name__}; omit it and name the other "
+                "arguments, as in FlexMPC(system, cost, horizon=20), or use design_weights(system)"
             )
+        if decrease is None and horizon is None:
+            raise TypeError("horizon is needed, as in FlexMPC(system, cost, horizon=20)")
+        rule = ("max_descent" if decrease else "first_descent") if rule is None else rule
         limits = (max_iterations, time_limit, solver_options, compile, restarts)
-        settings = Settings(solver, rule, on_failure, warm_start, replan_tolerance, *limits)
-        preview = 0 if decrease.certificate is None else decrease.certificate.preview or 0
-        horizon = max(decrease.order, decrease.q, preview) if horizon is None else horizon
-        super().__init__(Problem(system, cost, decrease, constraints, horizon), settings)
+        settings = Settings(
+            solver, rule, on_failure, warm_start, replan_tolerance, *limits, warns=decrease is None
+        )
+        problem = Problem(
+            system, cost, decrease, constraints, _least_horizon(decrease) if horizon is None else horizon
+        )
+        super().__init__(problem if decrease else with_own_weights(problem), settings)
+        self._warn_if_uncertified()
 
     @property
-    def decrease(self) -> AverageDecrease:
-        decrease = self._runner.problem.decrease
-        assert decrease is not None
-        return decrease
+    def decrease(self) -> AverageDecrease | None:
+        """The weights that you have passed, or those that the controller has designed; None if there are none."""
+        problem = self._runner.problem
+        return problem.own_design.decrease if problem.own_design else problem.decrease
+
+    def update(self, **changes: Unpack[Changes]) -> None:
+        with self._lock:
+            before = self._runner.problem
+            after = updated(before, changes)
+            if before.own_design and not changes_decrease(changes):
+                sample = self._k + sum(follower._k for follower in self._followers)
+                after = self._redesigner.after_update(before, after, sample)
+            elif after.own_design:
+                after = after.with_own_design(None)
+            self._change_to(after)
+            self._warn_if_uncertified()
+
+    def reset(self, *, u_prev: Numbers | None = None) -> None:
+        with self._lock:
+            super().reset(u_prev=u_prev)
+            if (problem := self._redesigner.after_reset(self._runner.problem)) is not self._runner.problem:
+                self._change_to(problem)
+
+    @cached_property
+    def _redesigner(self) -> Redesigner:
+        return Redesigner()
+
+    def _warn_if_uncertified(self) -> None:
+        if (design := self._runner.problem.own_design) and design.objection:
+            self._runner.warn(design.objection)
 
     @property
     def certified(self) -> bool:
@@ -264,6 +313,16 @@ class StandardMPC(Controller):
             restarts=restarts,
         )
         super().__init__(Problem(system, cost, None, constraints, horizon), settings)
+
+
+def _least_horizon(decrease: AverageDecrease | None) -> int:
+    assert decrease is not None
+    preview = 0 if decrease.certificate is None else decrease.certificate.preview or 0
+    if (horizon := max(decrease.order, decrease.q, preview)) == 1:
+        warn_user(
+            "horizon defaults to the order of decrease, which is 1, so the cost sees one step ahead; pass horizon="
+        )
+    return horizon
 
 
 def require_controller(mpc: object) -> None:

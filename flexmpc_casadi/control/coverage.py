@@ -13,6 +13,7 @@ from functools import partial
 
 import numpy as np
 
+from ..algorithm.certification import Objections
 from ..algorithm.stability.pending import Pending
 from ..algorithm.stability.sublevel_set import CertificateData, SublevelSet
 from ..algorithm.stability.terminal_set import LongPlan
@@ -87,10 +88,10 @@ def coverage(
     while unconfirmed:
         corner = next(turns)
         if not _enters(runner, corner, steps):
-            if not _enters(runner, corner, reach):
+            if steps >= reach or not _enters_by(runner, corner, reach):
                 return corner.needs(None)
-            steps = bisect_left(range(reach), True, steps + 1, key=partial(_enters, runner, corner))
-            farthest, unconfirmed = corner, len(corners)
+            steps = bisect_left(range(reach), True, steps + 1, key=partial(_enters_by, runner, corner))
+            farthest, unconfirmed = corner, len(corners) + 1
         unconfirmed -= 1
     return farthest.needs(steps)
 
@@ -133,7 +134,15 @@ def _is_inside(runner: Runner, corner: _Corner) -> bool:
     runner.engine.run("find_sublevel_set")
     if not runner.memory.scalar(Validation.passed):
         raise runner.failure(Status(int(runner.memory.scalar(Validation.refusal))), corner.k, runner.engine)
-    return bool(runner.memory.scalar(SublevelSet.is_inside))
+    has_equilibrium = not runner.memory.scalar(Objections.has_no_common_equilibrium)
+    return has_equilibrium and bool(runner.memory.scalar(SublevelSet.is_inside))
+
+
+def _enters_by(runner: Runner, corner: _Corner, steps: int) -> bool:
+    """From within the set, the certificate's feedback is inside again at least every m steps."""
+    return any(
+        _enters(runner, corner, step) for step in range(steps, max(steps - runner.problem.order, 0), -1)
+    )
 
 
 def _enters(runner: Runner, corner: _Corner, steps: int) -> bool:

@@ -8,7 +8,6 @@ from ..algorithm.arguments import Arguments
 from ..algorithm.options import Options
 from ..algorithm.outcome import Optimum, Outcome
 from ..algorithm.playback import Playback
-from ..algorithm.stability.information_state import InformationState
 from ..algorithm.stability.pending import Accumulated, DecreaseStatus, Pending
 from ..algorithm.stability.sublevel_set import CertificateData
 from ..packing.packed import Packed
@@ -63,9 +62,7 @@ class Fallback:
 
     def take_over(self, first: Engine, entry: str) -> bool:
         """Repeat the solve of the `first` engine. Returns whether that now holds IPOPT's outcome."""
-        own, memory, groups = self.memory, first.memory, self.memory.program.groups
-        # What this sample has revealed has been taken in already.
-        revealed = InformationState.fields if InformationState in groups else ()
+        own, memory, revealed = self.memory, first.memory, first.assembly.stability.of_this_sample()
         own.copy_from(memory, [*_PER_CALL, *Playback.fields, *first.assembly.plan_in_use.values(), *revealed])
         if self._has_decrease:
             own[Accumulated.is_open] = memory[DecreaseStatus.resumes_cycle]

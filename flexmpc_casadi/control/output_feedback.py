@@ -90,6 +90,7 @@ class OutputFeedback(PickledByName):
         )
         self._mpc, self._followed = mpc, runner.problem
         self._controller = ControllerBase(self._followed.with_observer(observer), runner.settings)
+        mpc._followers.add(self._controller)
 
     @property
     def mpc(self) -> Controller:
@@ -227,6 +228,7 @@ class OutputFeedback(PickledByName):
         self._mpc, self._followed = state["mpc"], state["mpc"]._runner.problem
         self._controller = object.__new__(ControllerBase)
         self._controller.__setstate__(state["controller"])
+        self._mpc._followers.add(self._controller)
 
     def _current(self) -> ControllerBase:
         """The controller behind the filter, after it has caught up with the updates of `mpc`."""

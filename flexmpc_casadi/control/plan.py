@@ -16,6 +16,7 @@ from ..model.validation import Array
 from ..pickling import PickledByName
 from ..program.state import Field
 from ..solvers.interface import Status
+from .reasons import SENTENCES
 from .settings import SolverName
 
 PlanStatus = Literal["optimal", "feasible", "relaxed", "iteration_limit", "time_limit"]
@@ -31,23 +32,13 @@ _SAVED_NUMBERS = {
     "total_cost": Outcome.cost,
     "iteration_count": Outcome.iterations,
     "seconds": Outcome.solve_time,
-    "keeps_promise": Outcome.is_certified,
+    "keeps_promise": Outcome.is_on_track,
     "follows_missed_promise": Outcome.missed,
     "leads_into_level": Outcome.has_deadline,
     "has_target": Outcome.has_target,
     "target_is_limited": Outcome.is_limited,
     "follows_unexpected_mode": Outcome.is_unexpected,
     "reason_code": Outcome.reason,
-}
-_NO_CERTIFICATE = "No certificate fits the controller; its own why_uncertified says why."
-_UNCOVERED_MODES = "The certificate does not cover these modes."
-_REASONS = {
-    Reason.CONSTRAINT_NOT_MET: "The plan does not meet the average decrease constraint.",
-    Reason.OUTSIDE_REGION: "The plan neither starts within the certified level nor leads into it.",
-    Reason.BELOW_RESOLUTION: "A bound or the previous input forces a motion far larger than the state.",
-    Reason.DISTURBED: "A disturbance has put the rest of the decrease out of reach.",
-    Reason.UNEXPECTED_MODE: "A mode outside the certified switching has come.",
-    Reason.NO_COMMON_EQUILIBRIUM: "The set-point is no equilibrium of all modes under one input.",
 }
 
 
@@ -60,6 +51,7 @@ class _SavedPlan(TypedDict):
     solver: SolverName
     certificate: Certificate | None
     has_modes: bool
+    objection: NotRequired[str | None]
 
 
 @dataclass(frozen=True)
@@ -72,6 +64,18 @@ class PlanContext:
     solver: SolverName
     certificate: Certificate | None
     has_modes: bool
+    objection: str | None = None
+
+    def reason(self, code: float, modes: Array) -> Reason:
+        """Why a plan for these modes is not certified. `code` is the program's `Outcome.reason`."""
+        if self.certificate is None:
+            return Reason.NO_CERTIFICATE
+        if not code and self.has_modes and not covers_modes(self.certificate, modes.astype(np.int64)):
+            return Reason.UNCOVERED_MODES
+        return Reason(int(code))
+
+    def sentence(self, reason: Reason) -> str | None:
+        return (self.objection if reason == Reason.NO_CERTIFICATE else None) or SENTENCES.get(reason)
 
 
 class Plan(PickledByName):
@@ -128,20 +132,15 @@ class Plan(PickledByName):
 
     @property
     def certified(self) -> bool:
-        """Whether the plan keeps its promise, and the certificate covers its modes, state and reference."""
-        return self._why_uncertified is None
+        """Whether the certificate's guarantee covers this plan. See `why_uncertified`."""
+        return self.why_uncertified is None
 
     @property
-    def _why_uncertified(self) -> str | None:
+    def why_uncertified(self) -> str | None:
+        """The reason that `certified` is False, with the cure; or None."""
         context = self._context
-        if context.certificate is None:
-            return _NO_CERTIFICATE
-        if not self._scalar(Outcome.is_certified):
-            # Older pickles have no reason.
-            return _REASONS[Reason(int(self._scalar(Outcome.reason)) or Reason.CONSTRAINT_NOT_MET)]
-        modes = self._table(context.p + context.n, 1)[:-1, 0].astype(np.int64)
-        return (
-            _UNCOVERED_MODES if context.has_modes and not covers_modes(context.certificate, modes) else None
+        return context.sentence(
+            context.reason(self._scalar(Outcome.reason), self._table(context.p + context.n, 1)[:-1, 0])
         )
 
     @property
@@ -180,6 +179,7 @@ class Plan(PickledByName):
             solver=context.solver,
             certificate=context.certificate,
             has_modes=context.has_modes,
+            objection=context.objection,
         )
 
     def __setstate__(self, state: _SavedPlan | tuple[None, dict[str, object]]) -> None:
@@ -195,8 +195,16 @@ class Plan(PickledByName):
             tables.append(state.get("target", np.zeros(0)))
             (stages, p), n = state["tables"][0].shape, state["tables"][1].shape[1]
             self._context = PlanContext(
-                n, p, stages - 1, state["solver"], state["certificate"], state["has_modes"]
+                n,
+                p,
+                stages - 1,
+                state["solver"],
+                state["certificate"],
+                state["has_modes"],
+                state.get("objection"),
             )
+        # Earlier versions have no reason.
+        numbers = {"reason_code": Reason.CONSTRAINT_NOT_MET * (not numbers.get("keeps_promise")), **numbers}
         by_field = {field: numbers.get(name, 0.0) for name, field in _SAVED_NUMBERS.items()}
         self._values = np.concatenate([[by_field[field] for field in _NUMBERS], *tables])
 

@@ -10,9 +10,11 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..algorithm.options import Options
 from ..algorithm.outcome import Outcome
 from ..algorithm.playback import Playback
 from ..algorithm.sample import Request
+from ..errors import warn_user
 from ..native.builtins import Builtin, decline
 from ..packing.packed import Packed
 from ..problem.problem import Problem
@@ -34,7 +36,7 @@ class Runner:
 
     def __init__(self, problem: Problem, settings: Settings, previous: Packed | None = None) -> None:
         self.settings, self.solver = settings, settings.solver_for(problem)
-        self.problem, self.packed = problem, Packed(problem, settings.values(), previous)
+        self.problem, self.packed = problem, Packed(problem, settings.values(problem), previous)
         self.engine = Engine(problem, self.solver, settings.for_nlp(), settings.compile is not False)
         self._fallback = (
             Fallback(self.packed, self.solver, settings)
@@ -63,7 +65,7 @@ class Runner:
         self.arguments.follow(self.announcer)
         if self.arguments.binding is not binding:
             self.builtins = self._bound_builtins()
-        if problem.observer or packed.certificate is not before.certificate:
+        if packed.certificate is not before.certificate or problem.observer or problem.has_backup:
             self.context = self._plan_context()
 
     def serve_requests(self, entry: str, k: int) -> PlanContext:
@@ -72,10 +74,19 @@ class Runner:
         while request := int(self.memory.scalar(Flow.exit)):
             if request == Request.FALL_BACK:
                 context = self._fall_back(entry, k)
-            else:
+            elif request == Request.APPLY_RULE:
                 self._apply_own_rule(cast(OwnRule, self.settings.rule))
+            else:
+                self.memory[Options.warns] = False
+                self.warn(Plan(self.plan_values, context).why_uncertified)
             self.engine.run(resumption(entry, request))
         return context
+
+    def warn(self, reason: str | None) -> None:
+        """Once for each controller: that it does without the ADC."""
+        if self.settings.warns:
+            self.settings.warns = False
+            warn_user(f"FlexMPC solves your problem as standard MPC does, without a certificate. {reason}")
 
     def failure(self, status: Status, k: int, decider: Engine) -> Exception:
         """The exception for the last solve, on which `decider` has had the last word."""
@@ -116,8 +127,11 @@ class Runner:
 
     def _plan_context(self) -> PlanContext:
         problem, packed = self.problem, self.packed
-        proof = None if problem.observer and packed.objection else packed.certificate
-        return PlanContext(problem.n, problem.p, problem.length, self.solver, proof, len(problem.modes) > 1)
+        certificate = packed.certificate if packed.values[Options.has_certificate] else None
+        objection = packed.objection if certificate is None else None
+        return PlanContext(
+            problem.n, problem.p, problem.length, self.solver, certificate, len(problem.modes) > 1, objection
+        )
 
     def _apply_own_rule(self, rule: OwnRule) -> None:
         memory, order = self.memory, self.problem.order

@@ -7,13 +7,13 @@ from typing import NotRequired, TypedDict, cast
 
 from ..model.observer import Observer
 from ..model.validation import Array
-from ..problem.problem import Parts, Problem
+from ..problem.problem import OwnDesign, Parts, Problem
 from .plan import Plan
 from .runner import Runner
 from .settings import Settings
 from .state_transfer import restore, snapshot
 
-VERSION = 2
+VERSION = 3
 
 # Version 1 stored the progress under the names that the program had for it then.
 _NAMES_SINCE_VERSION_1 = {
@@ -51,17 +51,19 @@ class Saved(TypedDict):
     k: int
     plan: Plan | None
     observer: NotRequired[dict[str, object] | None]
+    own_design: NotRequired[dict[str, object] | None]
 
 
 def saved(runner: Runner, k: int, plan: Plan | None) -> Saved:
     return Saved(
         version=VERSION,
         parts=runner.problem.parts,
-        settings=vars(runner.settings),
+        settings=dict(vars(runner.settings)),
         progress=snapshot(runner),
         k=k,
         plan=plan,
         observer=vars(runner.problem.observer) if runner.problem.observer else None,
+        own_design=vars(runner.problem.own_design) if runner.problem.own_design else None,
     )
 
 
@@ -71,6 +73,8 @@ def restored(state: Saved) -> Runner:
         raise ValueError("this controller was pickled by a newer flexmpc_casadi; upgrade the package")
     problem, observer = Problem(**state["parts"]), state.get("observer")
     problem = problem.with_observer(observer and Observer(**observer))  # type: ignore[arg-type]
+    if design := state.get("own_design"):
+        problem = problem.with_own_design(OwnDesign(**design))  # type: ignore[arg-type]
     runner = Runner(problem, Settings(**state["settings"]))  # type: ignore[arg-type]
     restore(runner, _progress_of_version_1(state) if state["version"] == 1 else state["progress"])
     return runner

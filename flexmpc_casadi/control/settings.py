@@ -18,6 +18,8 @@ from ..solvers.multi_start import MOST_RESTARTS
 from ..solvers.nlp.backends import NlpSettings
 from ..solvers.riccati.sqp.coverage import is_moderate, why_not_sqp
 
+_REPLAN_TOLERANCE = 0.01
+
 OwnRule = Callable[[Array, NDArray[np.intp]], int | np.integer]
 Rule = Literal["max_descent", "first_descent", "last_descent"] | OwnRule
 SolverName = Literal["riccati", "sqp", "ipopt", "fatrop"]
@@ -48,12 +50,14 @@ class Settings:
     rule: Rule = "max_descent"
     on_failure: OnFailure = "raise"
     warm_start: bool = True
-    replan_tolerance: float = 0.01
+    replan_tolerance: float | None = None
     max_iterations: int | None = None
     time_limit: float | None = None
     solver_options: Mapping[str, object] | None = None
     compile: bool | None = None
     restarts: int = 8
+    # Whether the user has yet to be told that the controller does without its ADC.
+    warns: bool = False
 
     def __post_init__(self) -> None:
         as_choice(self.solver, "solver", ("auto", *SOLVERS))
@@ -63,12 +67,13 @@ class Settings:
         for name in ("warm_start", "compile"):
             if getattr(self, name) not in (True, False, None):
                 raise TypeError(f"{name} must be True or False, got {getattr(self, name)!r}")
-        tolerance = as_array(self.replan_tolerance, "replan_tolerance", allow_infinite=True)
-        if tolerance.size != 1 or tolerance.item() < 0:
-            raise ValueError(
-                f"replan_tolerance must be one number from 0 to inf, got {self.replan_tolerance}"
-            )
-        self.replan_tolerance = tolerance.item()
+        if self.replan_tolerance is not None:
+            tolerance = as_array(self.replan_tolerance, "replan_tolerance", allow_infinite=True)
+            if tolerance.size != 1 or tolerance.item() < 0:
+                raise ValueError(
+                    f"replan_tolerance must be one number from 0 to inf, got {self.replan_tolerance}"
+                )
+            self.replan_tolerance = tolerance.item()
         if self.max_iterations is not None:
             self.max_iterations = as_integer(self.max_iterations, "max_iterations", 1)
         if self.time_limit is not None:
@@ -97,19 +102,27 @@ class Settings:
         options = self.solver_options or {}
         return NlpSettings(options, bool(self.compile), self.restarts, self.max_iterations, self.time_limit)
 
-    def values(self) -> dict[Field, ArrayLike]:
+    def values(self, problem: Problem) -> dict[Field, ArrayLike]:
         """The contents of Options, and the limits in Budget."""
         return {
             Options.rule: 0 if callable(self.rule) else NamedRule[self.rule.upper()],
             Options.own_rule: callable(self.rule),
             Options.relax: self.on_failure == "relax",
             Options.warm_start: bool(self.warm_start),
-            Options.replan_tolerance: self.replan_tolerance,
+            Options.replan_tolerance: self._replan_tolerance(problem),
+            Options.warns: self.warns,
             Budget.max_iterations: self.max_iterations or np.inf,
             Budget.time_limit: self.time_limit or 0.0,
             Budget.restarts: self.restarts,
             Budget.timed: self.time_limit is not None,
         }
+
+    def _replan_tolerance(self, problem: Problem) -> float:
+        """However small a miss is beside the distance to the reference, it may take a state over its bound."""
+        if self.replan_tolerance is not None:
+            return self.replan_tolerance
+        has_bounded_states = any("x" in rows.signal for rows in problem.rows) or problem.function_rows
+        return 0.0 if has_bounded_states or problem.is_safeguard else _REPLAN_TOLERANCE
 
 
 def solvers_for(problem: Problem) -> list[SolverName]:

@@ -9,6 +9,7 @@ import numpy as np
 from ..algorithm.kalman_filter import Estimate
 from ..algorithm.outcome import Outcome
 from ..algorithm.playback import Playback
+from ..algorithm.stability.envelope import Envelope
 from ..algorithm.stability.information_state import LastSample
 from ..algorithm.stability.pending import Accumulated
 from ..model.validation import Array
@@ -55,10 +56,11 @@ def runner_after_update(runner: Runner, problem: Problem) -> Runner:
         _keep_estimate(before, old_memory, runner)
     if memory is not old_memory or not after.is_same_as(before):
         memory[Playback.has_plan][0] = False
-        if problem.decrease and not (
-            after.certificate is before.certificate and _have_same_adc(problem, before.problem)
-        ):
+        is_void = after.certificate is None and before.certificate is not None
+        if problem.decrease and (is_void or not _have_same_adc(problem, before.problem)):
             memory[Accumulated.is_open][0] = False
+            if problem.has_backup:
+                memory[Envelope.root][0] = 0
     if problem.has_limited_preview and _certificate(problem) is not _certificate(before.problem):
         memory[LastSample.node][0] = 0
     return runner
@@ -72,7 +74,11 @@ def _keep_progress(before: Problem, old_memory: Memory, new: Runner) -> None:
     keeps_plan = (
         has_same_signals and _have_same_adc(new.problem, before) and new.problem.preview == before.preview
     )
-    plan = new.engine.assembly.plan_in_use.values() if keeps_plan else ()
+    plan = [
+        field
+        for field in (new.engine.assembly.plan_in_use.values() if keeps_plan else ())
+        if field in old_memory.spans and old_memory[field].shape == new.memory[field].shape
+    ]
     new.memory.copy_from(old_memory, [Playback.last_input, *carried, *plan])
 
 

@@ -96,9 +96,15 @@ _PARTS = {key: part for part, keys in _FIELDS.items() for key in (part, *keys)}
 _STANDARD_PARTS = {key: part for key, part in _PARTS.items() if part != "decrease"}
 
 
+def changes_decrease(changes: Changes) -> bool:
+    return any(_PARTS[key] == "decrease" for key in changes)
+
+
 def updated(problem: Problem, changes: Changes) -> Problem:
     """The problem with these changes, which the constructors check."""
-    own = _by_part(changes, problem.decrease is not None)
+    own = _by_part(
+        changes, problem.decrease is not None or (problem.own_design is not None and "decrease" in changes)
+    )
     system, decrease = changes.get("system", problem.system), changes.get("decrease", problem.decrease)
     cost, constraints = changes.get("cost", problem.cost), changes.get("constraints", problem.constraints)
     result = problem.with_parts(

@@ -1,5 +1,7 @@
 """Whether a certificate applies to a controller, and if not, why."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from ..model.constraint_set import ConstraintSet, ConstraintsLike
@@ -7,6 +9,7 @@ from ..model.decrease import AverageDecrease, lyapunov_matrix
 from ..model.switched import as_switched
 from ..model.systems import LinearSystem, System, TimeVaryingSystem
 from .certificate import Certificate, why_no_level
+from .envelope import input_decay
 from .plant import Limits, hard_limits
 
 _Constraints = ConstraintsLike | ConstraintSet
@@ -22,7 +25,11 @@ def objection(
     """None if the certificate holds and covers this controller, else one sentence that says why not."""
     reason = model_mismatch(certificate, system, decrease, horizon)
     reason = reason or limits_mismatch(certificate, system, constraints)
-    if reason is None and _limits(constraints, system) and (cause := why_no_level(certificate)):
+    if (
+        reason is None
+        and (limits := _limits(constraints, system))
+        and (cause := why_no_level(certificate, limits))
+    ):
         return f"The certificate covers only other set-points, because {cause}; see plan.certified."
     return reason
 
@@ -65,8 +72,14 @@ def model_mismatch(
 def limits_mismatch(certificate: Certificate, system: System, constraints: _Constraints) -> str | None:
     """Why a certificate that fits the model covers no plan under these constraints, or None."""
     claim, limits = certificate._claim, _limits(constraints, system)
-    if limits is not None and (claim.limits is None or not claim.limits.same_as(limits)):
+    if limits is not None and (claim.limits is None or not claim.limits.has_rows_of(limits)):
         return "The certificate was not made for these constraints; pass them as constraints= to get one."
+    if (
+        limits is not None
+        and claim.holds_everywhere
+        and not input_decay(limits, claim.plant.n, claim.plant.p)
+    ):
+        return "The rate bounds do not let every input move both ways; keep du_min < 0 < du_max."
     if not certificate._is_genuine:
         return "The certificate was loaded from a file and fails verify()."
     if limits is not None and certificate._peaks is None:

@@ -1,5 +1,7 @@
 """The result of a design or a test, as the user holds it."""
 
+from __future__ import annotations
+
 from functools import cached_property
 from typing import cast
 
@@ -13,6 +15,8 @@ from . import json_files
 from .certificate_summary import assumptions, summary
 from .claim import Claim, Findings, peaks, proof_feedback, reexamine
 from .disturbance_gain import disturbance_gain
+from .envelope import input_decay
+from .plant import Limits
 from .preview_proof import Tables
 from .saved_format import Fields, from_fields, to_fields, version_for
 from .sublevel_set import Peaks, overshoot, why_never_a_level
@@ -35,7 +39,8 @@ class Certificate(Frozen):
         How many modes must be known at each sample, from the present one on. None for all m of a cycle.
     decay
         At the start k of every cycle, V(x_k) <= decay**k V(x_0). None if the certificate fails. A cycle is
-        a plan, together with those that replace it early.
+        a plan, together with those that replace it early. For the weights that a controller has designed
+        itself, V(x_k) <= overshoot decay**k V(x_0) at every step instead.
     overshoot
         Within a cycle, V stays below this multiple of its value at the start.
     disturbance_gain
@@ -73,14 +78,15 @@ class Certificate(Frozen):
     def __init__(self, claim: Claim, findings: Findings, *, from_file: bool = False) -> None:
         order, holds = len(claim.weights), bool(findings.ratio <= 1 - claim.epsilon)
         is_refuted = not holds and findings.worst_modes.size > 0
+        decay, peak = _rates(claim)
         self._set(
             _claim=claim,
             _findings=findings,
             _from_file=from_file,
             holds=holds,
             ratio=findings.ratio,
-            decay=(1 - claim.epsilon) ** (1 / order) if holds else None,
-            overshoot=overshoot(claim.weights, claim.epsilon),
+            decay=decay if holds else None,
+            overshoot=peak,
             level=findings.level,
             covers=claim.plant.graph.description,
             sequences=claim.plant.graph.window_count(order),
@@ -181,7 +187,7 @@ class Certificate(Frozen):
             super().__setstate__(state)
             return
         fields = cast(Fields, state["fields"])
-        if fields["version"] > version_for(fields.get("preview")):
+        if fields["version"] > version_for(fields.get("preview"), "envelope" in fields):
             raise ValueError("this certificate was pickled by a newer flexmpc_casadi; upgrade the package")
         Certificate.__init__(self, *from_fields(fields), from_file=bool(state["from_file"]))
         if state["genuine"] is not None:
@@ -203,13 +209,38 @@ def load_certificate(path: PathLike) -> Certificate:
     return Certificate(*json_files.read(path), from_file=True)
 
 
-def why_no_level(certificate: Certificate) -> str | None:
-    """For a certificate that holds: why it proves no level about the origin, if that is so."""
-    claim = certificate._claim
-    if claim.limits is None or certificate.level > 0:
+def _rates(claim: Claim) -> tuple[float, float]:
+    """The decay and the overshoot."""
+    order, envelope = len(claim.weights), claim.envelope
+    decay, peak = (1 - claim.epsilon) ** (1 / order), overshoot(claim.weights, claim.epsilon)
+    if envelope is None:
+        return decay, peak
+    if claim.holds_everywhere and claim.limits and claim.limits.has_rates(claim.plant.p):
+        decay = max(decay, (1 - input_decay(claim.limits, claim.plant.n, claim.plant.p) / 4) ** 2)
+    decay = max(decay, envelope.decay**2) if envelope.gain else decay
+    return decay, max(envelope.gain**2 / (1 - claim.epsilon), 1) * peak / decay ** (
+        order if envelope.gain else order - 1
+    )
+
+
+def why_no_level(certificate: Certificate, limits: Limits | None = None) -> str | None:
+    """For a certificate that holds: why it proves no level about the origin, if that is so.
+
+    `limits` are its own rows with other bounds.
+    """
+    claim, peaks = certificate._claim, certificate._peaks
+    if (limits := limits or claim.limits) is None or (peaks and peaks.levels(limits.bounds).min() > 0):
         return None
-    place = "violates the constraints" if (claim.limits.bounds < 0).any() else "lies on a bound"
-    return why_never_a_level(claim.plant, claim.weights, claim.limits) or f"the origin {place}"
+    place = "violates the constraints" if (limits.bounds < 0).any() else "lies on a bound"
+    never = None if peaks else why_never_a_level(claim.plant, claim.weights, limits)
+    return never or f"the origin {place}"
+
+
+def backup_gains(certificate: Certificate) -> Array:
+    """For each mode, the first gain of the proof's feedback. At order 1 that is all of it."""
+    (tree, gains), plant = certificate._witness, certificate._claim.plant
+    by_mode = dict(zip(tree.modes[0].tolist(), gains[0], strict=True))
+    return np.array([by_mode.get(mode, np.zeros((plant.p, plant.n))) for mode in range(len(plant.A))])
 
 
 def limit_peaks(certificate: Certificate) -> Peaks | None:

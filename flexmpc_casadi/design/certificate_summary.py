@@ -25,10 +25,12 @@ def assumptions(certificate: Certificate, claim: Claim, has_levels: bool) -> tup
         assumed.append(f"the next {len(claim.weights)} modes known at each solve")
     if claim.limits is None or not has_levels:
         return (*assumed, "no hard constraints")
+    if claim.holds_everywhere:
+        return (*assumed, "bounds on the given inputs and rates alone, and a steady input within them")
     assumed.append("the given constraints, and a set-point strictly inside them that stays")
     start = "a start within the set-point's level"
     start += f", which is V(x) <= {level:.6g} for the origin" if level > 0 else ""
-    if claim.limits.rows[:, claim.plant.n + claim.plant.p :].any():
+    if claim.limits.has_rates(claim.plant.p):
         start += ", with a previous input near enough to the steady one for the rate bounds"
     if claim.reach:
         known = " and under known modes" if is_switched else ""
@@ -49,7 +51,9 @@ def summary(certificate: Certificate, claim: Claim, has_levels: bool, why_no_lev
     }
     if holds:
         lines["decay"] = f"V(x_k) <= {certificate.decay:.12g}^k V(x_0) at the starts of cycles"
-        if certificate.overshoot < np.inf:
+        if claim.envelope:
+            lines["decay"] = f"V(x_k) <= {certificate.overshoot:.4g} * {certificate.decay:.12g}^k V(x_0)"
+        elif certificate.overshoot < np.inf:
             lines["decay"] += f", and at most {certificate.overshoot:.4g} times the last such V in between"
         if why_no_level:
             lines["level"] = f"none proven{' for the origin' if has_levels else ''}, because {why_no_level}"

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..model.validation import Array
 from .decrease_ratio import Windows
+from .envelope import Envelope, input_decay
 from .path_dependent_lyapunov import PathLyapunov
 from .plant import Limits, Plant
 from .preview_proof import Tables, proven_ratio, table_peaks
@@ -23,7 +24,8 @@ _MAX_REFUTING_SEQUENCES = 2**14
 class Claim:
     """The plant can meet sum_j w_j V(x_j) <= (1 - epsilon) V(x_0) with V = x'Px, within its limits.
 
-    Outside the level, a controller looks up to `reach` steps ahead for a way into it.
+    Outside the level, a controller looks up to `reach` steps ahead for a way into it. `is_designed` says
+    that the design has chosen the rate of decay, not the user. V need not fall below an `envelope`.
     """
 
     plant: Plant
@@ -32,6 +34,22 @@ class Claim:
     P: Array
     limits: Limits | None
     reach: int = 0
+    is_designed: bool = False
+    envelope: Envelope | None = None
+
+    @property
+    def holds_everywhere(self) -> bool:
+        """Whether the steady input meets the ADC, so that bounds on the inputs can never be in its way.
+
+        Under rate bounds the input must first get there, which only a controller with an envelope allows for.
+        """
+        plant, limits = self.plant, self.limits
+        if plant.gains is None or plant.gains.any() or plant.local or plant.preview is not None:
+            return False
+        if limits is None or limits.functions or limits.rows[:, : plant.n].any():
+            return False
+        has_time = self.envelope is not None and len(self.weights) == 1
+        return not limits.has_rates(plant.p) or (has_time and input_decay(limits, plant.n, plant.p) > 0)
 
     def windows(self, progress: bool = False) -> Windows:
         return Windows(self.plant, self.P, len(self.weights), progress)
@@ -75,6 +93,8 @@ def reexamine(claim: Claim, stated: Findings) -> Findings:
 
 def peaks(claim: Claim, findings: Findings) -> Peaks | None:
     """Of the feedback behind the level; None where no level is proven about any set-point."""
+    if claim.limits is not None and claim.holds_everywhere and findings.ratio <= 1 - claim.epsilon:
+        return Peaks(*np.zeros((2, len(claim.limits.bounds))))
     if not _may_have_level(claim, findings.ratio):
         return None
     if findings.tables is not None:
@@ -104,7 +124,8 @@ def _exact_test(claim: Claim, windows: Windows) -> Findings:
     worst = int(rollout.ratios.argmax())
     total = np.tensordot(claim.weights, windows.grams(feedback, worst), axes=1)
     state = windows.to_x @ np.linalg.eigh(total)[1][:, -1]
-    level = np.inf if claim.limits is None else 0.0
+    is_global = claim.holds_everywhere and rollout.ratio <= 1 - claim.epsilon
+    level = np.inf if claim.limits is None or (is_global and (claim.limits.bounds >= 0).all()) else 0.0
     return Findings(rollout.ratio, windows.tree.window(worst), state, level)
 
 
@@ -115,7 +136,7 @@ def _level_proof(claim: Claim, windows: Windows, findings: Findings) -> LevelPro
 
 
 def _may_have_level(claim: Claim, ratio: float) -> bool:
-    if claim.limits is None or ratio > 1 - claim.epsilon:
+    if claim.limits is None or claim.holds_everywhere or ratio > 1 - claim.epsilon:
         return False
     return why_never_a_level(claim.plant, claim.weights, claim.limits) is None
 

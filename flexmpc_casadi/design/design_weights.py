@@ -126,7 +126,8 @@ def design_weights(
     search, design = attempt(plant)
     if design is None:
         raise DesignError(_failure(search, order) + _longer_preview(plant, order, attempt))
-    claim = Claim(plant, *design, limits, reach)
+    is_designed = epsilon is None and decay is None and plant.preview is None
+    claim = Claim(plant, *design, limits, reach, is_designed)
     certificate = Certificate(claim, examine(claim, progress, search.path_lyapunov))
     if not certificate.holds:
         raise DesignError(_failure(search, order))
@@ -134,6 +135,23 @@ def design_weights(
         where = "at set-points inside the constraints" if limit_peaks(certificate) else "without constraints"
         warnings.warn(f"The weights are certified only {where}, because {reason}", stacklevel=2)
     return certificate.decrease
+
+
+def default_design(plant: Plant, costs: Sequence[Cost], limits: Limits | None, most: int) -> Design:
+    """What `design_weights` finds for a cost and constraints alone, at an order of at most `most`."""
+    require_stabilisable(plant, None)
+    search, rate = (
+        OrderSearch(plant, None, None, LmiSolver("clarabel"), False, most),
+        lqr_decay_rate(plant, costs),
+    )
+    shaping = None if as_reach(None, plant, limits) else limits
+    candidates = _candidates(search, stage_weights(costs, plant), costs, shaping, None)
+    if design := _search(search, (replace(each, rate=max(each.rate, rate)) for each in candidates), "spread"):
+        return design
+    raise DesignError(
+        f"No weights of an order up to {search.largest_order} were found for {plant.graph.description}. "
+        "A longer horizon, or a schedule for the modes, may have some."
+    )
 
 
 def _candidates(

@@ -29,6 +29,9 @@ def disturbance_gain(claim: Claim, tables: Tables | None) -> float:
     contraction = np.sqrt(1 - claim.epsilon)
     per_cycle = np.maximum(in_average / last_weight, in_one_step).sum()
     at_starts = max(per_cycle * (1 + contraction) / claim.epsilon, growth[:-1].sum() / SURPRISE)
+    if claim.envelope:
+        # A cycle's threshold may be the envelope, which follows the miss of up to m steps in open loop.
+        at_starts = max(at_starts, (claim.envelope.gain * growth.sum() + per_cycle) / contraction)
     between = (contraction * at_starts + in_average[:-1].sum()) / np.sqrt(weights[:-1].min(initial=np.inf))
     gain = max(at_starts, between) * _largest_state(claim.P)
     return float(gain) if np.isfinite(gain) else np.inf

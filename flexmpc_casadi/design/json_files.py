@@ -12,7 +12,16 @@ from ..model.decrease import AverageDecrease, lyapunov_matrix
 from ..model.validation import Array, as_array, as_integer, as_modes, as_positive, as_vector, brief
 from .claim import Claim, Findings
 from .plant import MAX_PREVIEW, as_reach
-from .saved_format import FORMAT, VERSION, ConstraintFields, Fields, SwitchingFields, from_fields, to_fields
+from .saved_format import (
+    FORMAT,
+    VERSION,
+    ConstraintFields,
+    EnvelopeFields,
+    Fields,
+    SwitchingFields,
+    from_fields,
+    to_fields,
+)
 
 # What the json module returns, before any check.
 Unchecked = dict[str, Any]
@@ -82,7 +91,7 @@ def _checked(fields: Unchecked) -> Fields:
     epsilon = as_positive(fields["epsilon"], "epsilon")
     decrease = AverageDecrease(weights=fields["weights"], epsilon=epsilon, P=_shaped(fields, "P", n, n))
     constraints = None if fields["constraints"] is None else _checked_constraints(fields["constraints"], n, p)
-    has_preview = fields["version"] >= 3
+    has_preview = fields["version"] == 3
     if not has_preview and "preview" in fields:
         raise ValueError(f"version {fields['version']} has no preview")
     has_worst_case = not has_preview or fields["worst_modes"] != []
@@ -114,7 +123,16 @@ def _checked(fields: Unchecked) -> Fields:
         checked["preview"] = as_integer(fields["preview"], "preview", 0, MAX_PREVIEW)
         checked["S"] = _shaped(fields, "S", decrease.order + 1, len(S[0]), n, n)
         checked["K"] = _shaped(fields, "K", decrease.order, len(S[0]), p, n)
+    if fields["version"] == 4:
+        checked["envelope"] = None if fields["envelope"] is None else _checked_envelope(fields["envelope"])
     return checked
+
+
+def _checked_envelope(fields: Unchecked) -> EnvelopeFields:
+    gain, decay = _shaped(fields, "gain").item(), _shaped(fields, "decay").item()
+    if gain < 0 or not 0 < decay < 1:
+        raise ValueError("the envelope needs a gain of at least 0 and a decay between 0 and 1")
+    return {"gain": gain, "decay": decay, "is_needed": _flag(fields, "is_needed")}
 
 
 def _checked_switching(fields: Unchecked, n_modes: int) -> SwitchingFields:

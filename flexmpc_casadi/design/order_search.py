@@ -50,17 +50,23 @@ class OrderSearch:
     """Tries orders for one plant and one request, and remembers its best miss for the error message."""
 
     def __init__(
-        self, plant: Plant, epsilon: float | None, decay: float | None, solver: LmiSolver, progress: bool
+        self,
+        plant: Plant,
+        epsilon: float | None,
+        decay: float | None,
+        solver: LmiSolver,
+        progress: bool,
+        most: int = MAX_SEARCH_ORDER,
     ) -> None:
         self.plant, self.epsilon, self.decay = plant, epsilon, decay
-        self.solver, self.progress = solver, progress
+        self.solver, self.progress, self._most = solver, progress, min(most, MAX_SEARCH_ORDER)
         self.trials: list[Trial] = []
         self.path_lyapunov = [] if plant.preview is None else path_lyapunov_functions(plant, solver)
 
     @property
     def largest_order(self) -> int:
         """Where the search stops. Long cycles decay about as fast as the best of `path_lyapunov`."""
-        largest = self.plant.reachable_order(MAX_SEARCH_ORDER, MAX_SEARCH_SEQUENCES)
+        largest = self.plant.reachable_order(self._most, MAX_SEARCH_SEQUENCES)
         fastest = min((function.rate for function in self.path_lyapunov), default=np.inf)
         is_hopeless = self.plant.preview is not None and fastest**1.5 > (self.decay or 1.0)
         return min(largest, SHORT_ORDER) if is_hopeless else largest

@@ -109,12 +109,12 @@ class Limits:
     bounds: Array
     functions: bool
 
-    def same_as(self, other: Limits) -> bool:
-        return (
-            self.functions == other.functions
-            and self.bounds.tolist() == other.bounds.tolist()
-            and np.array_equal(self.rows, other.rows)
-        )
+    def has_rows_of(self, other: Limits) -> bool:
+        """A proof holds for any values of the bounds, which the controller judges as it runs."""
+        return self.functions == other.functions and np.array_equal(self.rows, other.rows)
+
+    def has_rates(self, p: int) -> bool:
+        return bool(self.rows[:, self.rows.shape[1] - p :].any())
 
 
 def as_reach(reach: int | None, plant: Plant, limits: Limits | None) -> int:

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from typing import NotRequired, TypedDict
+from dataclasses import asdict
+from typing import NotRequired, TypedDict, cast
 
 import numpy as np
 
 from ..model.validation import Array
 from .claim import Claim, Findings
+from .envelope import Envelope
 from .plant import Limits, Plant
 from .preview_proof import Tables
 from .switching import Indices, ModeGraph
 
 FORMAT = "flexmpc_casadi certificate"
-VERSION = 3
+VERSION = 4
 
 
 class SwitchingFields(TypedDict):
@@ -28,8 +30,14 @@ class ConstraintFields(TypedDict):
     functions: bool
 
 
+class EnvelopeFields(TypedDict):
+    gain: float
+    decay: float
+    is_needed: bool
+
+
 class Fields(TypedDict):
-    """A `ratio` or `level` of None is infinite, which JSON cannot say."""
+    """A `ratio` or `level` of None is infinite, which JSON cannot say. Designed weights have `envelope`."""
 
     format: str
     version: int
@@ -51,11 +59,12 @@ class Fields(TypedDict):
     preview: NotRequired[int]
     S: NotRequired[Array]
     K: NotRequired[Array]
+    envelope: NotRequired[EnvelopeFields | None]
 
 
-def version_for(preview: int | None) -> int:
-    """Version 3 adds only the preview, so certificates without one stay readable for earlier releases."""
-    return 2 if preview is None else VERSION
+def version_for(preview: int | None, is_designed: bool) -> int:
+    """The lowest that can hold the certificate, so that earlier releases read as many as they can."""
+    return VERSION if is_designed else 2 if preview is None else 3
 
 
 def to_fields(claim: Claim, findings: Findings) -> Fields:
@@ -65,7 +74,7 @@ def to_fields(claim: Claim, findings: Findings) -> Fields:
         constraints = ConstraintFields(rows=limits.rows, bounds=limits.bounds, functions=limits.functions)
     fields: Fields = {
         "format": FORMAT,
-        "version": version_for(plant.preview),
+        "version": version_for(plant.preview, claim.is_designed),
         "A": plant.A,
         "B": plant.B,
         "local": plant.local,
@@ -84,6 +93,8 @@ def to_fields(claim: Claim, findings: Findings) -> Fields:
     }
     if plant.preview is not None and (tables := findings.tables) is not None:
         fields.update({"preview": plant.preview, "S": tables.S, "K": tables.K})
+    if claim.is_designed:
+        fields["envelope"] = cast(EnvelopeFields, asdict(claim.envelope)) if claim.envelope else None
     return fields
 
 
@@ -93,8 +104,18 @@ def from_fields(fields: Fields) -> tuple[Claim, Findings]:
     plant = Plant(fields["A"], fields["B"], graph, fields["gains"], fields["local"], preview)
     tables = None if preview is None else Tables(plant.automaton, fields["S"], fields["K"])
     limits = None if fields["constraints"] is None else Limits(**fields["constraints"])
+    envelope = Envelope(**numbers) if (numbers := fields.get("envelope")) else None
     ratio, level = (np.inf if value is None else value for value in (fields["ratio"], fields["level"]))
     return (
-        Claim(plant, fields["weights"], fields["epsilon"], fields["P"], limits, fields["reach"]),
+        Claim(
+            plant,
+            fields["weights"],
+            fields["epsilon"],
+            fields["P"],
+            limits,
+            fields["reach"],
+            "envelope" in fields,
+            envelope,
+        ),
         Findings(ratio, fields["worst_modes"], fields["worst_state"], level, fields["penalties"], tables),
     )

@@ -139,7 +139,7 @@ def why_never_a_level(plant: Plant, weights: Array, limits: Limits) -> str | Non
         return "a linearisation says nothing about states at a distance"
     if limits.functions:
         return "constraints given as functions are not analysed, nor hard bounds that vary"
-    has_rates = limits.rows[:, plant.n + plant.p :].any()
+    has_rates = limits.has_rates(plant.p)
     if has_rates and plant.preview is not None:
         return "rate bounds are not analysed with a limited preview"
     if has_rates and not (weights[:-1].all() and _inputs_show_in_states(plant)):

@@ -26,6 +26,7 @@ from ..program.statements import (
     Routine,
     Scatter,
     Statement,
+    Store,
     Suspend,
     Sweep,
     Switch,
@@ -141,6 +142,9 @@ class _ProgramWriter:
                 return self.statements(body)
             case Routine():
                 return self._routine(statement)
+            case Store(target, source):
+                size = f"sizeof(double) * {self.layout.size(source)} * (size_t)({self._stages(statement)})"
+                return [f"memcpy({_member(target)}, {_member(source)}, {size});"]
             case ReadClock(target):
                 return [f"{_member(target)}[0] = READ_CLOCK();"]
         assert isinstance(statement, Pick)

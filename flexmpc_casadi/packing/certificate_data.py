@@ -10,40 +10,47 @@ from ..algorithm.stability.terminal_set import Schedule, horizons_of
 from ..design.certificate import Certificate, limit_peaks
 from ..design.plant import per_row
 from ..model.systems import LinearSystem
+from ..model.validation import Array
 from ..problem.problem import Problem
 from ..program.state import Field
+from .problem_data import steady_gain
+from .steady_states import stacked
+from .units import Units
 
 
 def certificate_values(problem: Problem, certificate: Certificate | None) -> dict[Field, ArrayLike]:
-    """What Proof takes from a certificate that fits the problem."""
+    """What CertificateData takes from a certificate that fits the problem."""
     has_limits = certificate is not None and any(
         np.count_nonzero(np.isfinite(bound))
         for rows in problem.hard_rows
         for bound in (rows.upper, rows.lower)
         if bound is not None
     )
-    if certificate is None or not has_limits or (peaks := limit_peaks(certificate)) is None:
-        return {
-            CertificateData.has_limits: False,
-            CertificateData.total_peak: 0.0,
-            CertificateData.own_peak: 0.0,
-            CertificateData.reach: 0,
-        }
+    peaks = limit_peaks(certificate) if certificate is not None and has_limits else None
+    is_global = certificate is not None and has_limits and certificate._claim.holds_everywhere
+    has_gain = (
+        certificate is not None
+        and certificate._claim.weights[: None if problem.has_limited_preview else -1].all()
+    )
     return {
-        CertificateData.has_limits: True,
-        CertificateData.total_peak: per_row(peaks.total, problem.rows),
-        CertificateData.own_peak: per_row(peaks.own, problem.rows),
-        CertificateData.reach: problem.reach,
+        CertificateData.has_limits: peaks is not None,
+        CertificateData.total_peak: per_row(peaks.total, problem.rows) if peaks else 0.0,
+        CertificateData.own_peak: per_row(peaks.own, problem.rows) if peaks else 0.0,
+        CertificateData.reach: problem.reach if peaks else 0,
+        CertificateData.is_global: is_global,
+        CertificateData.allows_disturbances: bool(has_gain and (is_global or not has_limits)),
     }
 
 
-def input_values(problem: Problem) -> dict[Field, ArrayLike]:
-    """What Proof takes from the system."""
+def input_values(problem: Problem, units: Units) -> dict[Field, ArrayLike]:
+    """What it takes from the system."""
     modes = [mode for mode in problem.modes if isinstance(mode, LinearSystem)]
     is_known = bool(problem.hard_rows) and problem.has_linear_dynamics and not problem.varying
     may_be_proven = is_known and problem.decrease is not None and problem.decrease.certificate is not None
     return {
-        CertificateData.has_one_steady_input: may_be_proven and _has_one_steady_input(modes),
+        CertificateData.input_differences: _input_differences(modes, units)
+        if may_be_proven and len(modes) > 1
+        else 0.0,
         CertificateData.has_no_other_input: is_known
         and all(np.linalg.matrix_rank(m.B) == problem.p for m in modes),
     }
@@ -58,12 +65,10 @@ def schedule_values(problem: Problem) -> dict[Field, ArrayLike]:
     )
 
 
-def _has_one_steady_input(modes: list[LinearSystem]) -> bool:
-    if len(modes) == 1:
-        return True
-    drifts = [np.eye(mode.n_states) - mode.A for mode in modes]
-    inputs = np.array([np.linalg.pinv(mode.B) @ drift for mode, drift in zip(modes, drifts, strict=True)])
-    misses = np.vstack([drift - mode.B @ u for mode, drift, u in zip(modes, drifts, inputs, strict=True)])
-    _, sizes, directions = np.linalg.svd(misses, full_matrices=False)
-    set_points = directions[sizes <= 1e-9 * np.abs(drifts).max()].T
-    return bool(np.abs((inputs - inputs[0]) @ set_points).max(initial=0) <= 1e-9 * np.abs(inputs).max())
+def _input_differences(modes: list[LinearSystem], units: Units) -> Array:
+    """From a state to how far it is, in units, from resting in every mode under one least input."""
+    changes = np.array([np.eye(mode.n_states) - mode.A for mode in modes])
+    B = np.array([mode.B for mode in modes])
+    inputs = steady_gain(B, units.state) @ changes
+    misses = [(changes - B @ inputs) / units.state[:, None], (inputs - inputs[0]) / units.input[:, None]]
+    return np.asarray(np.linalg.qr(np.vstack([stacked(miss) for miss in misses]), mode="r"))

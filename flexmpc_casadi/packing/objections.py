@@ -16,6 +16,8 @@ from .steady_states import rejects_any_disturbance
 
 def find_objection(problem: Problem, fitting: Certificate | None, values: Values) -> str | None:
     """`fitting` is the certificate, if it was made for this problem."""
+    if problem.own_design and problem.own_design.objection:
+        return problem.own_design.objection
     if problem.decrease is None:
         return "Standard MPC has no certificate."
     if (certificate := problem.decrease.certificate) is None:
@@ -35,10 +37,12 @@ def _has_schedule(problem: Problem) -> bool:
 
 
 def _objection_to_observer(problem: Problem, fitting: Certificate | None, values: Values) -> str | None:
-    if problem.hard_rows or problem.limits.has_functions:
+    if (problem.hard_rows or problem.limits.has_functions) and not (
+        fitting and fitting._claim.holds_everywhere
+    ):
         return (
-            "The proof with an observer allows no hard constraints, not even on the inputs: "
-            "a jump of the estimate can put the decrease out of their reach."
+            "With an observer, a jump of the estimate can put the decrease out of the reach of hard constraints. "
+            "For a stable plant, make those on states and outputs soft, and let FlexMPC design its own weights."
         )
     if problem.has_limited_preview or (len(problem.modes) > 1 and not _has_schedule(problem)):
         return "The filter is proven to converge only under a repeating schedule that is known ahead."

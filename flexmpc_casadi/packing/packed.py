@@ -7,9 +7,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..algorithm.options import Options
 from ..algorithm.target.steady_state import Steady
 from ..design.applicability import limits_mismatch, model_mismatch
 from ..design.certificate import Certificate
+from ..design.envelope import Envelope
 from ..model.validation import Array
 from ..problem.problem import Problem
 from .certificate_data import certificate_values, input_values, schedule_values
@@ -17,6 +19,7 @@ from .kalman_gain import filter_values
 from .objections import find_objection
 from .preview_tables import preview_values, require_followable
 from .problem_data import ASPECTS, Values, changed_aspects, problem_values
+from .safeguard import envelope_of, safeguard_values
 from .steady_states import steady_values
 from .targets import bound_values, target_values
 from .units import Units
@@ -47,6 +50,7 @@ class Packed:
     # The certificate, if it fits all but the constraints.
     _candidate: Certificate | None
     _of_system: Values
+    _envelope: Envelope | None = None
 
     def __init__(self, problem: Problem, options: Values, previous: Packed | None = None) -> None:
         self.problem, self.structure = problem, problem.structure
@@ -59,11 +63,13 @@ class Packed:
             self.units = kept.units.for_cost_of(problem) if reweighs else kept.units
             self._candidate, self.certificate = kept._candidate, kept.certificate
             self._of_system, self.integrating_directions = kept._of_system, kept.integrating_directions
-            self.news = {}
+            self.news, self._envelope = {}, kept._envelope
         else:
             self.units, self._candidate = Units(problem), _candidate(problem)
             self._take_system(previous)
-            of_stability = input_values(problem) | schedule_values(problem) if problem.decrease else {}
+            of_stability = (
+                input_values(problem, self.units) | schedule_values(problem) if problem.decrease else {}
+            )
             self.news = self._of_system | of_stability
             if problem.has_limited_preview:
                 effect = np.asarray(self._of_system[Steady.effect])
@@ -76,18 +82,25 @@ class Packed:
             self.certificate = self._fitting_certificate()
             if problem.decrease:
                 self.news |= certificate_values(problem, self.certificate)
+            if problem.has_backup:
+                is_same = kept is not None and kept.problem.decrease is problem.decrease
+                self._envelope = kept._envelope if kept and is_same else envelope_of(problem)
+                may_relax = bool((kept.values if kept else options)[Options.relax])
+                self.news |= safeguard_values(
+                    problem, self._envelope, self.certificate is not None, may_relax
+                )
         if problem.has_targets and not changed.isdisjoint(("units", "output", "rows")):
             self.news |= target_values(problem, np.asarray(self._of_system[Steady.effect]), self._units)
         if problem.has_targets and "bounds" in changed:
             self.news |= bound_values(problem)
         self.values = (kept.values if kept else options) | self.news
+        # Behind an observer the whole loop must be certified.
+        has_certificate = self.certificate is not None and not (problem.observer and self.objection)
+        self.values[Options.has_certificate] = self.news[Options.has_certificate] = has_certificate
 
     def is_same_as(self, previous: Packed) -> bool:
         """Of the one that it has followed, in one structure."""
-        if (
-            self.problem.varying is not previous.problem.varying
-            or self.certificate is not previous.certificate
-        ):
+        if self.problem.varying is not previous.problem.varying:
             return False
         return all(_bytes(value) == _bytes(previous.values[field]) for field, value in self.news.items())
 
@@ -129,6 +142,8 @@ def _bytes(value: ArrayLike) -> bytes:
 
 def _candidate(problem: Problem) -> Certificate | None:
     if problem.decrease is None or (certificate := problem.decrease.certificate) is None:
+        return None
+    if problem.own_design and problem.own_design.objection:
         return None
     return (
         None

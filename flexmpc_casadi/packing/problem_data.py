@@ -31,7 +31,11 @@ _is_positive = partial(lt, 0.0)
 
 def changed_aspects(before: Problem, after: Problem) -> set[str]:
     """All but "units". Parts are frozen, so what is the same object holds the same numbers."""
-    has_same_model = after.system is before.system and after.decrease is before.decrease
+    has_same_model = (
+        after.system is before.system
+        and after.decrease is before.decrease
+        and after.own_design is before.own_design
+    )
     changed = set() if has_same_model else {"model"}
     if after.cost_set is not before.cost_set:
         changed |= after.cost_set.differences(before.cost_set)
@@ -85,6 +89,7 @@ def _decrease(problem: Problem, units: Units) -> Values:
         ProblemData.P: problem.P,
         ProblemData.epsilon: (problem.decrease and problem.decrease.epsilon) or 0.0,
         ProblemData.order: problem.order,
+        ProblemData.counts_shortfall: not problem.is_safeguard,
         ProblemData.weight: weights,
         ProblemData.last_weighted: np.flatnonzero(weights).max(initial=0),
     }

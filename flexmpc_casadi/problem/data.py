@@ -7,7 +7,7 @@ import numpy as np
 from ..model.nonlinear import NonlinearSystem
 from ..model.validation import Array
 from ..program.layout import Layout
-from ..program.state import Size, State, per_mode, per_stage, single
+from ..program.state import Size, State, flag, per_mode, per_stage, single
 from .instance import Parameters
 from .problem import Problem
 from .sizes import (
@@ -69,6 +69,7 @@ class ProblemData(State):
     least_quadratic = single("the smallest quadratic term above 0 at one unit, or inf")
     least_linear = single("the same of l1 terms and soft prices")
     noise = single("the rounding error of nonlinear dynamics, in state units")
+    counts_shortfall = flag("V need not fall near a target that the constraints have moved")
     least_scale = single("1 where solutions do not shrink with the state, else 0")
 
 

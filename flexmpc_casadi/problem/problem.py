@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from typing import TypedDict
 
 import casadi as ca
@@ -35,6 +36,14 @@ class Parts(TypedDict):
     horizon: int
 
 
+@dataclass(frozen=True)
+class OwnDesign:
+    """The weights, if there are any, and why the controller does without them, if it does."""
+
+    decrease: AverageDecrease | None
+    objection: str | None
+
+
 class Problem:
     """The parts of a controller, in the order of the system's names and with the user's functions traced.
 
@@ -56,6 +65,10 @@ class Problem:
         The filter that stands before the controller, if any, and its integrating disturbances.
     preview, n_successors
         That of the certificate, and the most successors of one of its nodes; None and 0 without one.
+    is_safeguard
+        Whether the ADC has an envelope, and acts only where the user's own MPC would not converge.
+    own_design
+        If the controller designs its weights itself, what has come of that.
     most_transitions, most_entries
         The room for its automaton and its tables.
     """
@@ -86,6 +99,7 @@ class Problem:
         self.has_targets = bool(system.n_outputs or system.n_disturbances)
         self.has_affine_term, self.is_lean, self.n_integrating = True, False, 0
         self.observer: Observer | None = None
+        self.own_design: OwnDesign | None = None
 
         self._take_cost(cost, None)
         self._take_constraints(constraints)
@@ -142,6 +156,11 @@ class Problem:
         plain.has_affine_term, plain.is_lean = self.has_targets, is_lean
         return plain
 
+    def with_own_design(self, design: OwnDesign | None) -> Problem:
+        designed = shallow_copy(self)
+        designed.own_design = design
+        return designed
+
     def with_observer(self, observer: Observer | None) -> Problem:
         """The same problem, with its state estimated from the outputs."""
         observed = shallow_copy(self)
@@ -158,7 +177,9 @@ class Problem:
     @property
     def settles(self) -> bool:
         """Whether a disturbed loop without a reference aims at y = 0, rather than only at the least cost."""
-        return self.decrease is not None or (self.observer is not None and self._tracks)
+        return (self.decrease is not None and not self.is_safeguard) or (
+            self.observer is not None and self._tracks
+        )
 
     def has_term(self, name: str) -> bool:
         """Whether a built-in cost term is given, even as zero."""
@@ -203,6 +224,26 @@ class Problem:
     @property
     def has_limited_preview(self) -> bool:
         return self.preview is not None
+
+    @property
+    def has_backup(self) -> bool:
+        """Whether the ADC comes with a certificate, whose feedback gives a plan without a solver."""
+        is_quadratic = self.V is None and self.alpha is None and not self.q
+        return (
+            bool(self.decrease and self.decrease.certificate is not None)
+            and is_quadratic
+            and self.preview is None
+        )
+
+    @property
+    def is_designed(self) -> bool:
+        """Whether the design has chosen the ADC with its rate of decay, which the user has not changed since."""
+        decrease = self.decrease
+        if decrease is None or decrease.certificate is None or not self.has_backup:
+            return False
+        claim = decrease.certificate._claim
+        is_same = np.array_equal(decrease.weights, claim.weights) and np.array_equal(self.P, claim.P)
+        return claim.is_designed and is_same and decrease.epsilon == claim.epsilon
 
     @property
     def n_rows(self) -> int:
@@ -297,13 +338,14 @@ class Problem:
         # How far the program can look for a plan into the sublevel set, should the certificate fit.
         certificate = decrease.certificate if decrease and self.is_convex and not self.varying else None
         self.reach = certificate.reach if certificate is not None and self.hard_rows else 0
-        self.reach *= not limits.has_uneven_limits
+        self.reach *= not (limits.has_uneven_limits or self.q)
         require_moderate_size(self)
         proof = decrease.certificate if decrease else None
         self.preview = None if proof is None else proof.preview
         self.n_successors, transitions, entries = (0, 0, 0) if proof is None else proof._table_sizes
         self.most_transitions, self.most_entries = padded(transitions, 16), padded(entries, 32)
 
+        self.is_safeguard = proof is not None and proof._claim.envelope is not None and self.is_designed
         self._structure_of_parts = signature(self)
 
     def _span(self, rows: LinearRows, sizes: list[int]) -> slice:

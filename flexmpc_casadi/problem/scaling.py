@@ -8,7 +8,7 @@ import casadi as ca
 
 from ..program.algebra import stack
 from ..program.flow import backward, forward, procedure, when, without_derivatives
-from ..program.logic import all_of, either, largest
+from ..program.logic import all_of, either, equal, largest
 from ..program.state import State, Writes, single
 from .instance import Instance
 from .sizes import LINEAR_ROWS
@@ -100,7 +100,11 @@ def _measure_affine_term(stage: Stage, probe: Writes[_Probe]) -> None:
     probe.size = ca.fmax(probe.size, largest(ca.fabs(affine_term) / stage.data.state_unit))
     probe.affine_term += _root_of_V(stage, affine_term)
     if problem.has_term("output"):
-        probe.affine_term += either(stage.index > 0, 0, _root_of_V(stage, stage.given.shortfall))
+        probe.affine_term += either(
+            all_of(equal(stage.index, 0), stage.data.counts_shortfall),
+            _root_of_V(stage, stage.given.shortfall),
+            0,
+        )
 
 
 def _root_of_V(stage: Stage, x: ca.MX) -> ca.MX:

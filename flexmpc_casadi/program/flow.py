@@ -36,6 +36,7 @@ from .statements import (
     Repeat,
     Report,
     Statement,
+    Store,
     Suspend,
     Sweep,
 )
@@ -148,6 +149,13 @@ def shift(target: Field, source: Field, stages: Expression) -> None:
     require_access(tracer.module, tracer.name, source.group, writes=False)
     require_access(tracer.module, tracer.name, target.group, writes=True)
     tracer.emit(Pick(target, source, tracer.operand(stages), None))
+
+
+def store(target: Field, source: Field) -> None:
+    """Keep all stages of `source` as the first columns of `target`, from which `shift` can take them."""
+    tracer = active_tracer()
+    require_access(tracer.module, tracer.name, target.group, writes=True)
+    tracer.emit(Store(target, source))
 
 
 @contextmanager

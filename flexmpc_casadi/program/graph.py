@@ -22,6 +22,7 @@ from .statements import (
     Pick,
     Repeat,
     Statement,
+    Store,
     Sweep,
     Switch,
     While,
@@ -127,6 +128,8 @@ def _built(statement: Statement, layout: Layout) -> ca.Function:
             return _switch([*branches, branches[0]], symbols[selector], symbols)
         case Sweep():
             results = _sweep(statement, layout, symbols)
+        case Store(target, source):
+            results = [ca.horzcat(symbols[source], symbols[target][:, layout.count(source) :])]
         case Pick():
             results = [_pick(statement, layout, symbols)]
     return ca.Function("stages", list(symbols.values()), results)

@@ -20,6 +20,7 @@ from .statements import (
     Repeat,
     Routine,
     Statement,
+    Store,
     Sweep,
     Switch,
     While,
@@ -136,6 +137,8 @@ class Layout:
                 # A body that is skipped hands the old values on.
                 writes = [field for _, assigned in parts for field in assigned]
                 return [selector, *(field for needed, _ in parts for field in needed), *writes], writes
+            case Store(target, source):
+                return [source, target], [target]
             case Repeat(_, body):
                 reads, writes = self.accesses(body)
                 return [Flow.exit, *reads, *writes], writes
@@ -194,7 +197,7 @@ def _groups(statement: Statement, layout: Layout) -> Iterable[type[State]]:
         case Once() | Sweep():
             kernel = layout.kernel(statement)
             return kernel.groups or [field.group for field in (*kernel.reads, *kernel.writes)]
-        case Pick():
+        case Pick() | Store():
             return [field.group for fields in layout.accesses([statement]) for field in fields]
         case Switch(field) | While(field) | Longer(field) | ReadClock(field):
             return [field.group]

@@ -30,6 +30,7 @@ from .statements import (
     Report,
     Routine,
     Statement,
+    Store,
     Suspend,
     Sweep,
     Switch,
@@ -73,7 +74,9 @@ def _unwrapped(body: Body) -> Iterator[Statement]:
 
 
 def _is_straight(statement: Statement) -> bool:
-    return isinstance(statement, Sweep | Pick) or (isinstance(statement, Once) and statement.report is None)
+    return isinstance(statement, Sweep | Pick | Store) or (
+        isinstance(statement, Once) and statement.report is None
+    )
 
 
 def _steered(statement: Statement, memory: Memory) -> Action:

@@ -87,6 +87,14 @@ class Scatter(Pick):
 
 
 @dataclass(frozen=True)
+class Store(Statement):
+    """Copy the stages of `source` into the first columns of `target`, which has no stages."""
+
+    target: Field
+    source: Field
+
+
+@dataclass(frozen=True)
 class ReadClock(Statement):
     """Set `target` to the time in seconds. It stays 0 where there is no clock."""
 

@@ -77,7 +77,7 @@ class AverageDecreaseConstraint(StabilityConstraint):
             roll_out_old_plan()
         with otherwise():
             start_cycle()
-            forward(_take_weight)
+            forward(take_weight)
 
     @procedure
     def solve(self, in_loop: bool, problem: Problem, region: SublevelSet, outcome: Writes[Outcome]) -> None:
@@ -90,7 +90,7 @@ class AverageDecreaseConstraint(StabilityConstraint):
         """`solve` for a set-point at which the loop may stay."""
         with without_derivatives():
             search()
-        _finish_cycle()
+        finish_cycle()
 
     @procedure
     def record(self, in_loop: bool, pending: Pending, accumulated: Writes[Accumulated]) -> None:
@@ -102,7 +102,7 @@ class AverageDecreaseConstraint(StabilityConstraint):
     def carried_over(self) -> dict[str, Field]:
         return {
             "plan_descends": Outcome.has_descent,
-            "plan_is_proven": Outcome.is_certified,
+            "plan_is_proven": Outcome.is_on_track,
             "promise_kind": Pending.kind,
             "promise_is_open": Accumulated.is_open,
             "cycle_age": Pending.age,
@@ -123,12 +123,12 @@ class AverageDecreaseConstraint(StabilityConstraint):
         find_sublevel_set()
 
 
-def _take_weight(data: ProblemData, stability: Writes[Stability]) -> None:
+def take_weight(data: ProblemData, stability: Writes[Stability]) -> None:
     stability.weight = data.weight
 
 
 @procedure
-def _finish_cycle(
+def finish_cycle(
     scaled: Instance,
     verdict: Verdict,
     cycle: Cycle,
@@ -150,7 +150,7 @@ def _finish_cycle(
     requires_decrease = all_of(scaled.moving, not_(equal(outcome.status, Status.RELAXED)))
     pending.kind = cases((not_(is_new), pending.kind), (requires_decrease, Kind.CYCLE), otherwise=Kind.NONE)
     pending.age = either(is_new, cycle.age, pending.age)
-    root_threshold = scaled.root_unit * ca.sqrt(ca.fmax(scaled.bound, 1e-300))
+    root_threshold = scaled.root_unit * ca.sqrt(ca.fmax(cycle.threshold, 1e-300))
     pending.root_threshold = either(
         all_of(is_new, not_(cycle.is_resumed)), root_threshold, pending.root_threshold
     )

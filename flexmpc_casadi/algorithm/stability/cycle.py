@@ -16,7 +16,7 @@ from ..certification import Objections
 from ..check import judge_stage
 from ..outcome import Outcome
 from .pending import DecreaseStatus, History
-from .sublevel_set import SublevelSet
+from .sublevel_set import CertificateData, SublevelSet
 
 
 class Cycle(State, owner="algorithm.stability"):
@@ -24,6 +24,7 @@ class Cycle(State, owner="algorithm.stability"):
 
     is_resumed = flag("it began at an earlier solve")
     age = single("its steps so far")
+    threshold = single("b, if it begins with this solve")
     old_average = single("the weighted sum if the last plan's inputs were kept; inf if they cannot be")
     old_end = single("V at the end of that plan, likewise; inf also if it has run out")
     highest_end = single("a new plan must end with V at most this")
@@ -51,10 +52,11 @@ def start_cycle(
 ) -> None:
     """sum_j w_j V(x_j) <= b = V(x_0) - alpha(x_0), but for its weights."""
     scaled = stage.scaled
-    stability.bound = stability.descent_V = cycle.highest_end = scaled.bound
+    stability.bound = stability.descent_V = cycle.highest_end = cycle.threshold = scaled.bound
     stability.adc_scale, stability.last_step, stability.further_steps = 1, stage.data.order, 0
     cycle.is_resumed, cycle.age, cycle.old_average, cycle.old_end = False, 0, ca.inf, ca.inf
-    objections.is_outside_region = not_(region.is_inside)
+    objections.is_outside_region, objections.has_no_region = not_(region.is_inside), equal(region.root, 0)
+    objections.allows_disturbance = False
     objections.is_below_resolution = all_of(
         not_(is_resolved(scaled)), scaled.moving, not_(scaled.is_in_noise)
     )
@@ -65,6 +67,7 @@ def resume_cycle(
     stage: Stage,
     status: DecreaseStatus,
     past: History,
+    certificate: CertificateData,
     region: SublevelSet,
     stability: Writes[Stability],
     cycle: Writes[Cycle],
@@ -78,7 +81,8 @@ def resume_cycle(
     stability.adc_scale, stability.descent_V = 1 / ca.fmax(stability.bound, 1e-6 * threshold), threshold
     stability.last_step, stability.further_steps = stage.data.order - cycle.age, 0
     objections.is_outside_region = not_(past.pending.root_threshold <= region.root)
-    objections.is_below_resolution = False
+    objections.is_below_resolution, objections.has_no_region = False, equal(region.root, 0)
+    objections.allows_disturbance = certificate.allows_disturbances
 
 
 @procedure

@@ -29,6 +29,10 @@ class StabilityConstraint:
         """Its fields that outlast a sample, by the names that pickles use."""
         return {}
 
+    def of_this_sample(self) -> tuple[Field, ...]:
+        """What it takes in once for each sample, and a fallback solver must not take in again."""
+        return ()
+
     def entry_points(self) -> dict[str, Procedure]:
         """Those that `coverage` needs."""
         return {}

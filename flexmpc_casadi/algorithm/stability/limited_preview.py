@@ -59,7 +59,7 @@ class SuccessorConstraints(AverageDecreaseConstraint):
         status: Writes[DecreaseStatus],
     ) -> None:
         x_ref = at(Outcome.x_ref, past.playback.position)
-        was_to_fall = all_of(past.plan.is_certified, past.age >= stage.data.last_weighted)
+        was_to_fall = all_of(past.plan.is_on_track, past.age >= stage.data.last_weighted)
         review_in_loop(stage, past, region, (information.predicted, x_ref), was_to_fall, status)
         # The cycle was planned for the successors of the last node.
         is_cut_short = all_of(status.resumes_cycle, information.is_unexpected)
@@ -81,6 +81,13 @@ class SuccessorConstraints(AverageDecreaseConstraint):
     def record(self, in_loop: bool) -> None:
         accumulate_V()
         remember_sample(in_loop)
+
+    def of_this_sample(self) -> tuple[Field, ...]:
+        return InformationState.fields
+
+    def _locate_state(self) -> None:
+        super()._locate_state()
+        _judge_switching()
 
     def carried_over(self) -> dict[str, Field]:
         return super().carried_over() | {
@@ -125,7 +132,7 @@ def _bound_successors(
         1 / bound,
         1,
     )
-    is_off_by_rounding = either(cycle.is_resumed, all_of(status.is_as_predicted, plan.is_certified), True)
+    is_off_by_rounding = either(cycle.is_resumed, all_of(status.is_as_predicted, plan.is_on_track), True)
     objections.is_disturbed = not_(any_of(bound <= left, is_off_by_rounding))
 
 

@@ -23,7 +23,7 @@ class NoConstraint(StabilityConstraint):
     ) -> None:
         with without_derivatives():
             allow_warm_start()
-            goal.wants_cost, goal.adc_scale, goal.target = True, 1, 0
+            goal.wants_cost, goal.adc_scale, goal.target = True, 1, 1
             solve_and_check()
             accept_if_feasible()
         outcome.status, optimum.is_differentiable = verdict.status, equal(verdict.status, Status.OPTIMAL)

@@ -1,7 +1,8 @@
 """Outside the certified sublevel set: that set as a terminal constraint, with a shrinking horizon.
 
 The horizon is doubled until the cheapest plan enters the set by itself; at the longest it is forced to. The
-step at which it is inside is the deadline, which later solves keep.
+step at which it is inside is the deadline, which later solves keep. Where the solver fails at that, the backup
+is the rest of the last long plan under the certificate's feedback.
 
 A certified loop that is sent to a set-point beyond that reach gets as near as it can, until it is not.
 Nor is the entry forced where the outputs that were asked for arrive, and only a slow mode that they do not
@@ -14,25 +15,29 @@ from enum import IntEnum
 
 import casadi as ca
 
-from ...problem.data import StageData
+from ...problem.data import ProblemData, StageData
 from ...problem.instance import Instance, Parameters, Stability
 from ...problem.problem import Problem
+from ...problem.sizes import INPUTS, STATES
 from ...problem.stage import Stage, quadratic
 from ...program.flow import (
     Procedure,
     at,
     break_if,
     forward,
-    local,
     on_more_stages,
+    otherwise,
     procedure,
     repeat,
     return_if,
+    shift,
+    store,
     when,
     without_derivatives,
 )
 from ...program.logic import all_of, any_of, cases, either, equal, every, largest, not_
-from ...program.state import Size, State, Writes, flag, single
+from ...program.state import Field, Size, State, Writes, flag, single
+from ...solvers.feedback_rollout import Nominal, roll_out_feedback
 from ...solvers.interface import Budget, Goal, Solution, Solver, Status
 from ..arguments import Source
 from ..candidate import Verdict, accept_if_feasible, aim_at_bound
@@ -40,10 +45,11 @@ from ..certification import Objections
 from ..check import Check, check_solution
 from ..options import Options
 from ..outcome import Outcome
+from ..playback import Playback
 from ..target.reference import Reference
 from ..target.steady_state import Steady
 from ..target.validation import follow_schedule
-from .average_decrease import AverageDecreaseConstraint
+from .certified_decrease import CertifiedDecrease, Safeguard, weigh_nothing
 from .pending import DecreaseStatus, History, Kind, Pending
 from .sublevel_set import CertificateData, SublevelSet
 
@@ -56,6 +62,7 @@ _SLACK_PER_STEP = 1e-6
 _ARRIVED = 1e-4
 
 _SCHEDULED = Size(Problem, lambda problem: 1 + problem.schedule_period + horizons_of(problem)[-1])
+_LONGEST = Size(Problem, lambda problem: horizons_of(problem)[-1] + 1)
 # Beyond the horizon, these hold their last values.
 _EXTENDED = (
     *(Parameters.mode, Parameters.x_ref, Parameters.u_ref, Parameters.u_ref_drop),
@@ -67,6 +74,7 @@ class _Entry(IntEnum):
     FREE = 0
     FORCED = 1
     NEAREST = 2
+    BACKUP = 3
 
 
 class Schedule(State):
@@ -92,7 +100,14 @@ class LongPlan(State):
     last_value = single("V at the stage before")
 
 
-class TerminalConstraint(AverageDecreaseConstraint):
+class LastLongPlan(State):
+    """As Check had it, with a column for each stage."""
+
+    x = single("its states", STATES, _LONGEST)
+    u = single("its inputs", INPUTS, _LONGEST)
+
+
+class TerminalConstraint(CertifiedDecrease):
     """Within the set it is the ADC. `solver` must be able to change its horizon as it runs."""
 
     def __init__(self, solver: Solver) -> None:
@@ -106,6 +121,7 @@ class TerminalConstraint(AverageDecreaseConstraint):
         certificate: CertificateData,
         region: SublevelSet,
         status: DecreaseStatus,
+        guard: Safeguard,
         outcome: Outcome,
         plan: Writes[LongPlan],
     ) -> None:
@@ -115,14 +131,20 @@ class TerminalConstraint(AverageDecreaseConstraint):
             with without_derivatives():
                 _limit_steps()
                 plan.nearest_before = 0
-                if in_loop:
+                with when(not_(guard.is_optional) if in_loop else False):
                     _allow_falling_short()
                 self._find_long_plan()
                 with when(plan.found):
                     _accept_first_steps()
-            return_if(outcome.ok)
+            return_if(any_of(outcome.ok, all_of(guard.is_optional, not_(guard.is_needed))))
             self.impose(in_loop)
         super().optimise(in_loop)
+
+    def carried_over(self) -> dict[str, Field]:
+        return super().carried_over() | {
+            "long_plan_states": LastLongPlan.x,
+            "long_plan_inputs": LastLongPlan.u,
+        }
 
     def entry_points(self) -> dict[str, Procedure]:
         return super().entry_points() | {"try_deadline": self._try_deadline}
@@ -131,6 +153,7 @@ class TerminalConstraint(AverageDecreaseConstraint):
     def _find_long_plan(
         self,
         problem: Problem,
+        data: ProblemData,
         past: History,
         status: DecreaseStatus,
         check: Check,
@@ -142,6 +165,9 @@ class TerminalConstraint(AverageDecreaseConstraint):
         with when(all_of(status.keeps_deadline, remaining <= plan.most_steps)):
             plan.steps, plan.entry = past.pending.deadline - past.playback.position, _Entry.FORCED
             self._attempt()
+            with when(not_(plan.found)):
+                plan.entry = _Entry.BACKUP
+                self._attempt()
             plan.is_late = not_(plan.found)
             return_if(any_of(plan.found, solution.limit))
 
@@ -153,9 +179,14 @@ class TerminalConstraint(AverageDecreaseConstraint):
             break_if(any_of(plan.steps >= plan.most_steps, not_(check.feasible)))
 
         plan.steps, plan.entry = plan.most_steps, _Entry.FORCED
-        self._attempt()
-        with when(all_of(not_(any_of(plan.found, solution.limit)), plan.nearest_before > 0)):
-            plan.entry = _Entry.NEAREST
+        # V may have to rise between the steps of a cycle, so one of the last m steps is the one to be inside at.
+        with repeat(problem.length):
+            self._attempt()
+            return_if(any_of(plan.found, solution.limit))
+            plan.steps -= 1
+            break_if(plan.steps <= ca.fmax(plan.most_steps - data.order, 0))
+        with when(plan.nearest_before > 0):
+            plan.steps, plan.entry = plan.most_steps, _Entry.NEAREST
             self._attempt()
 
     @procedure
@@ -169,13 +200,12 @@ class TerminalConstraint(AverageDecreaseConstraint):
         self,
         stage: Stage,
         region: SublevelSet,
-        check: Check,
         goal: Writes[Goal],
         stability: Writes[Stability],
         plan: Writes[LongPlan],
     ) -> None:
         """Solve for `LongPlan.steps` and `LongPlan.entry`, on the shortest horizon that holds them."""
-        horizons, level = horizons_of(stage.problem), local((region.root / stage.scaled.root_unit) ** 2)
+        horizons, level = horizons_of(stage.problem), (region.root / stage.scaled.root_unit) ** 2
         fitting = [plan.steps <= horizon for horizon in horizons[:-1]]
         stability.further_steps = (
             cases(*zip(fitting, horizons, strict=False), otherwise=horizons[-1]) - horizons[0]
@@ -195,19 +225,18 @@ class TerminalConstraint(AverageDecreaseConstraint):
             if stage.problem.schedule_period:
                 follow_schedule(Schedule.modes)
             forward(_weigh_deadline)
-            self._solver.optimise()
+            with when(equal(plan.entry, _Entry.BACKUP)):
+                _follow_last_long_plan()
+            with otherwise():
+                self._solver.optimise()
             check_solution()
             forward(_find_entry)
             forward(_look_at_outputs)
-
-        is_free, stability.further_steps = equal(plan.entry, _Entry.FREE), 0
-        enters = plan.lowest <= either(is_free, _DEPTH, 1 - _SLACK_PER_STEP / 2) * level
-        gets_nearer = any_of(
-            all_of(equal(plan.entry, _Entry.NEAREST), plan.lowest < plan.nearest_before),
-            all_of(is_free, _next_horizon(stage.problem, plan.steps) >= plan.most_steps, plan.has_arrived),
-        )
-        plan.falls_short = all_of(not_(enters), gets_nearer)
-        plan.found = all_of(check.feasible, any_of(enters, gets_nearer))
+            _judge_attempt()
+            with when(plan.found):
+                store(LastLongPlan.x, Check.x)
+                store(LastLongPlan.u, Check.u)
+        stability.further_steps = 0
 
 
 def horizons_of(problem: Problem) -> list[int]:
@@ -238,7 +267,7 @@ def _allow_falling_short(scaled: Instance, past: History, plan: Writes[LongPlan]
     fell_short = equal(past.pending.kind, Kind.NEAREST)
     is_new_set_point = not_(every(equal(scaled.first_x_ref, last_x_ref)))
     plan.nearest_before = cases(
-        (all_of(is_new_set_point, any_of(past.plan.is_certified, fell_short)), ca.inf),
+        (all_of(is_new_set_point, any_of(past.plan.is_on_track, fell_short)), ca.inf),
         (fell_short, (past.pending.root_threshold / scaled.root_unit) ** 2),
         otherwise=0,
     )
@@ -260,7 +289,7 @@ def _accept_first_steps(
     """The rule may end the plan at any step. The user's own sees no more than m."""
     most = either(options.own_rule, stage.data.order, stage.problem.horizon)
     stability.last_step, stability.descent_V = ca.fmin(plan.deadline, most), ca.inf
-    forward(_weigh_nothing)
+    forward(weigh_nothing)
     check_solution()
     accept_if_feasible()
     with when(outcome.ok):
@@ -275,6 +304,32 @@ def _accept_first_steps(
         )
 
 
+@procedure
+def _follow_last_long_plan(playback: Playback) -> None:
+    shift(Nominal.x, LastLongPlan.x, playback.position)
+    shift(Nominal.u, LastLongPlan.u, playback.position)
+    forward(_rescale_nominal)
+    roll_out_feedback()
+
+
+def _rescale_nominal(stage: Stage, last: Outcome, plan: LongPlan, nominal: Writes[Nominal]) -> None:
+    """From the deadline on, the feedback is left to itself."""
+    ratio, is_early = last.scale * stage.scaled.inverse_scale, stage.index < plan.steps
+    nominal.x, nominal.u = either(is_early, ratio * nominal.x, 0), either(is_early, ratio * nominal.u, 0)
+
+
+@procedure
+def _judge_attempt(stage: Stage, region: SublevelSet, check: Check, plan: Writes[LongPlan]) -> None:
+    is_free, level = equal(plan.entry, _Entry.FREE), (region.root / stage.scaled.root_unit) ** 2
+    enters = plan.lowest <= either(is_free, _DEPTH, 1 - _SLACK_PER_STEP / 2) * level
+    gets_nearer = any_of(
+        all_of(equal(plan.entry, _Entry.NEAREST), plan.lowest < plan.nearest_before),
+        all_of(is_free, _next_horizon(stage.problem, plan.steps) >= plan.most_steps, plan.has_arrived),
+    )
+    plan.falls_short = all_of(not_(enters), gets_nearer)
+    plan.found = all_of(check.feasible, any_of(enters, gets_nearer))
+
+
 def _counts_step_before(problem: Problem) -> bool:
     """Two states in a row within the set bound the input between them, as rate bounds need."""
     return any(rows.signal == "du" for rows in problem.rows)
@@ -283,10 +338,6 @@ def _counts_step_before(problem: Problem) -> bool:
 def _weigh_deadline(stage: Stage, plan: LongPlan, stability: Writes[Stability]) -> None:
     is_at_deadline = stage.within(plan.steps - _counts_step_before(stage.problem), plan.steps)
     stability.weight = all_of(is_at_deadline, not_(equal(plan.entry, _Entry.FREE)))
-
-
-def _weigh_nothing(stability: Writes[Stability]) -> None:
-    stability.weight = 0
 
 
 def _find_entry(stage: Stage, check: Check, plan: Writes[LongPlan]) -> None:

@@ -1,0 +1,163 @@
+"""The envelope below which V need not fall, chosen so that the user's own MPC stays within it.
+
+Near the reference that MPC is a linear feedback. If it converges, the envelope's gain is above the sum of its
+responses to a disturbance, so the ADC never acts there. docs/guarantee.md has the proof.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..model.cost import Cost, cost_weights
+from ..model.validation import Array
+from .plant import Limits, Plant
+
+# The envelope loses at most this share per step, and at most this share of what the user's loop loses.
+_SLOWEST_LOSS, _SHARE_OF_LOSS = 1e-3, 0.1
+# Its gain has this factor to spare. Where bounds slow a move or l1 terms bend it, that is at least the second.
+_SAFETY, _LEAST_GAIN = 2.0, 10.0
+# The gain of a loop that needs the ADC, if it has soft bounds to keep.
+_GAIN_FOR_SOFT_BOUNDS = 3.0
+_EXACT_STEPS, _LONGEST_PERIOD, _DOUBLINGS = 32, 256, 40
+
+
+@dataclass(frozen=True)
+class Envelope:
+    """e+ = max(decay e, gain |w|) for each disturbance w, in the norm of P.
+
+    `is_needed` says that the user's MPC does not converge by itself near the reference.
+    """
+
+    gain: float
+    decay: float
+    is_needed: bool
+
+
+def input_decay(limits: Limits | None, n: int, p: int) -> float:
+    """The share of its distance by which any input can near any steady one in a step. 0 if none is known."""
+    if limits is None:
+        return 1.0
+    on_u, on_du = limits.rows[:, n : n + p], limits.rows[:, n + p :]
+    is_plain = ~limits.rows[:, :n].any(axis=1) & (np.count_nonzero(on_u, axis=1) == 1)
+    share = 1.0
+    for row in np.flatnonzero(on_du.any(axis=1)):
+        column = on_u[is_plain, on_du[row].nonzero()[0][0]]
+        width = sum(
+            (limits.bounds[is_plain][side * column > 0] / np.abs(column[side * column > 0])).min(
+                initial=np.inf
+            )
+            for side in (1, -1)
+        )
+        share = min(share, max(limits.bounds[row], 0) / width if width > 0 else 1.0)
+    return float(share)
+
+
+def input_weight(plant: Plant, P: Array, share: float) -> Array:
+    """S in the norm |x|_P + |u_prev|_S, which falls while the input nears the steady one by this share."""
+    return np.asarray(
+        max(2 * (1 - share) / share, 1) ** 2 * (plant.B.swapaxes(1, 2) @ P @ plant.B).sum(axis=0)
+    )
+
+
+def fit_envelope(
+    plant: Plant,
+    costs: Sequence[Cost],
+    horizon: int,
+    P: Array,
+    S: Array | None,
+    rate: float,
+    has_bounds: tuple[bool, bool],
+) -> Envelope:
+    """For an ADC under which V falls to `rate` times itself in one step; 0 if it may take longer.
+
+    `S` weighs the previous input, where that matters. `has_bounds` tells of hard and of soft ones.
+    """
+    from scipy.linalg import block_diag
+
+    weights = [cost_weights(cost, plant.n, plant.p) for cost in costs]
+    loop = _closed_loop(plant, weights, horizon, has_rate=S is not None)
+    # The previous input always counts a little, so that the norm is one.
+    metric = P if S is None else block_diag(P, S + np.diag(1e-9 * np.diag(S) + 1e-300))
+    unit = np.sqrt(np.diag(metric))
+    root = np.linalg.cholesky(metric / np.outer(unit, unit)).T * unit
+    with np.errstate(all="ignore"):
+        loop = root @ loop @ np.linalg.inv(root)
+        responses = _products(loop, len(loop) * -(-_EXACT_STEPS // len(loop)))
+        radius = _spectral_radius(responses[len(loop)]) ** (1 / len(loop))
+    if not radius < 1 - 1e-9:
+        return Envelope(_GAIN_FOR_SOFT_BOUNDS * has_bounds[1], 1 - _SLOWEST_LOSS, is_needed=True)
+
+    decay = 1 - min(_SLOWEST_LOSS, _SHARE_OF_LOSS * (1 - radius))
+    is_linear = not any(has_bounds) and not any(w["state_l1"].any() or w["input_l1"].any() for w in weights)
+    if is_linear and S is None and np.linalg.norm(loop, 2, axis=(1, 2)).max() ** 2 < rate:
+        return Envelope(0.0, decay, is_needed=False)
+    gain = _SAFETY * _summed_norms(responses, decay)
+    return Envelope(gain if is_linear else max(gain, _LEAST_GAIN), decay, is_needed=False)
+
+
+def _closed_loop(plant: Plant, weights: list[dict[str, Array]], horizon: int, has_rate: bool) -> Array:
+    """The steps of the user's MPC without constraints, over one period. An l1 weight counts squared."""
+    from scipy.linalg import block_diag
+
+    n, p = plant.n, plant.p
+    size, modes = n + p * has_rate, _typical_modes(plant)
+    G = np.zeros((len(plant.A), size, size + p))
+    G[:, :n, :n], G[:, :n, size:], G[:, n:, size:] = plant.A, plant.B, np.eye(size - n, p)
+    H = []
+    for w in weights:
+        Q, R = w["Q"] + np.diag(w["state_l1"] ** 2), w["R"] + np.diag(w["input_l1"] ** 2)
+        change = np.hstack([np.zeros((p, n)), -np.eye(p, size - n), np.eye(p)])
+        H.append(block_diag(Q, np.zeros((size - n, size - n)), R) + change.T @ w["input_rate"] @ change)
+    windows = np.array(modes)[(np.arange(len(modes))[:, None] + np.arange(horizon)) % len(modes)]
+    cost_to_go = np.array([block_diag(w["terminal"], np.zeros((size - n,) * 2)) for w in weights])[
+        windows[:, -1]
+    ]
+    with np.errstate(all="ignore"):
+        for mode in windows.T[::-1]:
+            F = np.nan_to_num(np.array(H)[mode] + G[mode].swapaxes(1, 2) @ cost_to_go @ G[mode])
+            K = -np.linalg.pinv(F[:, size:, size:], 1e-14, hermitian=True) @ F[:, size:, :size]
+            later, cost_to_go = cost_to_go, F[:, :size, :size] + F[:, :size, size:] @ K
+            cost_to_go = (cost_to_go + cost_to_go.swapaxes(1, 2)) / 2
+            if len(modes) == 1 and np.allclose(cost_to_go, later, rtol=1e-10, atol=0):
+                break
+    return np.asarray(G[modes, :, :size] + G[modes, :, size:] @ K)
+
+
+def _typical_modes(plant: Plant) -> list[int]:
+    """A period of the schedule, or else a seeded walk under the switching."""
+    graph, rng, nodes = plant.graph, np.random.default_rng(0), [0]
+    is_periodic = all(len(successors) == 1 for successors in graph.successors)
+    while len(nodes) < _LONGEST_PERIOD:
+        if (node := int(rng.choice(graph.successors[nodes[-1]]))) == 0 and is_periodic:
+            break
+        nodes.append(node)
+    return [graph.modes[node] for node in nodes]
+
+
+def _products(loop: Array, steps: int) -> Array:
+    """The maps from the first state to each of the following."""
+    products = [np.eye(loop.shape[1])]
+    for k in range(steps):
+        products.append(loop[k % len(loop)] @ products[-1])
+    return np.array(products)
+
+
+def _spectral_radius(matrix: Array) -> float:
+    return float(np.abs(np.linalg.eigvals(matrix)).max()) if np.isfinite(matrix).all() else np.inf
+
+
+def _summed_norms(responses: Array, decay: float) -> float:
+    """Of all responses, each over decay^k. Beyond those given, a doubling of k counts at its larger end."""
+    steps = len(responses) - 1
+    norms = np.linalg.norm(responses, 2, axis=(1, 2)) / decay ** np.arange(steps + 1)
+    total, response, last = norms.sum(), responses[-1] / decay**steps, norms[-1]
+    for _ in range(_DOUBLINGS):
+        if steps * last < 1e-3 * total:
+            break
+        response = response @ response
+        norm = np.linalg.norm(response, 2)
+        total, last, steps = total + steps * max(norm, last), norm, 2 * steps
+    return float(total)
