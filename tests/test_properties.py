@@ -1,17 +1,18 @@
 """Mixes of cost terms, constraints, units, offsets and weights from 1e-8 to 1e10, against the cvxpy oracle.
 
-PROPERTY_CASES sets the number of cases, and ``--hypothesis-show-statistics`` counts their outcomes.
+PROPERTY_CASES sets the number of cases, and ``-s`` shows how many had each outcome.
 """
 
 import math
 import os
+from collections import Counter
 from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from extreme_weights import extreme_case, overcharge
-from hypothesis import HealthCheck, Phase, event, given, settings
+from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from oracle import excesses, optimum
 from random_cases import KINDS, random_case, rescaled
@@ -114,7 +115,7 @@ def test_optimal_plans_and_verdicts_of_infeasibility_are_right(kind):
     )
     def check_drawn(**drawn):
         outcomes.append(check(kind, **drawn))
-        event(outcomes[-1])
 
     check_drawn()
+    print(kind, Counter(outcomes))
     assert outcomes.count(NO_VERDICT) <= math.ceil(MOST_WITHOUT_VERDICT * len(outcomes))
