@@ -10,7 +10,7 @@ from plants import assert_same_plan, cart, paper_case
 from random_cases import random_case
 
 import flexmpc_casadi as fm
-from flexmpc_casadi.solvers.riccati.condensed.state import ActiveRows
+from flexmpc_casadi.solvers.riccati.dual_active_set.state import ActiveRows
 
 
 def by_dual_method(mpc):

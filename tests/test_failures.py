@@ -8,7 +8,7 @@ from random_cases import random_case
 
 import flexmpc_casadi as fm
 from flexmpc_casadi.solvers.riccati import active_set, interior_point
-from flexmpc_casadi.solvers.riccati.condensed import method
+from flexmpc_casadi.solvers.riccati.dual_active_set import method
 
 FAR = np.array([9.0, 1.0])
 TOO_FAST = np.array([0.0, 2.0])

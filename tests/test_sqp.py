@@ -11,7 +11,7 @@ from random_cases import KINDS, random_case, rescaled
 
 import flexmpc_casadi as fm
 from flexmpc_casadi.program.algebra import convex_lift
-from flexmpc_casadi.solvers.riccati.sqp import coverage
+from flexmpc_casadi.solvers.riccati.sqp import applicability
 
 PENDULUM, COST = pendulum(), fm.Cost(Q=1, R=0.1)
 
@@ -218,7 +218,7 @@ def test_choice_of_solver(monkeypatch):
         assert chosen(*parts) == "ipopt"
         with pytest.raises(ValueError, match=f"solver='sqp' does not cover .*{words}"):
             chosen(*parts, solver="sqp")
-    monkeypatch.setattr(coverage, "_MODERATE", 10)
+    monkeypatch.setattr(applicability, "_MODERATE", 10)
     assert (chosen(), chosen(solver="sqp")) == ("ipopt", "sqp")
 
 

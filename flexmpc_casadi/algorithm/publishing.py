@@ -8,6 +8,7 @@ from ..problem.instance import Instance
 from ..problem.problem import Problem
 from ..problem.sizes import INPUTS, STATES
 from ..problem.stage import Stage
+from ..program.flow import procedure
 from ..program.logic import all_of, any_of, either, equal, not_
 from ..program.state import State, Writes, per_stage, single
 from ..solvers.interface import Budget, Status
@@ -146,6 +147,7 @@ def refuse_set_point(outcome: Writes[Outcome]) -> None:
     outcome.status = Status.SET_POINT_OUT_OF_BOUNDS
 
 
+@procedure
 def add_variation(variation: Variation, outcome: Writes[Outcome]) -> None:
     outcome.inputs += variation.inputs
     outcome.states += variation.states

@@ -8,7 +8,7 @@ from ..model.validation import as_integer
 from ..packing.packed import Packed
 from ..program.memory import Memory
 from ..solvers.nlp.solver import NLP_SOLVERS
-from ..solvers.riccati.sqp.coverage import why_not_sqp
+from ..solvers.riccati.sqp.applicability import why_not_sqp
 from .engine import Engine
 from .runner import Runner
 

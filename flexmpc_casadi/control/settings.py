@@ -16,7 +16,7 @@ from ..program.state import Field
 from ..solvers.interface import Budget
 from ..solvers.multi_start import MOST_RESTARTS
 from ..solvers.nlp.backends import NlpSettings
-from ..solvers.riccati.sqp.coverage import is_moderate, why_not_sqp
+from ..solvers.riccati.sqp.applicability import is_moderate, why_not_sqp
 
 OwnRule = Callable[[Array, NDArray[np.intp]], int | np.integer]
 Rule = Literal["max_descent", "first_descent", "last_descent"] | OwnRule

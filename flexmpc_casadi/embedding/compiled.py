@@ -1,4 +1,4 @@
-"""The compiled form of a graph: its arguments and results as before, and native code in between."""
+"""The compiled lq of a graph: its arguments and results as before, and native code in between."""
 
 from __future__ import annotations
 
@@ -11,13 +11,21 @@ from ..algorithm.publishing import Variation, add_variation
 from ..control.blueprint import Blueprint
 from ..native.external import External
 from ..problem.stage import Stage
+from ..program.flow import Procedure, body_of, emit, forward, procedure, when
 from ..program.graph import Values
 from ..program.logic import either
 from ..program.state import Field, Writes, group_of, single
-from ..program.statements import Body, Forward, If, Infinitesimal, Kernel, Once
-from ..solvers.riccati.equations import Base
-from ..solvers.riccati.form import Shape
-from ..solvers.riccati.sensitivity import Perturbation, Response, Sensitivity, split
+from ..program.statements import Body, Infinitesimal, Kernel, Once
+from ..solvers.riccati.kkt_system import KktPoint
+from ..solvers.riccati.lq_problem import Shape
+from ..solvers.riccati.sensitivity import (
+    Perturbation,
+    Response,
+    note_solution,
+    prepare_sensitivity,
+    respond,
+    split,
+)
 from .graph import Graph
 
 
@@ -38,13 +46,8 @@ class CompiledGraph(Graph):
             self.values[field] = ca.MX.sym(field.name, *self.layout.whole_shape(field))
         return super().__getitem__(field)
 
-    def derivatives(self) -> Body:
-        if not self.is_differentiable:
-            return ()
-        sensitivity = Sensitivity(self.problem, self.layout)
-        vary = [*sensitivity.respond, Forward(_vary_plan), Once(_vary_target), Once(add_variation)]
-        block = Infinitesimal(vary, (Perturbation, Response, Variation), sensitivity.prepare)
-        return [If(Optimum.is_differentiable, [*sensitivity.begin, block])]
+    def derivatives(self) -> Procedure:
+        return _attach_sensitivity if self.is_differentiable else lambda: None
 
     def run(self, body: Body) -> None:
         # What an earlier call has left must not count.
@@ -80,17 +83,28 @@ def _kernel(name: str, reads: Values, writes: Values) -> Once:
     return Once(Kernel(function, tuple(reads), tuple(writes), has_plain_operations=False))
 
 
+@procedure
+def _attach_sensitivity(optimum: Optimum) -> None:
+    with when(optimum.is_differentiable):
+        note_solution()
+        emit(Infinitesimal(body_of(_vary), (Perturbation, Response, Variation), body_of(prepare_sensitivity)))
+
+
+@procedure
+def _vary(stage: Stage, variation: Writes[Variation]) -> None:
+    respond()
+    forward(_vary_plan)
+    if stage.problem.has_term("output"):
+        variation.cost += stage.given.cost_of_target
+    add_variation()
+
+
 def _vary_plan(
-    stage: Stage, shape: Shape, base: Base, response: Response, variation: Writes[Variation]
+    stage: Stage, shape: Shape, solved: KktPoint, response: Response, variation: Writes[Variation]
 ) -> None:
     given, scaled = stage.given, stage.scaled
     x, u, _ = split(shape, response.v)
     variation.states = given.x_ref + scaled.scale * x
     variation.inputs = either(stage.index < stage.problem.length, given.u_ref + scaled.scale * u, 0)
-    cost = judge_stage(stage, *split(shape, base.v)).cost + ca.dot(base.slope, response.v)
+    cost = judge_stage(stage, *split(shape, solved.v)).cost + ca.dot(solved.slope, response.v)
     variation.cost += cost * (scaled.cost_scale * scaled.scale)
-
-
-def _vary_target(stage: Stage, variation: Writes[Variation]) -> None:
-    if stage.problem.has_term("output"):
-        variation.cost += stage.given.cost_of_target

@@ -19,6 +19,7 @@ from ..program.graph import frozen
 from ..program.logic import either, equal
 from ..program.machine import BUILD_LOCK
 from ..program.statements import If
+from ..program.tracer import statements_of
 from ..solvers.interface import Status
 from .compiled import CompiledGraph
 from .graph import Graph, Inputs
@@ -82,7 +83,7 @@ def _solve(inputs: Inputs, warm_start: bool, graph: Graph) -> ca.Function:
         graph.unpack(warm, graph.argument("warm", graph.size_of(warm)))
     graph.run(
         [
-            *assembly.solve(False, graph.derivatives()),
+            *assembly.solve(False, statements_of(graph.layout, graph.derivatives())),
             If(Outcome.ok, assembly.apply_plan),
         ]
     )
@@ -114,7 +115,7 @@ def _step(inputs: Inputs, with_estimate: bool, graph: Graph) -> ca.Function:
     graph.declare_last_mode()
     graph.declare_optional(inputs)
     graph.values[Outcome.ok] = ca.MX(1)
-    graph.run(graph.assembly.sample(graph.derivatives()))
+    graph.run(graph.assembly.sample(statements_of(graph.layout, graph.derivatives())))
 
     # What a failed solve leaves in the solver's state is never used, but may be NaN.
     packed = graph.pack(kept)

@@ -17,6 +17,7 @@ from ..model.cost import output_part
 from ..model.validation import Array, as_choice
 from ..problem.data import WEIGHT_FIELDS, ProblemData
 from ..problem.stage import called
+from ..program.flow import Procedure
 from ..program.graph import Values, evaluate, frozen, value_of
 from ..program.logic import all_of, either, equal, every
 from ..program.state import Field
@@ -136,9 +137,9 @@ class Graph:
         """The same at all stages."""
         return ca.MX(ca.repmat(ca.DM(vector), 1, self.problem.length + 1))
 
-    def derivatives(self) -> Body:
-        """Statements that give a new plan its derivatives."""
-        return derivatives(self.assembly) if self.is_differentiable else ()
+    def derivatives(self) -> Procedure:
+        """What gives a new plan its derivatives."""
+        return derivatives(self.layout) if self.is_differentiable else lambda: None
 
     def run(self, body: Body) -> None:
         evaluate(body, self.layout, self.values)

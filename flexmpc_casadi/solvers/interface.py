@@ -12,7 +12,6 @@ from ..problem.sizes import INPUTS, STABILITY_ROWS, STATES
 from ..program.flow import Procedure, procedure, read_clock, when
 from ..program.logic import all_of, cases
 from ..program.state import Field, State, Writes, flag, per_stage, single
-from ..program.statements import If, ReadClock
 
 
 class Status(IntEnum):
@@ -49,7 +48,7 @@ class Solution(State, owner="solvers"):
 
     x = per_stage("the states", STATES)
     u = per_stage("the inputs", INPUTS)
-    multiplier = single("that of the ADC, or of each edge", STABILITY_ROWS)
+    multiplier = single("that of the ADC, or of each successor constraint", STABILITY_ROWS)
     converged = flag("the solver takes this for the optimum")
     refuted = flag("the solver has found the constraints infeasible")
     limit = single("the Status of the user's limit that stopped the solver, or 0")
@@ -110,6 +109,3 @@ def stay_at_rest(solution: Writes[Solution]) -> None:
     """At the reference the solution is known, and no solver is asked."""
     solution.x, solution.u, solution.multiplier = 0, 0, 0
     solution.converged, solution.refuted, solution.limit = True, False, 0
-
-
-LOOK_AT_CLOCK = If(Budget.timed, [ReadClock(Budget.clock)])

@@ -1,5 +1,5 @@
 /* The dual method as a whole: roll y out, enforce the rows that it violates, and move the ADC's multiplier. */
-enum { MOST_HASTY_MOVES = 16, MOST_REPAIRS = 4, BATCH = 12 };
+enum { MOST_UNCHECKED_MOVES = 16, MOST_REPAIRS = 4, BATCH = 12 };
 /* A change of mu this small, relative to the distance from the pole, is made along the tangent. */
 #define TANGENT_STEP 3e-5
 /* Beyond this product of mu and the largest eigenvalue, the rounding of the eigenvectors would show. */
@@ -40,7 +40,7 @@ HELPER double model_average(const program_state *w, const working_set *set) {
 
 /* Goes over to the basis in which the ADC is diagonal. Returns 0 if there is none. */
 HELPER int take_basis(program_state *w, working_set *set) {
-  const int size = (int)w->task.weighted_inputs[0];
+  const int size = (int)w->condensed.weighted_inputs[0];
   if (!(set->basis = recall_basis(w, size))) return 0;
   set->turned = size;
   copy(padded(size), set->basis, w->work.values);
@@ -51,11 +51,11 @@ HELPER int take_basis(program_state *w, working_set *set) {
 HELPER int recall_adc(program_state *w, working_set *set) {
   if (!take_basis(w, set)) return 0;
   const int stride = padded(set->turned), length = stride + padded(Z_COUNT);
-  const double *const terms = set->basis + (set->turned + 1) * stride, *const z = w->lowered.first_z;
+  const double *const terms = set->basis + (set->turned + 1) * stride, *const z = w->lq_data.first_z;
   double gradient[Z_COUNT + PADDING] = {0};
   combine(Z_COUNT, terms, length, stride, 1, z, w->work.slope);
   combine(Z_COUNT, terms + stride, length, padded(Z_COUNT), 1, z, gradient);
-  for (int i = 0; i < Z_COUNT; ++i) set->average += z[i] * gradient[i] / 2, set->doubt += square(z[i]) * terms[i * length + stride + i];
+  for (int i = 0; i < Z_COUNT; ++i) set->average += z[i] * gradient[i] / 2, set->cancelled += square(z[i]) * terms[i * length + stride + i];
   return 1;
 }
 
@@ -65,7 +65,7 @@ static int take_up_adc(program_state *w, working_set *set) {
   take_gradient(w, w->work.slope);
   if (!take_basis(w, set)) return 0;
   turn_in_place(w, set, w->work.slope);
-  if (SOFT_COUNT || w->task.is_affine[0] != 0) turn_in_place(w, set, w->work.linear);
+  if (SOFT_COUNT || w->condensed.is_affine[0] != 0) turn_in_place(w, set, w->work.linear);
   if (w->sweeps.rounds[0] > 1) turn_in_place(w, set, w->work.y);
   for (int i = 0; ROW_COUNT && i < set->count; ++i) copy(WIDTH, recall_normal(w, set, set->row[i]), NORMAL(i));
   for (int i = 0; i < set->turned; i += LANES) AT(w->work.slope, i) -= OF(w->work.values, i) * OF(w->work.y, i);
@@ -73,10 +73,10 @@ static int take_up_adc(program_state *w, working_set *set) {
   return 1;
 }
 
-/* With the rows held, the average is g(mu) = g_inf + sum_i c_i / (mu + d_i)^2. One such pole is fitted to
+/* On the working set, the average is g(mu) = g_inf + sum_i c_i / (mu + d_i)^2. One such pole is fitted to
    g, g' and g''. If the target is near enough, the point moves there along its tangent. */
 static adc_review review_adc(program_state *w, working_set *set) {
-  adc_review review = {1, 1, model_average(w, set) - w->task.target[0], 0};
+  adc_review review = {1, 1, model_average(w, set) - w->condensed.target[0], 0};
   if (set->mu == 0 && review.excess <= 0) return review;
   double *const normal = w->work.direction;
   const int count = ROW_COUNT ? set->count : 0, length = set->span > set->turned ? set->span : padded(set->turned);
@@ -111,13 +111,13 @@ HELPER double bracketed(const program_state *w, double proposal, double low, dou
 }
 
 /* Enforces the rows that the last rollout violates most. Returns -1 if that fails, else whether it was
-   only the held ones that were off. */
+   only the working ones that were off. */
 HELPER int enforce_worst(program_state *w, working_set *set) {
   const double *const urgency = (const double *)w->sweeps.urgency, *const excess = (const double *)w->sweeps.excess;
   int chosen[BATCH + 1], count = 0;
   for (int stage = 0; stage < STAGE_COUNT; ++stage)
     for (int index = stage * ROW_STRIDE; w->sweeps.worst[stage][0] > 0 && index < (stage + 1) * ROW_STRIDE; ++index) {
-      if (!(urgency[index] > 0) || STATE(index) == HELD) continue;
+      if (!(urgency[index] > 0) || STATE(index) == WORKING) continue;
       int place = count;
       for (; place > 0 && urgency[chosen[place - 1]] < urgency[index]; --place) chosen[place] = chosen[place - 1];
       chosen[place] = index, count += count < BATCH;
@@ -130,33 +130,33 @@ HELPER int enforce_worst(program_state *w, working_set *set) {
     if (now / excess[chosen[i]] > 0.1 && !enforce(w, set, now)) return -1;
   }
   for (int i = 0; !count && i < set->count; ++i) w->work.offsets[set->row[i]] += excess[set->row[i]] - excess_of(w, set, i);
-  if (SOFT_COUNT || !count) meet_held_rows(w, set);
+  if (SOFT_COUNT || !count) meet_working_set(w, set);
   return !count;
 }
 
 /* Lists the rows that were active in the last solution, as many steps on as have been applied since. Once
    most of a plan is applied, the zeros of an l1 term are likelier to come again at the same stages. */
 HELPER void guess_rows(program_state *w, working_set *set) {
-  const int applied = (int)w->task.applied[0], l1_shift = 2 * applied < STAGE_COUNT ? applied : 0;
+  const int applied = (int)w->condensed.applied[0], l1_shift = 2 * applied < STAGE_COUNT ? applied : 0;
   for (int stage = 0; stage < STAGE_COUNT; ++stage)
     for (int row = 0; row < ROW_COUNT; ++row) {
       const int is_l1 = row >= ROW_COUNT - L1_COUNT, then = stage + (is_l1 ? l1_shift : applied), index = stage * ROW_STRIDE + row;
       const double state = then < STAGE_COUNT ? w->work.last_state[then * ROW_STRIDE + row] : 0;
       if (state == SLACK || w->sweeps.urgency[stage][row] == -HUGE_VAL) continue;
       w->work.offsets[index] = w->sweeps.excess[stage][row];
-      if (state == HELD && set->count < MOST_HELD) nominate(w, set, index), ++set->count;
-      if (state == CAPPED && !is_l1 && CAP(index) < HUGE_VAL) nominate(w, set, index), let_go(w, set, set->count, 1);
+      if (state == WORKING && set->count < MOST_WORKING) nominate(w, set, index), ++set->count;
+      if (state == CAPPED && !is_l1 && CAP(index) < HUGE_VAL) nominate(w, set, index), drop_row(w, set, set->count, 1);
     }
 }
 
 /* So far the l1 terms exert no force. Each now takes the sign that it has in the solution without them. */
 HELPER void guess_signs(program_state *w, working_set *set) {
-  solve_held(w, set);
+  solve_on_working_set(w, set);
   for (int moves = 0; HAS_ADC && set->turned && set->count < FREEDOM && moves < 4; ++moves) {
     const adc_review review = review_adc(w, set);
     if (review.is_met || !(review.proposal < HUGE_VAL)) break;
     const int is_rough = fabs(review.proposal - set->mu) < 0.2 * set->mu;
-    set->mu = review.proposal, factor_rows(w, set), solve_held(w, set);
+    set->mu = review.proposal, factor_rows(w, set), solve_on_working_set(w, set);
     if (is_rough) break;
   }
   roll_out(w, set), force_signs(w);
@@ -183,7 +183,7 @@ HELPER int is_stationary(program_state *w, const working_set *set) {
   return error <= 1e-12 * sum_across(sizes);
 }
 
-/* Of the last rollout: what the l1 terms cost that are not held, and the others beyond their rounding. */
+/* Of the last rollout: what the l1 terms cost outside the working set, and the others beyond their rounding. */
 typedef struct { double paid, traces; } l1_costs;
 
 HELPER l1_costs sum_l1_terms(const program_state *w) {
@@ -191,21 +191,21 @@ HELPER l1_costs sum_l1_terms(const program_state *w) {
   for (int stage = 0; stage < STAGE_COUNT; ++stage)
     for (int row = ROW_COUNT - L1_COUNT; row < ROW_COUNT; ++row) {
       const double cap = w->sweeps.cap[stage][row], cost = cap * fabs(w->sweeps.excess[stage][row]);
-      if (w->active_rows.state[stage][row] == HELD) costs.traces += cost - 1e-15 * cap / w->task.inverse_unit[row];
+      if (w->active_rows.state[stage][row] == WORKING) costs.traces += cost - 1e-15 * cap / w->condensed.inverse_unit[row];
       else if (w->sweeps.urgency[stage][row] > -HUGE_VAL) costs.paid += cost;
     }
   return costs;
 }
 
-/* Near the reference, l1 terms can be so much dearer than the rest that a trace of a held one shows in the cost. */
+/* Near the reference, l1 terms can be so much costlier than the rest that a trace of a working one shows in the cost. */
 HELPER int are_zeros_sharp(const program_state *w) {
   const l1_costs costs = sum_l1_terms(w);
   return costs.traces <= 1e-9 + 1e-8 * costs.paid;
 }
 
-/* Quadratic terms that were made dearer must not have traded against l1 terms, as they can on an unstable plant. */
+/* Quadratic terms that were made costlier must not have traded against l1 terms, as they can on an unstable plant. */
 HELPER int has_lift_mattered(const program_state *w) {
-  if (!L1_COUNT || w->task.is_lifted[0] == 0) return 0;
+  if (!L1_COUNT || w->condensed.is_lifted[0] == 0) return 0;
   const double paid = sum_l1_terms(w).paid;
   return paid > 1e-3 && dot(WIDTH, w->work.y, w->work.y) > 1e-7 * paid;
 }
@@ -214,16 +214,16 @@ HELPER int has_lift_mattered(const program_state *w) {
 static int begin_search(program_state *w, working_set *set, int has_guess) {
   fill(WIDTH, 0, w->work.y), fill(WIDTH, 0, w->work.linear), fill(WIDTH, 0, w->work.slope), fill(WIDTH, 0, w->work.values);
   fill(WIDTH, 1, w->work.stretch);
-  if (SOFT_COUNT) price_rows(w);
-  if (w->task.is_affine[0] != 0) {
+  if (SOFT_COUNT) cap_duals(w);
+  if (w->condensed.is_affine[0] != 0) {
     force_cost(w), take_gradient(w, w->work.linear);
     if (HAS_ADC) weigh(w);
   }
   /* Rows that were active may well make the ADC idle. */
-  const int is_violated = w->sweeps.average[0] > w->task.target[0] && !has_guess;
-  if (HAS_ADC && (w->task.multiplier[0] > 0 || is_violated)) {
-    set->mu = w->task.multiplier[0];
-    if (!(w->task.is_affine[0] != 0 ? take_up_adc(w, set) : recall_adc(w, set))) return 0;
+  const int is_violated = w->sweeps.average[0] > w->condensed.target[0] && !has_guess;
+  if (HAS_ADC && (w->condensed.multiplier[0] > 0 || is_violated)) {
+    set->mu = w->condensed.multiplier[0];
+    if (!(w->condensed.is_affine[0] != 0 ? take_up_adc(w, set) : recall_adc(w, set))) return 0;
   }
   if (ROW_COUNT && has_guess) guess_rows(w, set);
   factor_rows(w, set);
@@ -234,24 +234,24 @@ static int begin_search(program_state *w, working_set *set, int has_guess) {
 
 /* Whether the model's rounding is far within the tolerance. */
 HELPER int is_model_exact(const program_state *w, const working_set *set) {
-  const double size = set->average + set->doubt + w->work.values[0] * dot(padded(set->turned), w->work.y, w->work.y);
-  return set->turned && 1e-13 * size < w->task.tolerance[0] * w->task.target[0];
+  const double size = set->average + set->cancelled + w->work.values[0] * dot(padded(set->turned), w->work.y, w->work.y);
+  return set->turned && 1e-13 * size < w->condensed.tolerance[0] * w->condensed.target[0];
 }
 
 /* Returns whether it has found the optimum. */
 static int search(program_state *w, working_set *set) {
-  const double target = w->task.target[0];
+  const double target = w->condensed.target[0];
   double low = -1, high = HUGE_VAL;
-  int hasty_moves = 0, repairs = 0;
+  int unchecked_moves = 0, repairs = 0;
   while (w->sweeps.rounds[0] < MOST_ROUNDS && set->effort < MOST_EFFORT && repairs <= MOST_REPAIRS) {
-    if (w->task.deadline[0] < HUGE_VAL && READ_CLOCK() > w->task.deadline[0]) break;
+    if (w->condensed.deadline[0] < HUGE_VAL && READ_CLOCK() > w->condensed.deadline[0]) break;
     adc_review review = {1, 1, 0, 0};
     if (HAS_ADC && set->turned) {
       review = review_adc(w, set);
       if (!(set->mu * w->work.values[0] < STIFFEST)) return 0;
       /* Only where all rows hold does the average tell on which side the multiplier lies. Mostly the fit is right anyway. */
-      const int may_hurry = review.proposal > low && review.proposal < high && (review.is_credible || !set->count);
-      if (!review.is_met && may_hurry && hasty_moves++ < MOST_HASTY_MOVES) {
+      const int skips_rollout = review.proposal > low && review.proposal < high && (review.is_credible || !set->count);
+      if (!review.is_met && skips_rollout && unchecked_moves++ < MOST_UNCHECKED_MOVES) {
         set->mu = review.proposal, settle(w, set);
         continue;
       }
@@ -271,7 +271,7 @@ static int search(program_state *w, working_set *set) {
     if (HAS_ADC && !is_model_exact(w, set)) {
       weigh(w);
       const double excess = w->sweeps.average[0] - target;
-      if (!((set->mu > 0 ? fabs(excess) : excess) <= w->task.tolerance[0] * target)) {
+      if (!((set->mu > 0 ? fabs(excess) : excess) <= w->condensed.tolerance[0] * target)) {
         if (set->turned) set->average += w->sweeps.average[0] - model_average(w, set), ++repairs;
         else if (take_up_adc(w, set)) settle(w, set);
         else return 0;
@@ -286,25 +286,25 @@ static int search(program_state *w, working_set *set) {
 
 static void dual_method(program_state *w) {
   working_set set;
-  set.count = set.span = set.turned = 0, set.basis = 0, set.mu = set.average = set.doubt = set.effort = 0;
-  const int has_guess = ROW_COUNT && w->task.applied[0] >= 0 && w->active_rows.is_guide[0] != 0;
+  set.count = set.span = set.turned = 0, set.basis = 0, set.mu = set.average = set.cancelled = set.effort = 0;
+  const int has_guess = ROW_COUNT && w->condensed.applied[0] >= 0 && w->active_rows.is_guide[0] != 0;
   if (has_guess) memcpy(w->work.last_state, w->active_rows.state, sizeof w->work.last_state);
   if (ROW_COUNT) memset(w->active_rows.state, 0, sizeof w->active_rows.state);
   w->active_rows.is_guide[0] = w->sweeps.is_solved[0] = w->sweeps.rounds[0] = w->sweeps.multiplier[0] = 0;
   w->work.place[0] = find_place(w);
   /* What is worked out for modes that may never come again pays only for the rows. */
-  if (MODE_COUNT > 1 && w->work.place[0] == 0 && !(ROW_COUNT && w->task.multiplier[0] == 0)) return;
+  if (MODE_COUNT > 1 && w->work.place[0] == 0 && !(ROW_COUNT && w->condensed.multiplier[0] == 0)) return;
   if (!recall_feedback(w)) return;
 
-  const int is_homogeneous = L1_COUNT ? 0 : w->task.is_affine[0] == 0;
+  const int is_homogeneous = L1_COUNT ? 0 : w->condensed.is_affine[0] == 0;
   int is_free = 0;
   w->sweeps.average[0] = 0;
   /* Unless only the ADC was active last time, the optimum without constraints is rolled out first. */
-  if (!(HAS_ADC && w->task.multiplier[0] > 0 && is_homogeneous && !has_guess)) {
+  if (!(HAS_ADC && w->condensed.multiplier[0] > 0 && is_homogeneous && !has_guess)) {
     memset(w->sweeps.y, 0, sizeof w->sweeps.y);
     roll(w), w->sweeps.rounds[0] = 1;
-    if (HAS_ADC && w->task.is_affine[0] == 0) weigh(w);
-    is_free = is_homogeneous && w->sweeps.worst_of_all[0] <= 0 && w->sweeps.average[0] <= w->task.target[0];
+    if (HAS_ADC && w->condensed.is_affine[0] == 0) weigh(w);
+    is_free = is_homogeneous && w->sweeps.worst_of_all[0] <= 0 && w->sweeps.average[0] <= w->condensed.target[0];
   }
   if (!is_free && !(begin_search(w, &set, has_guess) && search(w, &set))) return;
   w->sweeps.is_solved[0] = 1, w->sweeps.multiplier[0] = set.mu, w->active_rows.is_guide[0] = set.count || (SOFT_COUNT && !is_free);

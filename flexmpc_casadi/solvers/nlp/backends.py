@@ -17,6 +17,7 @@ from ...problem.stage import called
 from ...program.logic import either
 from ...program.state import Field
 from ..interface import Status
+from .kkt_error import kkt_error
 from .quadratic import QuadraticForm
 from .report import Report, code_of
 from .transcription import Transcription
@@ -100,16 +101,20 @@ class Backend:
     def __init__(self, name: str, nlp: Transcription, settings: NlpSettings) -> None:
         self.name, self.settings = name, settings
         self.description = "virtual machine"
+        self.restarts = 0 if nlp.problem.is_convex else settings.restarts
+        self.kkt_error = kkt_error(nlp)
         self._given = _flattened(name, settings.options)
         self._given_to_casadi = {key: self._given.pop(key) for key in _FOR_CASADI if key in self._given}
         options = self._options(nlp)
         if self._given:
             _try_options(name, self._given)
-        # That form has one curved row, and edges are several.
+        # That has one curved row, and successor constraints are several.
         is_quadratic = nlp.problem.is_convex and not nlp.problem.n_successors
-        self._form = QuadraticForm(nlp) if name == "ipopt" and is_quadratic else None
-        posed, derivatives = (self._form.nlp, self._form.derivatives) if self._form else (nlp.nlp, {})
-        cold = _COLD[name] | (_CONVEX if self._form else {})
+        self._quadratic = QuadraticForm(nlp) if name == "ipopt" and is_quadratic else None
+        posed, derivatives = (
+            (self._quadratic.nlp, self._quadratic.derivatives) if self._quadratic else (nlp.nlp, {})
+        )
+        cold = _COLD[name] | (_CONVEX if self._quadratic else {})
         self.cold = ca.nlpsol("cold", name, posed, options(cold) | derivatives)
         functions = {key: self.cold.get_function(key) for key in self.cold.get_function()}
         if name == "fatrop":
@@ -125,12 +130,14 @@ class Backend:
 
         if name == "fatrop" or settings.compile:
             self.cold = instance("cold", {})
-        self.warm = instance("warm", _QUICK | _WARM[name] | _WARM_AND_CONVEX if self._form else _WARM[name])
-        self.quick = instance("quick", _QUICK) if self._form else None
+        self.warm = instance(
+            "warm", _QUICK | _WARM[name] | _WARM_AND_CONVEX if self._quadratic else _WARM[name]
+        )
+        self.quick = instance("quick", _QUICK) if self._quadratic else None
 
     def parameters(self, p: ca.MX) -> ca.MX:
         """Those to pass for the parameters of the transcription."""
-        return called(self._form.coefficients, p) if self._form else p
+        return called(self._quadratic.coefficients, p) if self._quadratic else p
 
     def as_given(self, lower: ca.MX, upper: ca.MX) -> tuple[ca.MX, ca.MX]:
         """The bounds to pass so that these hold. Fatrop widens each, and has no option against it."""

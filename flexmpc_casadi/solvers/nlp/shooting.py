@@ -27,10 +27,8 @@ class Gains(State, owner="solvers.nlp"):
     """Factors that suit the NLP to the absolute tolerances of its solver."""
 
     objective = single("on the objective")
-    adc = single("on the ADC, in the form for Fatrop or near another zero of V")
-    inverse_price_cap = single(
-        "1 / the most that the objective charges for violating a soft row; 0 for no cap"
-    )
+    adc = single("on the ADC, for Fatrop or near another zero of V")
+    inverse_penalty_cap = single("1 / the largest penalty weight of a soft row; 0 for no cap")
 
 
 @dataclass(frozen=True)
@@ -81,14 +79,14 @@ class Shooting:
     Attributes
     ----------
     cost
-        That of the problem, with the full price of the soft rows that are violated.
+        That of the problem, with the full penalty of the soft rows that are violated.
     penalties, unpaid
-        What the objective charges for soft rows, and what the cap on their price takes off.
+        What the objective charges for soft rows, and what the cap on their penalty weight takes off.
     """
 
     def __init__(self, problem: Problem, layout: Layout, stagewise: bool) -> None:
         self.problem, self.stagewise = problem, stagewise
-        self._has_adc = problem.decrease is not None and not problem.n_successors
+        self.has_adc = problem.decrease is not None and not problem.n_successors
         self.variables: list[Block] = []
         self.constraints: list[Block] = []
         self.symbols: Symbols = {}
@@ -104,7 +102,7 @@ class Shooting:
         charged = self._terms + self.penalties
         self.cost = charged + self.unpaid
         reference = either(self._goal.wants_cost, charged, self._average)
-        # Under a large gain, the price of idle slacks would swamp the cost.
+        # Under a large gain, the penalty of idle slacks would swamp the cost.
         self.objective = self._gains.objective * reference + self._idle_slacks
         self.variables.sort(key=_place_of_variable if stagewise else lambda block: block.kind)
         self.constraints.sort(key=_place_of_constraint if stagewise else lambda block: block.kind)
@@ -125,7 +123,7 @@ class Shooting:
                 if rows.first <= j <= rows.last:
                     self._require(rows.name, j, stage.function_values(rows, x, u))
             # With the built-in V every stage has a weight, so that the order can change without a rebuild.
-            if self._has_adc and 1 <= j <= (problem.length if problem.is_convex else problem.order):
+            if self.has_adc and 1 <= j <= (problem.length if problem.is_convex else problem.order):
                 window = ca.horzcat(ca.MX(problem.p, 0), *inputs[j : j + problem.q])
                 share = goal.adc_scale * stage.weight * stage.lyapunov(x, window)
                 self._average, so_far = self._average + share, so_far + share
@@ -133,17 +131,17 @@ class Shooting:
                 previous_input, so_far = self._arrive(
                     j + 1, stage.successor(x, u), stage.next_previous_input(u), so_far
                 )
-        if problem.n_successors:
-            self._add_edges(inputs[0])
-        elif problem.decrease:
+        if self.has_adc:
             excess = so_far - goal.target
             if self.stagewise:
                 excess *= self._gains.adc
             elif problem.V is not None:
                 excess *= either(first.scaled.is_near_other_zero, self._gains.adc, 1)
             self._require("decrease", problem.length, excess, upper=either(goal.wants_cost, 0, ca.inf))
+        elif problem.decrease:
+            self._add_successor_constraints(inputs[0])
 
-    def _add_edges(self, first_input: ca.MX) -> None:
+    def _add_successor_constraints(self, first_input: ca.MX) -> None:
         """Where the largest of their values is the objective, a slack lifts their bound."""
         goal = self._goal
         excess = goal.adc_scale * self._stages[0].successor_values(first_input) - goal.target
@@ -174,10 +172,12 @@ class Shooting:
         data = self._stages[j].data
         self._require("dynamics", j, self._x[j] - successor / data.state_unit, 0, 0)
         if self.stagewise and self.problem.has_rate:
-            held = self._variable("previous_input", j, self.problem.p, guess=previous_input / data.input_unit)
-            self._require("previous_input", j, held - previous_input / data.input_unit, 0, 0)
-            previous_input = data.input_unit * held
-        if self.stagewise and self._has_adc:
+            state = self._variable(
+                "previous_input", j, self.problem.p, guess=previous_input / data.input_unit
+            )
+            self._require("previous_input", j, state - previous_input / data.input_unit, 0, 0)
+            previous_input = data.input_unit * state
+        if self.stagewise and self.has_adc:
             running = self._variable("running_average", j, 1, guess=self._average)
             self._require("running_average", j, running - average, 0, 0)
             average = running
@@ -205,13 +205,13 @@ class Shooting:
                 if signal == "x"
                 else ("input_l1", u, stage.data.input_unit)
             )
-            # A slack that costs nothing would drift; then it is tied to zero instead of to the value.
-            priced = all_of(self._goal.wants_cost, weight > 0)
-            value = either(priced, value / unit, 0)
+            # A slack that costs nothing would wander; then it is tied to zero instead of to the value.
+            is_weighted = all_of(self._goal.wants_cost, weight > 0)
+            value = either(is_weighted, value / unit, 0)
             slack = self._variable(f"{kind}_slack", j, value.numel(), guess=ca.fabs(value))
             self._require(kind, j, ca.vertcat(value - slack, -value - slack))
             cost += ca.dot(weight * unit, slack)
-            self._idle_slacks += total(either(priced, 0, slack))
+            self._idle_slacks += total(either(is_weighted, 0, slack))
         return cost
 
     def _add_rows(self, rows: LinearRows, j: int, x: ca.MX, u: ca.MX, change: ca.MX) -> None:
@@ -224,9 +224,9 @@ class Shooting:
         if not rows.soft:
             self._require(rows.name, j, values, -limits[-1] if -1 in limits else -ca.inf, limits[1])
             return
-        price = stage.data.soft * stage.scaled.linear_gain
+        weight = stage.data.soft * stage.scaled.linear_gain
         # An infinite cap would have NaN derivatives.
-        capped = ca.fmin(price, 1 / ca.fmax(self._gains.inverse_price_cap, 1e-100))
+        capped = ca.fmin(weight, 1 / ca.fmax(self._gains.inverse_penalty_cap, 1e-100))
         # Half of a large penalty's size goes into the slack's unit, so that neither is extreme.
         penalty = capped * unit
         stretch = ca.sqrt(ca.fmax(penalty, 1))
@@ -239,7 +239,7 @@ class Shooting:
             )
         self.penalties += ca.dot(penalty / stretch, slack)
         excess = slack / stretch
-        self.unpaid += total(either(excess > UNIT_TOLERANCE, (price - capped) * unit * excess, 0))
+        self.unpaid += total(either(excess > UNIT_TOLERANCE, (weight - capped) * unit * excess, 0))
 
 
 def _place_of_variable(block: Block) -> tuple[int, bool]:

@@ -1,28 +1,28 @@
-"""The NLP as a solver: the calls of IPOPT or Fatrop, and the statements around them."""
+"""The NLP as a solver: calls of IPOPT or Fatrop from one start after another, until one converges."""
 
 from __future__ import annotations
 
 import casadi as ca
-import numpy as np
 
 from ...problem.instance import StartPolicy
 from ...problem.problem import Problem
-from ...problem.stage import Stage, called
-from ...program.flow import emit
+from ...problem.sizes import INPUTS, STATES
+from ...problem.stage import Stage
+from ...program.flow import break_if, procedure, repeat, return_if, when
 from ...program.layout import Layout
-from ...program.logic import all_of, any_of, either
+from ...program.logic import all_of, any_of, cases, either, not_
 from ...program.state import State, Writes, per_stage
-from ...program.statements import Body, If, KernelFunction, Once, While
-from ..interface import LOOK_AT_CLOCK, Goal, Solution, Solver
-from .attempts import Attempts, fitted_gain, prepare_next
+from ..interface import Budget, Goal, Solution, Solver, look_at_clock
+from ..multi_start import MultiStart, Start, needs_agreement, note_minimum
 from .backends import Backend, NlpSettings
-from .optimality import OPTIMALITY, has_moved, optimality_error
-from .shooting import Block, Gains
-from .starts import first_start, make_guess, remember
-from .state import CONSTRAINTS, VARIABLES, Attempt, LastPlan, Result, Shifted, Start
-from .transcription import Transcription, fields_of, indices
-from .weights import is_underpriced
-from .witnesses import Witnesses
+from .call import call_backend
+from .gains import MOST_REPEATS, better_gain, choose_gains, first_gain, needs_better_gain
+from .initial_guess import make_guess, offer_starts, remember_plan
+from .kkt_error import KKT_TOLERANCE
+from .report import Report
+from .shooting import Gains
+from .state import Attempt, LastPlan, Result
+from .transcription import Transcription
 
 NLP_SOLVERS = ("fatrop", "ipopt")
 _REMEMBERED = {
@@ -38,132 +38,120 @@ _REMEMBERED = {
 }
 
 
-class Duals(State):
-    """For derivatives."""
+# Fatrop may never return from an ADC that is this much finer than the motion; IPOPT takes over.
+_FINEST_FOR_FATROP = 1e-6
 
-    rows = per_stage("the multipliers of the constraints, as without Gains", CONSTRAINTS)
+
+class _LeastAverage(State, private=True):
+    """The point of `MultiStart.least`."""
+
+    x = per_stage("as in Solution", STATES)
+    u = per_stage("likewise", INPUTS)
 
 
 class NlpSolver:
-    """The NLP of one structure of problem, with its backend."""
+    """The NLP of one structure of problem, with its backend. Both become constants of the layout."""
 
     def __init__(self, name: str, problem: Problem, layout: Layout, settings: NlpSettings) -> None:
-        self._last_start = Start.COLD + (0 if problem.is_convex else settings.restarts)
-        self.nlp = Transcription(problem, layout, stagewise=name == "fatrop")
-        self.backend = Backend(name, self.nlp, settings)
-        self._variables, self._constraints = _ByStage(self.nlp.variables), _ByStage(self.nlp.constraints)
-        layout.sizes |= {VARIABLES: self._variables.height, CONSTRAINTS: self._constraints.height}
-        self._optimality_error = optimality_error(self.nlp)
+        self.nlp = layout.constants[Transcription] = Transcription(
+            problem, layout, stagewise=name == "fatrop"
+        )
+        self.backend = layout.constants[Backend] = Backend(name, self.nlp, settings)
 
     def solver(self) -> Solver:
-        backend, problem = self.backend, self.nlp.problem
-        attempts, witnesses = Attempts(self.nlp.stagewise, self._last_start), Witnesses(self._last_start)
-        has_local_averages = problem.decrease is not None and not problem.is_convex
-
-        def if_local(kernel: KernelFunction) -> Body:
-            return [Once(kernel)] if has_local_averages else []
-
-        def call(solver: ca.Function) -> Body:
-            return [Once(self._call(solver), backend.report)]
-
-        cold = call(backend.cold)
-        if backend.quick is not None:
-            cold = [If(Attempt.is_quick, call(backend.quick), otherwise=cold)]
-        attempt = [
-            *make_guess(),
-            If(Attempt.is_warm, call(backend.warm), otherwise=[Once(self._fit_gain), *cold]),
-            LOOK_AT_CLOCK,
-            Once(attempts.judge),
-            *if_local(witnesses.hear),
-            If(Attempt.go_on, [Once(prepare_next)]),
-        ]
-        optimise = [
-            *first_start(Start.COLD if backend.quick is None else Start.QUICK),
-            Once(attempts.begin),
-            *if_local(witnesses.begin),
-            While(Attempt.go_on, attempts.most, attempt),
-            *if_local(witnesses.conclude),
-            Once(remember),
-        ]
-        return Solver(
-            lambda: emit(*optimise),
-            _REMEMBERED | ({"relaxed_solves": StartPolicy.relaxed} if has_local_averages else {}),
-        )
-
-    def stacked_duals(self, duals: Duals) -> ca.MX:
-        """In the order of the NLP's constraints."""
-        return self._constraints.stacked(duals.rows)
-
-    def _fit_gain(self, stage: Stage, goal: Goal, attempt: Attempt, gains: Writes[Gains]) -> None:
-        p = self.nlp.parameters(fields_of(stage, goal, gains))
-        objective = called(self.nlp.nlp, self.nlp.point(attempt.guess_x, attempt.guess_u, p), p)
-        gains.objective = fitted_gain(gains.objective, objective)
-
-    def _call(self, solver: ca.Function) -> KernelFunction:
-        nlp, adc = self.nlp, indices(self.nlp.constraints, "decrease")
-
-        def call_solver(
-            stage: Stage,
-            goal: Goal,
-            gains: Gains,
-            attempt: Attempt,
-            last: LastPlan,
-            shifted: Shifted,
-            result: Writes[Result],
-            duals: Writes[Duals],
-            solution: Writes[Solution],
-        ) -> None:
-            p = nlp.parameters(fields_of(stage, goal, gains))
-            bounds = nlp.bounds.call([p])
-            given = {"p": self.backend.parameters(p), "x0": nlp.point(attempt.guess_x, attempt.guess_u, p)}
-            given["lbx"], given["ubx"] = self.backend.as_given(bounds[0], bounds[1])
-            given["lbg"], given["ubg"] = self.backend.as_given(bounds[2], bounds[3])
-            if solver is self.backend.warm:
-                rescaling = either(attempt.continues, last.cost_scale / stage.scaled.cost_scale, 1)
-                carry_over = gains.objective / last.gain * rescaling
-                given["lam_x0"] = carry_over * self._variables.stacked(shifted.bound_duals)
-                given["lam_g0"] = carry_over * self._constraints.stacked(shifted.row_duals)
-                if adc:
-                    given["lam_g0"][adc] = last.multiplier * gains.objective / gains.adc
-            found = solver.call(given)
-
-            point = [found["x"], p, found["lam_x"], found["lam_g"]]
-            error, result.gap, result.objective, result.size = self._optimality_error.call([*point, *bounds])
-            result.is_solved = error <= OPTIMALITY
-            result.is_underpriced = all_of(
-                goal.wants_cost,
-                is_underpriced(result.objective / gains.objective, *nlp.charges.call([found["x"], p])),
-            )
-            # A guess may well pass the check, but is no solution unless the solver has worked on it.
-            result.has_worked = any_of(result.is_solved, has_moved(given["x0"], found["x"], *bounds[:2]))
-            x, u = nlp.trajectory(either(result.has_worked, found["x"], np.nan))
-            result.x, result.u = x * stage.data.state_unit, u * stage.data.input_unit
-            result.bound_duals = self._variables.staged(found["lam_x"])
-            result.row_duals = self._constraints.staged(found["lam_g"])
-            solution.multiplier = found["lam_g"][adc] * gains.adc / gains.objective if adc else 0
-            plain = found["lam_g"] / gains.objective
-            if adc:
-                plain[adc] = solution.multiplier
-            duals.rows = self._constraints.staged(plain)
-
-        return call_solver
+        relaxed = {"relaxed_solves": StartPolicy.relaxed} if _has_local_averages(self.nlp.problem) else {}
+        return Solver(_solve_nlp, _REMEMBERED | relaxed)
 
 
-class _ByStage:
-    """Rearranges one number per entry of some blocks into a column per stage, in which they can shift."""
+def _has_local_averages(problem: Problem) -> bool:
+    return problem.decrease is not None and not problem.is_convex
 
-    def __init__(self, blocks: list[Block]) -> None:
-        sizes = {block.kind: block.size for block in blocks}
-        starts = dict(zip(sizes, np.cumsum([0, *sizes.values()]), strict=False))
-        self.height, self._stages = sum(sizes.values()), max(block.stage for block in blocks) + 1
-        self._places = np.concatenate(
-            [b.stage * self.height + starts[b.kind] + np.arange(b.size) for b in blocks]
-        )
 
-    def stacked(self, staged: ca.MX) -> ca.MX:
-        return ca.vec(staged)[self._places.tolist()]
+@procedure
+def _solve_nlp(
+    backend: Backend,
+    stage: Stage,
+    goal: Goal,
+    policy: StartPolicy,
+    result: Result,
+    gains: Gains,
+    starts: Writes[MultiStart],
+    least: Writes[_LeastAverage],
+    attempt: Writes[Attempt],
+    report: Writes[Report],
+    budget: Writes[Budget],
+    solution: Writes[Solution],
+) -> None:
+    solution.converged, solution.refuted, solution.limit, report.ending = False, False, 0, 0
+    if backend.name == "fatrop":
+        return_if(not_(stage.scaled.V_share > _FINEST_FOR_FATROP))
+    offer_starts()
+    choose_gains()
+    with repeat((len(Start) + backend.restarts) * (MOST_REPEATS + 1)):
+        make_guess()
+        call_backend()
+        look_at_clock()
+        _take_result(stage, goal, gains, report, result, attempt, budget, solution)
+        repeats = needs_better_gain(goal, gains, starts, attempt, result, solution.converged)
+        restarts = either(all_of(policy.skips_restarts, goal.wants_cost), 0, backend.restarts)
+        has_next, is_done = starts.following <= restarts, solution.converged
+        if _has_local_averages(stage.problem):
+            counts = all_of(policy.may_relax, not_(goal.wants_cost), solution.converged, not_(repeats))
+            average = result.objective / gains.objective
+            is_less = all_of(counts, average < starts.least)
+            least.x, least.u = either(is_less, solution.x, least.x), either(is_less, solution.u, least.u)
+            is_agreed = note_minimum(starts, counts, average)
+            is_unsure = all_of(counts, needs_agreement(stage, goal, policy, starts, average), not_(is_agreed))
+            solution.limit = either(all_of(is_unsure, has_next), budget.limit_reached(), solution.limit)
+            is_done = all_of(is_done, not_(is_unsure))
+        attempt.repeats = either(repeats, attempt.repeats + 1, 0)
+        break_if(any_of(solution.limit, not_(any_of(repeats, all_of(has_next, not_(is_done))))))
+        _prepare_next_attempt()
 
-    def staged(self, stacked: ca.MX) -> ca.MX:
-        sources = np.full(self.height * self._stages, len(self._places))
-        sources[self._places] = np.arange(len(self._places))
-        return ca.reshape(ca.vertcat(stacked, 0)[sources.tolist()], self.height, self._stages)
+    if _has_local_averages(stage.problem):
+        with when(starts.least < ca.inf):
+            solution.x, solution.u, solution.converged, solution.refuted = least.x, least.u, True, False
+    with when(all_of(goal.wants_cost, solution.converged)):
+        remember_plan()
+
+
+def _take_result(
+    stage: Stage,
+    goal: Goal,
+    gains: Gains,
+    report: Report,
+    result: Result,
+    attempt: Writes[Attempt],
+    budget: Writes[Budget],
+    solution: Writes[Solution],
+) -> None:
+    """The point in Solution gives way to a solution, and unless it was or will be a start, to any work."""
+    refines = all_of(attempt.repeats > 0, attempt.is_known)
+    stays = all_of(attempt.has_point, not_(either(refines, result.is_solved, result.has_worked)))
+    stays = any_of(stays, all_of(attempt.from_last, goal.resumes, not_(result.is_solved)))
+    solution.x, solution.u = either(stays, solution.x, result.x), either(stays, solution.u, result.u)
+    attempt.has_point = any_of(attempt.has_point, result.has_worked)
+
+    is_near = result.gap <= KKT_TOLERANCE * (result.size + gains.objective / attempt.gain_limit)
+    is_near = any_of(is_near, not stage.problem.is_convex, not_(goal.wants_cost))
+    converged = solution.converged = all_of(result.is_solved, is_near, not_(result.is_underpenalised))
+    budget.iterations += report.iterations
+    solution.refuted = report.refuted
+    solution.limit = cases((converged, 0), (report.limit, report.limit), otherwise=budget.limit_reached())
+    attempt.better_gain = better_gain(gains, attempt, result)
+
+
+@procedure
+def _prepare_next_attempt(
+    goal: Goal, result: Result, starts: Writes[MultiStart], attempt: Writes[Attempt], gains: Writes[Gains]
+) -> None:
+    repeats = attempt.repeats > 0
+    refines = all_of(repeats, result.is_solved)
+    stays = any_of(refines, all_of(repeats, starts.start >= Start.COLD))
+    starts.start = either(stays, starts.start, starts.following)
+    attempt.is_known = any_of(refines, starts.is_at(Start.RESUMED))
+    attempt.from_last, attempt.is_warm = False, False
+    gains.objective = either(repeats, attempt.better_gain, first_gain(goal))
+    gains.inverse_penalty_cap = either(
+        all_of(repeats, result.is_underpenalised), 0, gains.inverse_penalty_cap
+    )

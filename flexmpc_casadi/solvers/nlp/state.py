@@ -2,42 +2,21 @@
 
 from __future__ import annotations
 
-from enum import IntEnum
-
 from ...problem.sizes import INPUTS, STABILITY_ROWS, STATES
 from ...program.state import Size, State, flag, per_stage, single
+from .transcription import Transcription
 
-VARIABLES, CONSTRAINTS = Size("variables of a stage"), Size("constraints of a stage")
-
-
-class Start(IntEnum):
-    """In the order in which they are tried. QUICK is COLD with bolder options; higher numbers are seeded."""
-
-    LAST_PLAN = -2
-    RESUMED = -1
-    QUICK = 0
-    COLD = 1
-
-
-class Next(IntEnum):
-    STOP = 0
-    BETTER_GAIN = 1
-    OTHER_START = 2
+VARIABLES = Size(Transcription, lambda nlp: nlp.variable_table.height)
+CONSTRAINTS = Size(Transcription, lambda nlp: nlp.constraint_table.height)
 
 
 class Attempt(State, owner="solvers.nlp", private=True):
     """One call of IPOPT or Fatrop, as it is prepared."""
 
-    go_on = flag("another attempt follows")
-    next = single("which, as a Next")
-    start = single("its Start")
-    first_cold = single("QUICK if the backend has that, else COLD")
     repeats = single("how often this start has been repeated with better Gains")
     from_last = flag("the guess is the last plan")
     is_warm = flag("and it has that plan's duals")
     continues = flag("that plan is shifted and rescaled")
-    shift = single("by how many stages")
-    is_quick = flag("the start is QUICK, and no repeat")
     is_known = flag("the guess is that plan, or else the point in Solution")
     has_point = flag("an attempt at this goal has left one there")
     gain_limit = single("the largest gain on the objective")
@@ -58,8 +37,8 @@ class Result(State, owner="solvers.nlp", private=True):
     size = single("its size, as far as the plan's rounding lets it be told from zero")
     gap = single("how much lower it may get")
     has_worked = flag("the point is more than the guess")
-    is_solved = flag("it meets the optimality conditions, if only roughly for the objective's size")
-    is_underpriced = flag("it may depend on the cap on the soft rows' price")
+    is_solved = flag("it meets the KKT conditions, if only roughly for the objective's size")
+    is_underpenalised = flag("it may depend on the cap on the soft rows' penalty")
 
 
 class LastPlan(State, owner="solvers.nlp", private=True):
@@ -77,9 +56,15 @@ class LastPlan(State, owner="solvers.nlp", private=True):
 
 
 class Shifted(State, owner="solvers.nlp", private=True):
-    """LastPlan without the stages of `Attempt.shift`."""
+    """LastPlan without the stages that have been applied, if it continues."""
 
     x = per_stage("the states", STATES)
     u = per_stage("the inputs", INPUTS)
     bound_duals = per_stage("of the variables' bounds", VARIABLES)
     row_duals = per_stage("of the constraints", CONSTRAINTS)
+
+
+class Duals(State, owner="solvers.nlp"):
+    """For derivatives."""
+
+    rows = per_stage("the multipliers of the constraints, as without Gains", CONSTRAINTS)

@@ -29,7 +29,8 @@ class Transcription:
         self.problem, self.layout, self.stagewise = problem, layout, stagewise
         blocks = Shooting(problem, layout, stagewise)
         self.variables, self.constraints, self._symbols = blocks.variables, blocks.constraints, blocks.symbols
-        objective, cost = blocks.objective, blocks.cost
+        self.variable_table, self.constraint_table = _ByStage(self.variables), _ByStage(self.constraints)
+        objective, cost, self.has_adc = blocks.objective, blocks.cost, blocks.has_adc
         w, g = (_stacked(blocks, "value") for blocks in (self.variables, self.constraints))
         bounds = [
             _stacked(b, side) for b in (self.variables, self.constraints) for side in ("lower", "upper")
@@ -75,6 +76,26 @@ class Transcription:
         x, u = (w[indices(self.variables, kind)] for kind in ("states", "inputs"))
         u = ca.vertcat(u, ca.DM.zeros(self.problem.p))
         return ca.reshape(x, self.problem.n, -1), ca.reshape(u, self.problem.p, -1)
+
+
+class _ByStage:
+    """Rearranges one number per entry of some blocks into a column per stage, in which they can shift."""
+
+    def __init__(self, blocks: list[Block]) -> None:
+        sizes = {block.kind: block.size for block in blocks}
+        starts = dict(zip(sizes, np.cumsum([0, *sizes.values()]), strict=False))
+        self.height, self._stages = sum(sizes.values()), max(block.stage for block in blocks) + 1
+        self._places = np.concatenate(
+            [b.stage * self.height + starts[b.kind] + np.arange(b.size) for b in blocks]
+        )
+
+    def stacked(self, staged: ca.MX) -> ca.MX:
+        return ca.vec(staged)[self._places.tolist()]
+
+    def staged(self, stacked: ca.MX) -> ca.MX:
+        sources = np.full(self.height * self._stages, len(self._places))
+        sources[self._places] = np.arange(len(self._places))
+        return ca.reshape(ca.vertcat(stacked, 0)[sources.tolist()], self.height, self._stages)
 
 
 def fields_of(stage: Stage, *others: State) -> Callable[[Field], ca.MX]:

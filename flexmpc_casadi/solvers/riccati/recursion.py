@@ -11,10 +11,10 @@ import numpy as np
 
 from ...problem.sizes import INPUTS
 from ...program.algebra import inverse_factors
+from ...program.flow import backward, procedure
 from ...program.logic import any_of, every, not_
 from ...program.state import Expression, State, Writes, flag, per_stage, single
-from ...program.statements import Backward, Body, Once
-from .form import ROWS, Form, Shape, V, Z
+from .lq_problem import ROWS, LqProblem, Shape, V, Z
 
 # Pivots below these shares of the problem's scale, and of their own diagonal entry, are rounding noise.
 _PIVOT_FLOOR, _PIVOT_NOISE = 1e-14, 1e-15
@@ -25,7 +25,7 @@ class Iterate(State, owner="solvers.riccati", private=True):
 
     multiplier = single("that of the ADC")
     barrier = per_stage("the weight of each row in M", ROWS)
-    dual = per_stage("the duals of the held rows", ROWS)
+    dual = per_stage("the duals of the working set", ROWS)
     v = per_stage("the primal variables", V)
     dv = per_stage("a direction from there", V)
     normal = per_stage("the gradient of the ADC's average in z", Z)
@@ -41,63 +41,68 @@ class Factors(State):
     K_transposed = per_stage("stored too", Z, INPUTS)
     L_inverse = per_stage("of F_uu = L D L'", INPUTS, INPUTS)
     pivot_inverse = per_stage("the diagonal of D^-1", INPUTS)
-    is_indefinite = flag("a pivot is negative, so the problem has no minimum; only in a local form")
+    is_indefinite = flag("a pivot is negative, so the problem has no minimum; only in a local model")
 
 
-def _begin_factor(form: Form, point: Iterate, factors: Writes[Factors]) -> None:
+@procedure
+def factor(lq: LqProblem, point: Iterate, factors: Writes[Factors]) -> None:
     factors.cost_to_go = 0
-    if form.shape.is_local:
+    if lq.shape.is_local:
         factors.is_indefinite = False
-    factors.pivot_floor = _PIVOT_FLOOR * (form.data.fineness + point.multiplier) / form.data.input_unit**2
+    factors.pivot_floor = _PIVOT_FLOOR * (lq.data.fineness + point.multiplier) / lq.data.input_unit**2
+    backward(_factor_stage)
 
 
-def _factor(form: Form, point: Iterate, factors: Writes[Factors]) -> None:
+def _factor_stage(lq: LqProblem, point: Iterate, factors: Writes[Factors]) -> None:
     """With F = M + G' S G and F_uu = L D L':  K = -F_uu^-1 F_uz  and  S <- F_zz + F_zu K."""
-    data, nz = form.data, form.shape.nz
-    F = data.H + form.gram(point.barrier) + form.G_transposed @ (factors.cost_to_go @ form.G)
+    data, nz = lq.data, lq.shape.nz
+    F = data.H + lq.gram(point.barrier) + lq.G_transposed @ (factors.cost_to_go @ lq.G)
     F_uu, F_zu = F[nz:, nz:], F[:nz, nz:]
     floor = factors.pivot_floor + _PIVOT_NOISE * ca.fabs(ca.diag(F_uu))
-    keeps_sign = form.local.may_be_indefinite if form.shape.is_local else None
+    keeps_sign = lq.local.may_be_indefinite if lq.shape.is_local else None
     factors.L_inverse, factors.pivot_inverse = inverse_factors(F_uu, floor, keeps_sign)
-    if form.shape.is_local:
+    if lq.shape.is_local:
         factors.is_indefinite = any_of(factors.is_indefinite, not_(every(factors.pivot_inverse > 0)))
     Y = F_zu @ factors.L_inverse.T
-    scaled = F_zu @ (ca.repmat(-factors.pivot_inverse, 1, form.shape.p) * factors.L_inverse).T
+    scaled = F_zu @ (ca.repmat(-factors.pivot_inverse, 1, lq.shape.p) * factors.L_inverse).T
     factors.K_transposed = scaled @ factors.L_inverse
     factors.K = factors.K_transposed.T
     S = F[:nz, :nz] + scaled @ Y.T
-    if form.shape.has_adc:
-        S += point.multiplier * data.weight * form.W
-    factors.cost_to_go = _mirrored(S) if form.shape.is_scalar_code else (S + S.T) / 2
-
-
-FACTOR: Body = [Once(_begin_factor), Backward(_factor)]
+    if lq.shape.has_adc:
+        S += point.multiplier * data.weight * lq.W
+    factors.cost_to_go = _mirrored(S) if lq.shape.is_scalar_code else (S + S.T) / 2
 
 
 def lacks_minimum(shape: Shape, factors: Factors) -> ca.MX:
     return factors.is_indefinite if shape.is_local else ca.MX(0)
 
 
-def back_solve(form: Form, factors: Factors, gradient: ca.MX, to_go: ca.MX) -> tuple[ca.MX, ca.MX, ca.MX]:
+def back_solve(lq: LqProblem, factors: Factors, gradient: ca.MX, to_go: ca.MX) -> tuple[ca.MX, ca.MX, ca.MX]:
     """With q = r + G' p:  the feedforward -F_uu^-1 q_u,  q_u,  and the earlier stage's p = q_z + K' q_u."""
-    q = gradient + form.G_transposed @ to_go
-    q_z, q_u = q[: form.shape.nz], form.inputs_of(q)
+    q = gradient + lq.G_transposed @ to_go
+    q_z, q_u = q[: lq.shape.nz], lq.inputs_of(q)
     feedforward = -(factors.L_inverse.T @ (factors.pivot_inverse * (factors.L_inverse @ q_u)))
     return feedforward, q_u, q_z + factors.K_transposed @ q_u
 
 
-def roll_forward(form: Form, factors: Factors, point: Writes[Iterate], feedforward: Expression = 0) -> ca.MX:
+def roll_forward(
+    lq: LqProblem, factors: Factors, point: Writes[Iterate], feedforward: Expression = 0
+) -> ca.MX:
     """v = (z, K z + feedforward), and z <- G v."""
     v = ca.vertcat(point.z, factors.K @ point.z + feedforward)
-    point.z = form.G @ v
+    point.z = lq.G @ v
     return v
 
 
-def roll_forward_affine(form: Form, factors: Factors, point: Writes[Iterate]) -> None:
-    """A v that obeys the dynamics, from which all later steps are free of the drift."""
-    point.v = roll_forward(form, factors, point)
-    if form.shape.has_affine_term:
-        point.z += form.data.affine_term
+def roll_forward_affine(lq: LqProblem, factors: Factors, point: Writes[Iterate]) -> None:
+    """A v that obeys the dynamics, from which all later steps are free of the affine term."""
+    point.v = roll_forward(lq, factors, point)
+    if lq.shape.has_affine_term:
+        point.z += lq.data.affine_term
+
+
+def ignore_rows(point: Writes[Iterate]) -> None:
+    point.barrier = 0
 
 
 def _mirrored(S: ca.MX) -> ca.MX:

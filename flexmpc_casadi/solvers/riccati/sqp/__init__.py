@@ -1,1 +1,1 @@
-"""Sequential convex steps for nonlinear problems. Each solves a local form with the Riccati methods."""
+"""Sequential convex steps for nonlinear problems. Each solves a local model with the Riccati methods."""

@@ -11,13 +11,13 @@ from ....program.algebra import stack
 from ....program.logic import all_of, either, equal, total
 from ....program.state import Bundle, State, flag, per_stage, single
 from ...interface import Goal
-from ..form import ROWS, Form, V, Z
+from ..lq_problem import ROWS, LqProblem, V, Z
 
 _SQP = "solvers.riccati.sqp"
 
 
-class Whole(State, owner=_SQP):
-    """What is linear or quadratic in the problem itself, as the form has it before it is made local."""
+class BuiltIn(State, owner=_SQP):
+    """What is linear or quadratic in the problem itself, before the local model takes its place."""
 
     H = per_stage("the Hessian of the built-in cost terms", V, V)
     c = per_stage("their linear term", V)
@@ -38,7 +38,7 @@ class Point(State, owner=_SQP):
     gaps = single("the sum of all gaps, in units")
 
 
-class Best(State, owner=_SQP):
+class StoredPoint(State, owner=_SQP):
     """The point that is in Solution. Later starts may have moved Point elsewhere."""
 
     v = per_stage("see Point", V)
@@ -60,27 +60,32 @@ class Trial(State, owner=_SQP):
 
 
 class Weights(State, owner=_SQP):
-    """What shapes the local form and the merit."""
+    """What shapes the local model and the merit."""
 
-    price = single("of violating the ADC or a row by one unit, in the local form")
+    penalty = single("on violating the ADC or a row by one unit, in the local model")
     on_rows = single("the weight of their violation in the merit")
     on_adc = single("and that of the ADC's")
-    damping = single("the weight of the step's square in units, in the local form")
-    doubt = single("the share of the curvature that the local form leaves out; with 1 it is convex")
+    damping = single("the weight of the step's square in units, in the local model")
+    convexification = single(
+        "the share of the curvature that the local model leaves out; with 1 it is convex"
+    )
     omits_functions = flag(
         "the point is the reference, where the constraint functions tell nothing of the way"
     )
-    has_curvature = flag("that is below 1")
+
+    @property
+    def has_curvature(self) -> ca.MX:
+        return self.convexification < 1
 
 
 @dataclass(frozen=True)
-class Task(Bundle):
-    """The nonlinear problem in the variables of the form."""
+class NonlinearProblem(Bundle):
+    """The nonlinear problem in the variables of the LQ problem."""
 
     stage: Stage
     goal: Goal
-    form: Form
-    whole: Whole
+    lq: LqProblem
+    built_in: BuiltIn
 
     @property
     def unit(self) -> ca.MX:
@@ -93,7 +98,7 @@ class Task(Bundle):
         return self.stage.index < self.stage.problem.length
 
     def split(self, v: ca.MX) -> tuple[ca.MX, ca.MX]:
-        return v[: self.form.shape.n], self.form.inputs_of(v)
+        return v[: self.lq.shape.n], self.lq.inputs_of(v)
 
     def successor(self, v: ca.MX) -> ca.MX:
         """The next z."""
@@ -116,40 +121,40 @@ class Task(Bundle):
 
     def weighted(self, v: ca.MX, costate: ca.MX, dual: ca.MX, of_dynamics: bool) -> ca.MX:
         """The nonlinear constraints' part of the Lagrangian."""
-        value = ca.dot(self.form.of_functions(dual), self.functions(v))
+        value = ca.dot(self.lq.of_functions(dual), self.functions(v))
         if of_dynamics and not self.stage.problem.has_linear_dynamics:
             value += either(self.has_successor, ca.dot(costate, self.successor(v)), 0)
         return value
 
-    def level(self, v: ca.MX) -> ca.MX:
+    def V(self, v: ca.MX) -> ca.MX:
         """V on the scale of the goal; 0 at the stages where it has no weight."""
-        value = self.stage.lyapunov(self.split(v)[0], ca.MX(self.form.shape.p, 0))
+        value = self.stage.lyapunov(self.split(v)[0], ca.MX(self.lq.shape.p, 0))
         return either(self.stage.weight > 0, self.goal.adc_scale * value, 0)
 
     def penalties(self, excess: ca.MX) -> ca.MX:
         """What the soft rows and the l1 terms cost."""
-        form = self.form
-        if not any(block.is_soft and not block.is_elastic for block in form.shape.blocks):
+        lq = self.lq
+        if not any(block.is_soft and not block.is_elastic for block in lq.shape.blocks):
             return ca.MX(0)
-        return ca.dot(form.data.penalty, form.of_soft((1 - self.form.is_elastic) * ca.fmax(excess, 0)))
+        return ca.dot(lq.data.penalty, lq.of_soft((1 - self.lq.is_elastic) * ca.fmax(excess, 0)))
 
     def violation(self, excess: ca.MX) -> ca.MX:
         """Of the hard rows, beyond half of what the check allows. NaN stays NaN."""
-        if not any(block.is_elastic for block in self.form.shape.blocks):
+        if not any(block.is_elastic for block in self.lq.shape.blocks):
             return ca.MX(0)
-        unit = self.form.data.row_unit
-        beyond = (excess - row_tolerance(self.whole.limit, unit) / 2) / unit
-        return total(self.form.is_elastic * either(beyond <= 0, 0, beyond))
+        unit = self.lq.data.row_unit
+        beyond = (excess - row_tolerance(self.built_in.limit, unit) / 2) / unit
+        return total(self.lq.is_elastic * either(beyond <= 0, 0, beyond))
 
     def overrun(self, average: ca.MX) -> ca.MX:
         """The same of the ADC."""
         beyond = average - self.goal.target * (1 + self.stage.scaled.tightening / 2)
-        return either(self.form.data.constrained, either(beyond <= 0, 0, beyond), 0)
+        return either(self.lq.data.constrained, either(beyond <= 0, 0, beyond), 0)
 
     def objective(self, cost: ca.MX, average: ca.MX) -> ca.MX:
         return either(self.goal.wants_cost, cost, average)
 
-    def fine(self, weights: Weights, violation: ca.MX, average: ca.MX) -> ca.MX:
+    def infeasibility(self, weights: Weights, violation: ca.MX, average: ca.MX) -> ca.MX:
         """What the merit adds to the objective."""
         return weights.on_rows * violation + weights.on_adc * self.overrun(average)
 

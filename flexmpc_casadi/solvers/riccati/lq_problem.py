@@ -1,15 +1,15 @@
-"""The problem in the form that the Riccati solver works on.
+"""The problem as the Riccati solver sees it: linear-quadratic, with rows and one quadratic constraint.
 
     minimise    sum_j  v_j' H_j v_j / 2 + c_j' v_j + penalty_j' max(0, soft rows - limit)
-    subject to  z_{j+1} = G_j v_j + drift_j,    hard rows <= limit,
+    subject to  z_{j+1} = G_j v_j + affine_term_j,    hard rows <= limit,
                 sum_j weight_j z_j' W z_j / 2 <= target
 
 v = (z, u). z is x, or (x, previous u) if the input's change matters. An l1 term is a soft row,
 since w |y| = -w y + 2 w max(0, y). A row that is absent at a stage is masked: it reads 0 <= 1.
 
-A *local* form is the model of a nonlinear problem about a point, and v is the step from there. Its average
-has a constant and a linear term too. It is always feasible, since all but the bounds on u are elastic: at a
-price, the rows and the ADC may be violated.
+A *local* model is the SQP's subproblem about a point, and v is the step from there. Its average has a
+constant and a linear term too. It is always feasible, since all but the bounds on u are elastic: the rows and
+the ADC may be violated at a penalty.
 """
 
 from __future__ import annotations
@@ -25,62 +25,6 @@ from ...problem.sizes import INPUTS
 from ...problem.stage import part
 from ...program.algebra import stack
 from ...program.state import Bundle, Size, State, flag, per_stage, single
-
-Z = Size("entries of z")
-V = Size("entries of v")
-ROWS = Size("rows at a stage, the hard ones first")
-PAIRS = Size("pairs of a slack and a dual at a stage: one per hard row, two per soft one")
-_SOFT_ROWS = Size("soft rows at a stage")
-_GENERAL_ROWS = Size("rows that bound more than one entry of v")
-_Z_IF_STAGED, _Z_IF_SHARED = Size("entries of z, or 0 if G is shared"), Size("0, or those if it is")
-_Z_IF_AFFINE = Size("entries of z if there can be a drift, else 0")
-_V_IF_LINEAR = Size("entries of v if the cost can have a linear term, else 0")
-_FUNCTION_ROWS = Size("rows of the user's constraint functions")
-_Z_IF_LOCAL_ADC = Size("entries of z if the form is local and has an ADC, else 0")
-_Z_IF_OWN_V = Size("entries of z if V is the user's, else 0")
-
-
-class Lowered(State, owner="solvers.riccati"):
-    """The numbers of the form, for one instance and one goal."""
-
-    first_z = single("z_0", Z)
-    G = per_stage("the dynamics, if they differ between stages", _Z_IF_STAGED, V)
-    G_transposed = per_stage("stored too, since products by columns are faster", V, _Z_IF_STAGED)
-    shared_G = single("the dynamics, if they do not", _Z_IF_SHARED, V)
-    shared_G_transposed = single("stored too", V, _Z_IF_SHARED)
-    affine_term = per_stage("added to the next z", _Z_IF_AFFINE)
-    is_affine = flag("there is a drift, or a linear term other than those of l1 terms")
-    gain = single("the factor on the user's weights in H")
-    H = per_stage("the cost's Hessian", V, V)
-    c = per_stage("the cost's linear term", _V_IF_LINEAR)
-    constrained = flag("the ADC is a constraint; if not, it is absent or the objective")
-    W = single("the Hessian of V", Z, Z)
-    weight = per_stage("the stage's weight in the ADC")
-    general = single("the rows that bound more than one entry of v", _GENERAL_ROWS, V)
-    general_transposed = single("stored too", V, _GENERAL_ROWS)
-    mask = per_stage("1 for the rows that the stage has", ROWS)
-    limit = per_stage("the rows' bounds", ROWS)
-    fineness = single("1, or less where weights lie so far below the largest that they would pass for zero")
-    zero_objective = single("an objective below this counts as zero")
-    linear_cost_size = single("the cost of one unit of each state under the pull, over all stages")
-    soft_price = single("the price of violating a soft constraint")
-    is_price_capped = flag("it is less than the user's")
-    penalty = per_stage("the prices of the soft rows", _SOFT_ROWS)
-    pair_count = single("the pairs of a slack and a dual at all stages, and the ADC's")
-    is_long = flag("the horizon is one of those that lead into the level")
-    row_unit = single("a typical size of each row", ROWS)
-    input_unit = single("a typical size of each input", INPUTS)
-
-
-class Local(State, owner="solvers.riccati.sqp"):
-    """What only a local form has."""
-
-    slopes = per_stage("of the user's constraint functions", _FUNCTION_ROWS, V)
-    share = per_stage("the stage's part of the average at the point")
-    normal = per_stage("its gradient in z", _Z_IF_LOCAL_ADC)
-    W = per_stage("a convex Hessian of the user's V", _Z_IF_OWN_V, _Z_IF_OWN_V)
-    price = single("of violating the ADC, which its multiplier cannot exceed")
-    may_be_indefinite = flag("H holds curvature of either sign, so a negative pivot is no rounding")
 
 
 @dataclass(frozen=True)
@@ -107,7 +51,7 @@ class Block:
 
 
 class Shape:
-    """The sizes of the form, and the order of its rows."""
+    """The sizes of the LQ problem, and the order of its rows."""
 
     def __init__(self, problem: Problem, is_scalar_code: bool) -> None:
         self.is_scalar_code, self.is_local = is_scalar_code, not problem.is_convex
@@ -146,31 +90,73 @@ class Shape:
         self.soft = sum(block.size for block in blocks if block.is_soft)
         self.hard = self.rows - self.soft
 
-    def sizes(self) -> dict[Size, int]:
-        return {
-            Z: self.nz,
-            V: self.nv,
-            ROWS: self.rows,
-            PAIRS: self.rows + self.soft,
-            _SOFT_ROWS: self.soft,
-            _GENERAL_ROWS: self.source_sizes["general"],
-            _Z_IF_STAGED: self.nz * (not self.shares_G),
-            _Z_IF_SHARED: self.nz * self.shares_G,
-            _Z_IF_AFFINE: self.nz * self.has_affine_term,
-            _V_IF_LINEAR: self.nv * self.has_linear_term,
-            _FUNCTION_ROWS: self.source_sizes["function"],
-            _Z_IF_LOCAL_ADC: self.nz * (self.is_local and self.has_adc),
-            _Z_IF_OWN_V: self.nz * self.has_own_V,
-        }
+
+Z = Size(Shape, lambda shape: shape.nz)
+V = Size(Shape, lambda shape: shape.nv)
+# At one stage. The hard rows come first; each has one pair of a slack and a dual, and each soft row has two.
+ROWS = Size(Shape, lambda shape: shape.rows)
+PAIRS = Size(Shape, lambda shape: shape.rows + shape.soft)
+_SOFT_ROWS = Size(Shape, lambda shape: shape.soft)
+_GENERAL_ROWS = Size(Shape, lambda shape: shape.source_sizes["general"])
+_FUNCTION_ROWS = Size(Shape, lambda shape: shape.source_sizes["function"])
+_Z_IF_STAGED = Size(Shape, lambda shape: shape.nz * (not shape.shares_G))
+_Z_IF_SHARED = Size(Shape, lambda shape: shape.nz * shape.shares_G)
+_Z_IF_AFFINE = Size(Shape, lambda shape: shape.nz * shape.has_affine_term)
+_Z_IF_LOCAL_ADC = Size(Shape, lambda shape: shape.nz * (shape.is_local and shape.has_adc))
+_Z_IF_OWN_V = Size(Shape, lambda shape: shape.nz * shape.has_own_V)
+_V_IF_LINEAR = Size(Shape, lambda shape: shape.nv * shape.has_linear_term)
+
+
+class LqData(State, owner="solvers.riccati"):
+    """The numbers, for one instance and one goal."""
+
+    first_z = single("z_0", Z)
+    G = per_stage("the dynamics, if they differ between stages", _Z_IF_STAGED, V)
+    G_transposed = per_stage("stored too, since products by columns are faster", V, _Z_IF_STAGED)
+    shared_G = single("the dynamics, if they do not", _Z_IF_SHARED, V)
+    shared_G_transposed = single("stored too", V, _Z_IF_SHARED)
+    affine_term = per_stage("added to the next z", _Z_IF_AFFINE)
+    is_affine = flag("there is an affine term, or a linear term other than those of l1 terms")
+    gain = single("the factor on the user's weights in H")
+    H = per_stage("the cost's Hessian", V, V)
+    c = per_stage("the cost's linear term", _V_IF_LINEAR)
+    constrained = flag("the ADC is a constraint; if not, it is absent or the objective")
+    W = single("the Hessian of V", Z, Z)
+    weight = per_stage("the stage's weight in the ADC")
+    general = single("the rows that bound more than one entry of v", _GENERAL_ROWS, V)
+    general_transposed = single("stored too", V, _GENERAL_ROWS)
+    mask = per_stage("1 for the rows that the stage has", ROWS)
+    limit = per_stage("the rows' bounds", ROWS)
+    fineness = single("1, or less where weights lie so far below the largest that they would pass for zero")
+    zero_objective = single("an objective below this counts as zero")
+    linear_cost_size = single("the cost of one unit of each state under the linear term, over all stages")
+    soft_penalty = single("the penalty weight of soft constraints")
+    is_penalty_capped = flag("it is less than the user's")
+    penalty = per_stage("the penalty weights of the soft rows", _SOFT_ROWS)
+    pair_count = single("the pairs of a slack and a dual at all stages, and the ADC's")
+    is_long = flag("the horizon is one of those that lead into the terminal set")
+    row_unit = single("a typical size of each row", ROWS)
+    input_unit = single("a typical size of each input", INPUTS)
+
+
+class LocalData(State, owner="solvers.riccati.sqp"):
+    """What only a local model has."""
+
+    slopes = per_stage("of the user's constraint functions", _FUNCTION_ROWS, V)
+    share = per_stage("the stage's part of the average at the point")
+    normal = per_stage("its gradient in z", _Z_IF_LOCAL_ADC)
+    W = per_stage("a convex Hessian of the user's V", _Z_IF_OWN_V, _Z_IF_OWN_V)
+    adc_penalty = single("the weight of the ADC's violation, which its multiplier cannot exceed")
+    may_be_indefinite = flag("H holds curvature of either sign, so a negative pivot is no rounding")
 
 
 @dataclass(frozen=True)
-class Form(Bundle):
-    """The form as one stage sees it, with C for its rows."""
+class LqProblem(Bundle):
+    """The LQ problem as one stage sees it, with C for its rows."""
 
     shape: Shape
-    data: Lowered
-    local: Local
+    data: LqData
+    local: LocalData
 
     @property
     def G(self) -> ca.MX:
@@ -186,7 +172,7 @@ class Form(Bundle):
 
     @property
     def is_elastic(self) -> ca.MX:
-        """1 for the rows that are hard in the problem, and have a price only in the local form."""
+        """1 for the rows that are hard in the problem, and have a penalty only in the local model."""
         return stack([ca.MX(ca.DM.ones(block.size) * block.is_elastic) for block in self.shape.blocks])
 
     def apply(self, v: ca.MX, functions: ca.MX | None = None) -> ca.MX:

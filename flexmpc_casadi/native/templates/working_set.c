@@ -1,23 +1,23 @@
-/* The rows that are held at their limits, in Goldfarb and Idnani's dual method. For a multiplier mu,
+/* The working set: the rows that are at their limits, in Goldfarb and Idnani's dual method. For a multiplier mu,
 
      minimise  sum_i (1 + mu values_i) y_i^2 / 2 + (linear + mu slope)' y
      subject to  offset_r + normal_r' y <= 0  with a dual from 0 to the row's cap.
 
-   In y / stretch the Hessian is the identity. There Q = normals S is an orthonormal basis of the held rows.
+   In y / stretch the Hessian is the identity. There Q = normals S is an orthonormal basis of the working rows.
    S need not be triangular, so a row leaves by one reflection, and no step waits for a substitution. A soft
-   row whose dual is at its cap is not held, but part of `linear`. */
-enum { SLACK, HELD, CAPPED };
-enum { EFFORT_OF_A_STEP = 600, NO_ROW = -1, S_STRIDE = (MOST_HELD + PADDING) / PADDING * PADDING };
+   row whose dual is at its cap is not in the set, but part of `linear`. */
+enum { SLACK, WORKING, CAPPED };
+enum { EFFORT_OF_A_STEP = 600, NO_ROW = -1, S_STRIDE = (MOST_WORKING + PADDING) / PADDING * PADDING };
 
 typedef struct {
-  int count;           /* the rows that are held */
-  int span;            /* no held normal has entries beyond this */
+  int count;           /* the rows in the set */
+  int span;            /* no working normal has entries beyond this */
   int turned;          /* the first entries of y that are in the ADC's basis, or 0 */
   const double *basis;
   double mu, average;  /* the ADC's multiplier, and its average at y = 0 */
-  double doubt;        /* the size of the terms that have cancelled in that */
+  double cancelled;    /* the size of the terms that have cancelled in that */
   double effort;       /* spent so far, in about the time of one product */
-  int row[MOST_HELD + 1];
+  int row[MOST_WORKING + 1];
 } working_set;
 
 #define NORMAL(i) (w->work.normals + (i) * WIDTH)
@@ -43,28 +43,28 @@ HELPER double excess_of(const program_state *w, const working_set *set, int i) {
   return w->work.offsets[set->row[i]] + dot(length_of(set, set->row[i]), NORMAL(i), w->work.y);
 }
 
-/* The gradient of row `index` in the method's coordinates. It is kept, like the feedback that it depends on. */
+/* The gradient of row `index` in the method's coordinates. It is cached, like the feedback that it depends on. */
 SHARED const double *recall_normal(program_state *w, const working_set *set, int index) {
   const int table = (int)w->work.place[0] + (set->turned ? PLACE_COUNT : 0), entry = (table * ALL_ROWS + index) % NORMAL_COUNT;
-  const double tag = (w->kept.stamp_in_use[0] * ALL_ROWS + index) * STAGE_COUNT + (set->turned ? w->task.age[0] + 1 : 0);
-  if (w->kept.normal_tags[entry] != tag) {
+  const double tag = (w->factor_cache.stamp_in_use[0] * ALL_ROWS + index) * STAGE_COUNT + (set->turned ? w->condensed.age[0] + 1 : 0);
+  if (w->factor_cache.normal_tags[entry] != tag) {
     ((double *)w->sweeps.row_force)[index] = 1;
     force_rows(w);
     ((double *)w->sweeps.row_force)[index] = 0;
-    take_gradient(w, w->work.gradient), turn_into_basis(set, w->work.gradient, w->kept.normals + entry * WIDTH);
-    w->kept.normal_tags[entry] = tag;
+    take_gradient(w, w->work.gradient), turn_into_basis(set, w->work.gradient, w->factor_cache.normals + entry * WIDTH);
+    w->factor_cache.normal_tags[entry] = tag;
   }
-  return w->kept.normals + entry * WIDTH;
+  return w->factor_cache.normals + entry * WIDTH;
 }
 
-/* Row `index` becomes the candidate, which stands behind the held ones. */
+/* Row `index` becomes the candidate, which stands behind the working ones. */
 HELPER void nominate(program_state *w, working_set *set, int index) {
   set->row[set->count] = index;
   copy(WIDTH, recall_normal(w, set, index), NORMAL(set->count));
 }
 
 /* Splits the candidate into its `parts` along Q and a rest. Returns the rest's squared length, and in `noise`
-   the value below which the candidate depends on the held rows. */
+   the value below which the candidate depends on the working rows. */
 SHARED double split_candidate(program_state *w, working_set *set, double *noise) {
   const int k = set->count, length = length_of(set, set->row[k]);
   double *const rest = ORTHO(k);
@@ -82,24 +82,24 @@ HELPER void find_rates(program_state *w, int count) {
 }
 
 /* After `find_rates` for the candidate's parts. */
-SHARED void hold_candidate(program_state *w, working_set *set, double rest) {
+SHARED void add_candidate(program_state *w, working_set *set, double rest) {
   const int k = set->count++;
   const double inverse = 1 / sqrt(rest);
   for (int j = 0; k % PADDING == 0 && j < k; ++j) fill(PADDING, 0, COLUMN(j) + k);
   for (int i = 0; i < padded(k + 1); i += LANES) AT(COLUMN(k), i) = -inverse * OF(w->work.rates, i);
   COLUMN(k)[k] = inverse;
   rescale(set->span, inverse, ORTHO(k));
-  STATE(set->row[k]) = HELD;
+  STATE(set->row[k]) = WORKING;
 }
 
-/* Lets row i go, to its cap or to a dual of 0. It may be the candidate. */
-HELPER void let_go(program_state *w, working_set *set, int i, int to_cap) {
+/* Drops row i, to its cap or to a dual of 0. It may be the candidate. */
+HELPER void drop_row(program_state *w, working_set *set, int i, int to_cap) {
   const int index = set->row[i];
   STATE(index) = to_cap ? CAPPED : SLACK;
   if (SOFT_COUNT && to_cap) add_multiple(WIDTH, CAP(index), NORMAL(i), w->work.linear);
 }
 
-/* Takes held row i out, and puts the last in its place. Q is reflected so that only its last vector needs
+/* Takes working row i out, and puts the last in its place. Q is reflected so that only its last vector needs
    row i; that vector then lies just behind the others. */
 SHARED void close_gap(program_state *w, working_set *set, int i) {
   const int count = set->count, last = --set->count, length = padded(count);
@@ -123,8 +123,8 @@ HELPER void move_back(program_state *w, int length, double factor, const double 
   for (int i = 0; i < length; i += LANES) AT(w->work.y, i) -= factor * OF(w->work.stretch, i) * OF(direction, i);
 }
 
-/* The shortest step that puts all held rows on their limits. */
-SHARED void meet_held_rows(program_state *w, const working_set *set) {
+/* The shortest step that puts all working rows on their limits. */
+SHARED void meet_working_set(program_state *w, const working_set *set) {
   double *const misses = w->work.spare, *const step = w->work.direction;
   const int count = set->count;
   fill(padded(count), 0, misses), fill(set->span, 0, step);
@@ -136,7 +136,7 @@ SHARED void meet_held_rows(program_state *w, const working_set *set) {
   combine(count, COLUMN(0), S_STRIDE, padded(count), 1, w->work.parts, w->work.duals);
 }
 
-/* Finds Q and S from the start, for the present multiplier. Rows that depend on earlier ones are let go. */
+/* Finds Q and S from the start, for the present multiplier. Rows that depend on earlier ones are dropped. */
 SHARED void factor_rows(program_state *w, working_set *set) {
   for (int i = 0; HAS_ADC && i < set->turned; i += LANES) AT(w->work.stretch, i) = 1 / sqrt_each(1 + set->mu * OF(w->work.values, i));
   const int listed = ROW_COUNT ? set->count : 0;
@@ -145,26 +145,26 @@ SHARED void factor_rows(program_state *w, working_set *set) {
     double noise;
     if (i > set->count) set->row[set->count] = set->row[i], copy(WIDTH, NORMAL(i), NORMAL(set->count));
     const double rest = split_candidate(w, set, &noise);
-    if (rest > 1e6 * noise) find_rates(w, set->count), hold_candidate(w, set, rest);
-    else let_go(w, set, set->count, 0);
+    if (rest > 1e6 * noise) find_rates(w, set->count), add_candidate(w, set, rest);
+    else drop_row(w, set, set->count, 0);
   }
 }
 
-/* The optimum with the held rows at their limits, whatever their duals. */
-HELPER void solve_held(program_state *w, const working_set *set) {
+/* The optimum with the working rows at their limits, whatever their duals. */
+HELPER void solve_on_working_set(program_state *w, const working_set *set) {
   for (int i = 0; i < WIDTH; i += LANES)
     AT(w->work.y, i) = -square_each(OF(w->work.stretch, i)) * (OF(w->work.linear, i) + set->mu * OF(w->work.slope, i));
-  if (ROW_COUNT && set->count) fill(padded(set->count), 0, w->work.duals), meet_held_rows(w, set);
+  if (ROW_COUNT && set->count) fill(padded(set->count), 0, w->work.duals), meet_working_set(w, set);
 }
 
-/* Lets go of rows until all duals are in range. */
+/* Drops rows until all duals are in range. */
 SHARED void solve_in_range(program_state *w, working_set *set) {
   for (int is_settled = 0; !is_settled;) {
-    solve_held(w, set);
+    solve_on_working_set(w, set);
     is_settled = 1;
     for (int i = ROW_COUNT ? set->count - 1 : -1; i >= 0; --i) {
       const int to_cap = w->work.duals[i] > CAP(set->row[i]);
-      if (to_cap || w->work.duals[i] < 0) let_go(w, set, i, to_cap), close_gap(w, set, i), is_settled = 0;
+      if (to_cap || w->work.duals[i] < 0) drop_row(w, set, i, to_cap), close_gap(w, set, i), is_settled = 0;
     }
   }
 }
@@ -172,7 +172,7 @@ SHARED void solve_in_range(program_state *w, working_set *set) {
 HELPER void settle(program_state *w, working_set *set) { factor_rows(w, set), solve_in_range(w, set); }
 
 /* Moves the candidate's dual until its `excess` is gone, or that dual is at the other end of its range.
-   A held row whose dual leaves its range on the way is let go. Returns 0 if there is no solution, or no room. */
+   A working row whose dual leaves its range on the way is dropped. Returns 0 if there is no solution, or the set is full. */
 SHARED int enforce(program_state *w, working_set *set, double excess) {
   const int index = set->row[set->count], was_capped = SOFT_COUNT && STATE(index) == CAPPED;
   const double sign = was_capped ? -1 : 1, cap = CAP(index);
@@ -186,20 +186,20 @@ SHARED int enforce(program_state *w, working_set *set, double excess) {
     int blocker = NO_ROW;
     if (cap - moved < step) step = cap - moved, blocker = k;
     for (int i = 0; i < k; ++i) {
-      const double fall = sign * rates[i], room = fall > 0 ? duals[i] : CAP(set->row[i]) - duals[i];
-      if (larger(room, 0) < step * fabs(fall)) step = larger(room, 0) / fabs(fall), blocker = i;
+      const double fall = sign * rates[i], slack = fall > 0 ? duals[i] : CAP(set->row[i]) - duals[i];
+      if (larger(slack, 0) < step * fabs(fall)) step = larger(slack, 0) / fabs(fall), blocker = i;
     }
     if (!(step < HUGE_VAL)) return 0;
     add_multiple(padded(k), -sign * step, rates, duals);
     if (is_free) move_back(w, set->span, sign * step, ORTHO(k)), excess -= sign * step * rest;
     moved += step;
     if (blocker == NO_ROW) {
-      if (k == MOST_HELD) return 0;
+      if (k == MOST_WORKING) return 0;
       duals[k] = was_capped ? cap - moved : moved;
-      hold_candidate(w, set, rest);
+      add_candidate(w, set, rest);
       return 1;
     }
-    let_go(w, set, blocker, blocker == k ? !was_capped : sign * rates[blocker] < 0);
+    drop_row(w, set, blocker, blocker == k ? !was_capped : sign * rates[blocker] < 0);
     if (blocker == k) return 1;
     close_gap(w, set, blocker);
     set->row[k - 1] = index, copy(WIDTH, NORMAL(k), NORMAL(k - 1));

@@ -1,4 +1,4 @@
-"""The quick way: a dual active-set method on what is kept from earlier solves. Only compiled code has it.
+"""A dual active-set method on factors that are cached between solves. Only compiled code has it.
 
 With the factors of the unconstrained problem, the inputs  u_j = K_j z_j + root_j y_j  turn the cost into
 |y|^2 / 2 plus a constant. That is condensing about the optimal feedback, so it suits unstable plants, and

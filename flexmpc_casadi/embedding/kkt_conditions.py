@@ -1,7 +1,7 @@
-"""The optimality conditions of the NLP, with some of its constraints held at their bounds.
+"""The KKT conditions of the NLP, with a working set of its constraints fixed at their bounds.
 
 The constraints are the variables, followed by the rows g. `sides` has one entry for each: +1 or -1 if it is
-held at its upper or lower bound, else 0. z stacks the variables w and one dual per constraint.
+fixed at its upper or lower bound, else 0. z stacks the variables w and one dual per constraint.
 """
 
 from __future__ import annotations
@@ -21,8 +21,8 @@ _REGULARISATION = 1e-10
 _TOGETHER = 10.0
 
 
-class Conditions:
-    """F = 0, where F stacks the gradient of the Lagrangian on the constraints that are held.
+class KktConditions:
+    """F = 0, where F stacks the gradient of the Lagrangian on the working set.
 
     Attributes
     ----------
@@ -33,6 +33,7 @@ class Conditions:
     """
 
     def __init__(self, nlp: Transcription) -> None:
+        self.nlp = nlp
         w, p = nlp.nlp.mx_in()
         objective, g = nlp.nlp.call([w, p])
         lbx, ubx, lbg, ubg = nlp.bounds.call([p])
@@ -42,15 +43,13 @@ class Conditions:
         at_bounds = cases((is_at_upper, 1), (above < _ACTIVE, -1), otherwise=0)
 
         duals, sides = ca.MX.sym("duals", values.numel()), ca.MX.sym("sides", values.numel())
-        z, held = ca.vertcat(w, duals), ca.fabs(sides)
-        gradient = ca.gradient(objective + ca.dot(held * duals, values), w)
+        z, is_working = ca.vertcat(w, duals), ca.fabs(sides)
+        gradient = ca.gradient(objective + ca.dot(is_working * duals, values), w)
         F = ca.vertcat(gradient, cases((sides > 0, -below), (sides < 0, above), otherwise=0))
-        hessian, slopes = (
-            ca.jacobian(gradient, w, {"symmetric": True}),
-            ca.diag(held) @ ca.jacobian(values, w),
-        )
+        hessian = ca.jacobian(gradient, w, {"symmetric": True})
+        slopes = ca.diag(is_working) @ ca.jacobian(values, w)
         self._shift = _REGULARISATION * ca.vertcat(ca.DM.ones(w.numel()), -ca.DM.ones(values.numel()))
-        K = ca.blockcat(hessian, slopes.T, slopes, ca.diag(held - 1)) + ca.diag(self._shift)
+        K = ca.blockcat(hessian, slopes.T, slopes, ca.diag(is_working - 1)) + ca.diag(self._shift)
 
         step = ca.MX.sym("step", z.numel())
         motion = ca.jtimes(values, w, step[: w.numel()])
@@ -77,9 +76,9 @@ class Conditions:
         return called(self._revised, z, p, sides, step + self.solve(K, self._shift * step))
 
 
-def _revised(sides: ca.MX, at_bounds: ca.MX, room: ca.MX, motion: ca.MX, duals: ca.MX) -> ca.MX:
-    """Hold what the Newton step runs into first. If that is nothing, let go of what was held in error."""
-    is_passed = all_of(equal(sides, 0), ca.fabs(motion) > room + _ACTIVE)
-    urgency = either(is_passed, ca.fabs(motion) / room, 0)
+def _revised(sides: ca.MX, at_bounds: ca.MX, slack: ca.MX, motion: ca.MX, duals: ca.MX) -> ca.MX:
+    """Add what the Newton step runs into first. If that is nothing, drop what has a wrong dual."""
+    is_passed = all_of(equal(sides, 0), ca.fabs(motion) > slack + _ACTIVE)
+    urgency = either(is_passed, ca.fabs(motion) / slack, 0)
     taken_up = either(_TOGETHER * urgency > largest(urgency), ca.sign(motion), sides)
     return either(largest(urgency) > 0, taken_up, either(sides * duals < 0, at_bounds, sides))

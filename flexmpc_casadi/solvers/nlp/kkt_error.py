@@ -1,4 +1,4 @@
-"""How well a point solves the NLP. A graph has no status flag, and a solver's own can be wrong."""
+"""How well a point meets the KKT conditions. A graph has no status flag, and a solver's own can be wrong."""
 
 from __future__ import annotations
 
@@ -7,8 +7,8 @@ import casadi as ca
 from ...program.logic import any_of, either, equal, every, is_finite, not_
 from .transcription import Transcription, indices
 
-# The error in the optimality conditions, and the relative gap, up to which a point counts as a solution.
-OPTIMALITY = 1e-6
+# The error in the KKT conditions, and the relative gap, up to which a point counts as a solution.
+KKT_TOLERANCE = 1e-6
 # A little more than IPOPT's `bound_push`.
 _PUSH = 0.011
 # The share of the largest multiplier that the linear algebra leaves in the residual.
@@ -17,8 +17,8 @@ _ROUNDING = 1e-12
 _NEARBY = 1e-4
 
 
-def optimality_error(nlp: Transcription) -> ca.Function:
-    """The relative error in the optimality conditions, the gap, the objective, and its size.
+def kkt_error(nlp: Transcription) -> ca.Function:
+    """The relative error in the KKT conditions, the gap, the objective, and its size.
 
     The error is infinite where a value or a derivative is no number. The gap is how much a move of the plan's
     own size can lower the objective. Unlike the error, it is not excused by large multipliers.
@@ -47,18 +47,16 @@ def optimality_error(nlp: Transcription) -> ca.Function:
     error = either(is_a_number, stationarity + complementarity + 100 * violation, ca.inf)
     beyond_rounding = ca.fmax(ca.fabs(residual) - _ROUNDING * ca.mmax(ca.fabs(duals)), 0)
     # A slack that costs next to nothing may be huge, and says nothing of the plan's size.
-    reach = ca.MX.ones(w.numel())
+    move = ca.MX.ones(w.numel())
     plan = indices(nlp.variables, "states") + indices(nlp.variables, "inputs")
-    reach[plan] += ca.fabs(w[plan])
-    gap = ca.dot(ca.fabs(duals), distance) + ca.dot(beyond_rounding, reach)
+    move[plan] += ca.fabs(w[plan])
+    gap = ca.dot(ca.fabs(duals), distance) + ca.dot(beyond_rounding, move)
     size = ca.fabs(objective)
     if not nlp.problem.is_convex:
         nearby = ca.fabs(nlp.nlp.call([(1 + _NEARBY) * w, p])[0])
         size = either(nearby < ca.inf, ca.fmax(size, nearby - size), size)
     return nlp.fast(
-        ca.Function(
-            "optimality_error", [w, p, bound_duals, row_duals, *bounds], [error, gap, objective, size]
-        )
+        ca.Function("kkt_error", [w, p, bound_duals, row_duals, *bounds], [error, gap, objective, size])
     )
 
 
