@@ -1,4 +1,4 @@
-"""The compiled lq of a graph: its arguments and results as before, and native code in between."""
+"""The compiled form of a graph: its arguments and results as before, and native code in between."""
 
 from __future__ import annotations
 
@@ -6,8 +6,7 @@ import casadi as ca
 import numpy as np
 
 from ..algorithm.check import judge_stage
-from ..algorithm.outcome import Optimum
-from ..algorithm.publishing import Variation, add_variation
+from ..algorithm.outcome import Optimum, Variation, add_variation
 from ..control.blueprint import Blueprint
 from ..native.external import External
 from ..problem.stage import Stage
@@ -46,8 +45,8 @@ class CompiledGraph(Graph):
             self.values[field] = ca.MX.sym(field.name, *self.layout.whole_shape(field))
         return super().__getitem__(field)
 
-    def derivatives(self) -> Procedure:
-        return _attach_sensitivity if self.is_differentiable else lambda: None
+    def derivatives(self) -> Procedure | None:
+        return _attach_sensitivity if self.is_differentiable else None
 
     def run(self, body: Body) -> None:
         # What an earlier call has left must not count.

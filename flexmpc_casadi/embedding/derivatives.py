@@ -13,8 +13,7 @@ from functools import partial
 import casadi as ca
 
 from ..algorithm.check import Check
-from ..algorithm.outcome import Optimum
-from ..algorithm.publishing import Variation, add_variation
+from ..algorithm.outcome import Optimum, Variation, add_variation
 from ..problem.instance import Instance
 from ..problem.problem import Problem
 from ..problem.stage import Stage, called

@@ -137,9 +137,9 @@ class Graph:
         """The same at all stages."""
         return ca.MX(ca.repmat(ca.DM(vector), 1, self.problem.length + 1))
 
-    def derivatives(self) -> Procedure:
+    def derivatives(self) -> Procedure | None:
         """What gives a new plan its derivatives."""
-        return derivatives(self.layout) if self.is_differentiable else lambda: None
+        return derivatives(self.layout) if self.is_differentiable else None
 
     def run(self, body: Body) -> None:
         evaluate(body, self.layout, self.values)

@@ -1,9 +1,27 @@
 """Loops with a limited preview: plants, modes, an opponent, and what the certificate promises of them."""
 
+from functools import cache
+
 import numpy as np
-from design.design_oracles import obeys
+from design_oracles import obeys, pendulum
 
 import flexmpc_casadi as fm
+from flexmpc_casadi.control.state_transfer import restore, snapshot
+
+N, START = 8, np.array([0.1, 0.0])
+# Inputs are so dear that the cost alone would let the pendulum fall.
+LAZY = fm.Cost([10, 1], 1000)
+LOSSES, LIMITS = fm.Switching(max_dwell={1: 4}), fm.Constraints(-5, 5, x_max=[0.2, None])
+
+
+@cache
+def lossy_design(preview=0, limits=None):
+    cost = fm.Cost([10, 1], 1)
+    return fm.design_weights(pendulum(), cost=cost, switching=LOSSES, constraints=limits, preview=preview)
+
+
+def lossy(preview=0, limits=None, system=None, **options):
+    return fm.FlexMPC(system or pendulum(), LAZY, lossy_design(preview, limits), N, limits, **options)
 
 
 def seeded(seed, sizes=None):
@@ -70,12 +88,12 @@ def against_opponent(mpc, switching, x, steps):
     modes = [0] * max(preview - 1, 0)
 
     def outcome(k, mode):
-        before, ahead, x = runner.snapshot(), [*modes, mode], states[k]
+        before, ahead, x = snapshot(runner), [*modes, mode], states[k]
         for j in range(k, k + max(preview, 1)):
             x = successor(system, ahead[j], x, mpc.step(x, **told(preview, ahead, j)))
             allowed = allowed_after(ahead, switching)
             ahead.append(ahead[-1] if ahead[-1] in allowed else allowed[0])
-        runner.restore(before)
+        restore(runner, before)
         return x @ decrease.P @ x
 
     mpc.reset()
