@@ -109,7 +109,7 @@ class Backend:
         if self._given:
             _try_options(name, self._given)
         # That has one curved row, and successor constraints are several.
-        is_quadratic = nlp.problem.is_convex and not nlp.problem.n_successors
+        is_quadratic = nlp.problem.is_convex and not nlp.problem.has_limited_preview
         self._quadratic = QuadraticForm(nlp) if name == "ipopt" and is_quadratic else None
         posed, derivatives = (
             (self._quadratic.nlp, self._quadratic.derivatives) if self._quadratic else (nlp.nlp, {})

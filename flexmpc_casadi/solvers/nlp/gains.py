@@ -10,7 +10,6 @@ from ...program.logic import all_of, any_of, either, equal, not_
 from ...program.state import Writes
 from ..interface import Goal
 from ..multi_start import MultiStart, Start
-from .penalty_cap import inverse_penalty_cap
 from .shooting import Gains
 from .state import Attempt, LastPlan, Result
 from .transcription import Transcription, fields_of
@@ -25,6 +24,10 @@ MOST_REPEATS = 3
 # Near another zero of V than the reference, the ADC's rounding is 1e-16 / V_share. With this multiple
 # of that share as its gain, it stays below the solvers' tolerance.
 _COARSE_ADC = 1e6
+# A penalty this far above the cost already acts as a hard constraint,
+_LARGEST_PENALTY = 1e8
+# unless the plan's other costs are above this, and above this share of its penalties.
+_COSTLY_PLAN, _NEGLIGIBLE = 1e3, 1e-6
 
 
 @procedure
@@ -83,3 +86,14 @@ def needs_better_gain(
         all_of(is_first, too_large),
     )
     return all_of(may_improve, attempt.repeats < MOST_REPEATS)
+
+
+def inverse_penalty_cap(stage: Stage) -> ca.MX:
+    """For Gains. All soft rows share one cap, since the optimum depends on the ratios of their weights."""
+    units = [stage.row_unit(rows) for rows in stage.problem.rows if rows.soft]
+    return ca.mmin(ca.vertcat(*units)) / _LARGEST_PENALTY if units else ca.MX(0)
+
+
+def is_underpenalised(charged: ca.MX, penalties: ca.MX, unpaid: ca.MX) -> ca.MX:
+    """Whether a plan may violate soft rows only because their penalty weight is capped."""
+    return all_of(unpaid > 0, charged - penalties > ca.fmax(_COSTLY_PLAN, _NEGLIGIBLE * penalties))

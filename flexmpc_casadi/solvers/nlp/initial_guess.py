@@ -10,7 +10,7 @@ from ...program.flow import forward, local, otherwise, procedure, shift, when
 from ...program.logic import all_of, any_of, either, equal, not_
 from ...program.state import Writes
 from ..interface import Goal, Solution
-from ..multi_start import MultiStart, Start, begin_starts, cold_input, cold_state, is_on_plan, rollout_bound
+from ..multi_start import MultiStart, Start, cold_state
 from .backends import Backend
 from .shooting import Gains
 from .state import Attempt, LastPlan, Result, Shifted
@@ -42,14 +42,14 @@ def offer_starts(
     # The duals of a plan's cost say nothing of the average.
     attempt.is_warm = all_of(attempt.from_last, goal.wants_cost)
     offered = {Start.LAST_PLAN: attempt.from_last, Start.RESUMED: goal.resumes}
-    begin_starts(starts, {**offered, Start.QUICK: backend.quick is not None, Start.COLD: True})
+    starts.begin({**offered, Start.QUICK: backend.quick is not None, Start.COLD: True})
     attempt.is_known, attempt.repeats, attempt.has_point = starts.start <= Start.RESUMED, 0, False
     applied = local(either(attempt.continues, goal.applied, 0))
     for field in Shifted.fields:
         shift(field, getattr(LastPlan, field.name), applied)
     if not problem.is_convex:
         planned = _rescaling(stage, last, attempt) * shifted.x[:, 0]
-        starts.is_on_plan = is_on_plan(stage, policy, attempt.continues, planned)
+        starts.note_last_plan(stage, policy, attempt.continues, planned)
 
 
 @procedure
@@ -78,13 +78,13 @@ def _guess_from_solution(
 
 def _guess_from_inputs(stage: Stage, goal: Goal, starts: MultiStart, attempt: Writes[Attempt]) -> None:
     """The user's or seeded inputs with their rollout, or zeros."""
-    data, rest, u = stage.data, cold_state(stage), cold_input(stage, starts)
+    data, rest, u = stage.data, cold_state(stage), starts.cold_input(stage)
     x = either(any_of(starts.is_seeded, stage.given.has_guess, equal(stage.index, 0)), attempt.rollout, rest)
     # Far outside the ADC its gradient swamps all else, and Fatrop's regularisation never ends.
     V = goal.adc_scale * stage.lyapunov(x, ca.MX.zeros(stage.problem.p, stage.problem.q))
     near = either(stage.weight > 0, ca.fmin(ca.sqrt(_LARGEST_V / V), 1), 1)
     attempt.guess_x, attempt.guess_u = (rest + near * (x - rest)) / data.state_unit, u / data.input_unit
-    bound = rollout_bound(stage, starts) * data.state_unit
+    bound = starts.rollout_bound(stage) * data.state_unit
     attempt.rollout = ca.fmin(bound, ca.fmax(-bound, stage.successor(x, u)))
 
 

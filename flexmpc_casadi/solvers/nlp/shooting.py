@@ -86,7 +86,7 @@ class Shooting:
 
     def __init__(self, problem: Problem, layout: Layout, stagewise: bool) -> None:
         self.problem, self.stagewise = problem, stagewise
-        self.has_adc = problem.decrease is not None and not problem.n_successors
+        self.has_adc = problem.decrease is not None and not problem.has_limited_preview
         self.variables: list[Block] = []
         self.constraints: list[Block] = []
         self.symbols: Symbols = {}

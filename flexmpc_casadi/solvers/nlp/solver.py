@@ -13,7 +13,7 @@ from ...program.layout import Layout
 from ...program.logic import all_of, any_of, cases, either, not_
 from ...program.state import State, Writes, per_stage
 from ..interface import Budget, Goal, Solution, Solver, look_at_clock
-from ..multi_start import MultiStart, Start, needs_agreement, note_minimum
+from ..multi_start import MultiStart, Start
 from .backends import Backend, NlpSettings
 from .call import call_backend
 from .gains import MOST_REPEATS, better_gain, choose_gains, first_gain, needs_better_gain
@@ -36,8 +36,6 @@ _REMEMBERED = {
     "objective_factor": LastPlan.gain,
     "next_objective_factor": LastPlan.better_gain,
 }
-
-
 # Fatrop may never return from an ADC that is this much finer than the motion; IPOPT takes over.
 _FINEST_FOR_FATROP = 1e-6
 
@@ -53,10 +51,9 @@ class NlpSolver:
     """The NLP of one structure of problem, with its backend. Both become constants of the layout."""
 
     def __init__(self, name: str, problem: Problem, layout: Layout, settings: NlpSettings) -> None:
-        self.nlp = layout.constants[Transcription] = Transcription(
-            problem, layout, stagewise=name == "fatrop"
-        )
-        self.backend = layout.constants[Backend] = Backend(name, self.nlp, settings)
+        self.nlp = Transcription(problem, layout, stagewise=name == "fatrop")
+        self.backend = Backend(name, self.nlp, settings)
+        layout.constants |= {Transcription: self.nlp, Backend: self.backend}
 
     def solver(self) -> Solver:
         relaxed = {"relaxed_solves": StartPolicy.relaxed} if _has_local_averages(self.nlp.problem) else {}
@@ -96,16 +93,18 @@ def _solve_nlp(
         restarts = either(all_of(policy.skips_restarts, goal.wants_cost), 0, backend.restarts)
         has_next, is_done = starts.following <= restarts, solution.converged
         if _has_local_averages(stage.problem):
+            # A least average is not final until other starts agree on it.
             counts = all_of(policy.may_relax, not_(goal.wants_cost), solution.converged, not_(repeats))
             average = result.objective / gains.objective
             is_less = all_of(counts, average < starts.least)
             least.x, least.u = either(is_less, solution.x, least.x), either(is_less, solution.u, least.u)
-            is_agreed = note_minimum(starts, counts, average)
-            is_unsure = all_of(counts, needs_agreement(stage, goal, policy, starts, average), not_(is_agreed))
+            is_agreed = starts.note_minimum(counts, average)
+            is_unsure = all_of(counts, starts.needs_agreement(stage, goal, policy, average), not_(is_agreed))
             solution.limit = either(all_of(is_unsure, has_next), budget.limit_reached(), solution.limit)
             is_done = all_of(is_done, not_(is_unsure))
         attempt.repeats = either(repeats, attempt.repeats + 1, 0)
-        break_if(any_of(solution.limit, not_(any_of(repeats, all_of(has_next, not_(is_done))))))
+        needs_another = any_of(repeats, all_of(has_next, not_(is_done)))
+        break_if(any_of(solution.limit, not_(needs_another)))
         _prepare_next_attempt()
 
     if _has_local_averages(stage.problem):
@@ -152,6 +151,5 @@ def _prepare_next_attempt(
     attempt.is_known = any_of(refines, starts.is_at(Start.RESUMED))
     attempt.from_last, attempt.is_warm = False, False
     gains.objective = either(repeats, attempt.better_gain, first_gain(goal))
-    gains.inverse_penalty_cap = either(
-        all_of(repeats, result.is_underpenalised), 0, gains.inverse_penalty_cap
-    )
+    lifts_cap = all_of(repeats, result.is_underpenalised)
+    gains.inverse_penalty_cap = either(lifts_cap, 0, gains.inverse_penalty_cap)

@@ -16,22 +16,12 @@ from __future__ import annotations
 import casadi as ca
 
 from ...problem.sizes import INPUTS
-from ...problem.stage import row_tolerance
 from ...program.flow import backward, break_if, forward, local, otherwise, procedure, repeat, when
 from ...program.logic import all_of, any_of, either, equal, every, largest, not_, total
 from ...program.state import State, Writes, flag, per_stage, single
-from ..interface import Budget, Goal, Solution, look_at_clock
-from .lq_problem import ROWS, LqProblem, Shape, Z
-from .recursion import (
-    Factors,
-    Iterate,
-    back_solve,
-    factor,
-    ignore_rows,
-    lacks_minimum,
-    roll_forward,
-    roll_forward_affine,
-)
+from ..interface import Budget, Solution, look_at_clock
+from .lq_problem import ROWS, LqProblem, Z
+from .recursion import FactoredLq, Iterate, factor, ignore_rows, roll_forward_affine
 
 _MOST_ROUNDS, _MOST_GUESSES = 16, 6
 # A change of mu this small, relative to the distance from the pole, is made along the tangent: the
@@ -77,9 +67,7 @@ class _MultiplierSearch(State, private=True):
 
 @procedure
 def active_set(
-    lq: LqProblem,
-    goal: Goal,
-    factors: Factors,
+    lq: FactoredLq,
     point: Writes[Iterate],
     rounds: Writes[_Rounds],
     search: Writes[_MultiplierSearch],
@@ -90,12 +78,12 @@ def active_set(
     _start()
     with repeat(_MOST_ROUNDS):
         _solve_for_guess()
-        search.is_met = search.is_rough = not_(_is_adc_active(lq, goal, point, search))
+        search.is_met = search.is_rough = not_(_is_adc_active(lq, point, search))
         if lq.shape.has_adc:
             with when(not_(search.is_met)):
                 _update_multiplier()
         look_at_clock()
-        is_over = local(_judge_round(lq.shape, factors, point, search, budget, rounds, solution))
+        is_over = local(_judge_round(lq, point, search, budget, rounds, solution))
         if lq.shape.rows:
             with when(_needs_new_guess(rounds, search)):
                 rounds.guesses, rounds.last_changes = rounds.guesses + 1, rounds.changes
@@ -143,20 +131,17 @@ def _solve_for_guess(
     budget.iterations += either(rounds.refactor, lq.shape.iteration_count, 0)
     with when(rounds.refactor):
         factor()
-    if lq.shape.rows or lq.shape.has_affine_term:
-        with when(rounds.has_start):
-            backward(_solve_for_step)
-            forward(_take_step)
-        with otherwise():
-            forward(_roll_out)
-    else:
+    with when(rounds.has_start if lq.shape.rows or lq.shape.has_affine_term else False):
+        backward(_solve_for_step)
+        forward(_take_step)
+    with otherwise():
         forward(_roll_out)
 
 
-def _is_adc_active(lq: LqProblem, goal: Goal, point: Iterate, search: _MultiplierSearch) -> ca.MX:
-    is_inactive = all_of(equal(point.multiplier, 0), search.average <= goal.target)
+def _is_adc_active(lq: LqProblem, point: Iterate, search: _MultiplierSearch) -> ca.MX:
+    is_inactive = all_of(equal(point.multiplier, 0), search.average <= lq.goal.target)
     if lq.shape.is_local:
-        is_paid_for = all_of(point.multiplier >= lq.local.adc_penalty, search.average >= goal.target)
+        is_paid_for = all_of(point.multiplier >= lq.local.adc_penalty, search.average >= lq.goal.target)
         is_inactive = any_of(is_inactive, is_paid_for)
     return all_of(lq.data.constrained, not_(is_inactive))
 
@@ -166,8 +151,7 @@ def _needs_new_guess(rounds: _Rounds, search: _MultiplierSearch) -> ca.MX:
 
 
 def _judge_round(
-    shape: Shape,
-    factors: Factors,
+    lq: FactoredLq,
     point: Iterate,
     search: _MultiplierSearch,
     budget: Budget,
@@ -178,8 +162,8 @@ def _judge_round(
     is_right = all_of(equal(rounds.changes, 0), search.is_met)
     is_at_rest = all_of(is_right, any_of(not_(rounds.has_guess), rounds.moved <= _REFINED_STEP))
     # The next step of an SQP does the refining.
-    is_solved = is_right if shape.is_local else is_at_rest
-    solution.converged = all_of(is_solved, rounds.rows_met, not_(lacks_minimum(shape, factors)))
+    is_solved = is_right if lq.shape.is_local else is_at_rest
+    solution.converged = all_of(is_solved, rounds.rows_met, not_(lq.lacks_minimum))
     rounds.refactor = not_(all_of(rounds.has_guess, is_right))
     rounds.first_multiplier = either(rounds.has_guess, rounds.first_multiplier, point.multiplier)
 
@@ -189,7 +173,7 @@ def _judge_round(
         all_of(rounds.has_guess, is_at_rest),
         all_of(_needs_new_guess(rounds, search), not_(guesses_improve)),
         not_(point.multiplier < _HOPELESS_MULTIPLIER),
-        lacks_minimum(shape, factors),
+        lq.lacks_minimum,
         budget.limit_reached(),
     )
 
@@ -201,41 +185,33 @@ def _take_rows_with_duals(lq: LqProblem, point: Writes[Iterate], rounds: Writes[
         rounds.has_guess = any_of(rounds.has_guess, total(point.barrier) > 0)
 
 
-def _roll_out_affine(lq: LqProblem, factors: Factors, point: Writes[Iterate]) -> None:
-    roll_forward_affine(lq, factors, point)
+def _roll_out_affine(lq: FactoredLq, point: Writes[Iterate]) -> None:
+    roll_forward_affine(lq, point)
     if not lq.shape.is_local:
         point.dual = 0
 
 
-def _solve_for_step(lq: LqProblem, factors: Factors, point: Iterate, rounds: Writes[_Rounds]) -> None:
+def _solve_for_step(lq: FactoredLq, point: Iterate, rounds: Writes[_Rounds]) -> None:
     """Newton's step from v. Stiff rows make it inexact, which the next step mends."""
-    gradient = lq.data.H @ point.v + (lq.data.c if lq.shape.has_linear_term else 0)
+    gradient = lq.cost_gradient(point.v)
     if lq.shape.rows:
         gradient += lq.apply_transposed(point.dual + point.barrier * lq.excess(point.v))
     if lq.shape.has_adc:
         gradient += lq.pad(point.multiplier * lq.average_term(point.v)[1])
-    rounds.feedforward, _, rounds.to_go = back_solve(lq, factors, gradient, rounds.to_go)
+    rounds.feedforward, _, rounds.to_go = lq.back_solve(gradient, rounds.to_go)
 
 
 def _roll_out(
-    lq: LqProblem,
-    factors: Factors,
-    point: Writes[Iterate],
-    rounds: Writes[_Rounds],
-    search: Writes[_MultiplierSearch],
+    lq: FactoredLq, point: Writes[Iterate], rounds: Writes[_Rounds], search: Writes[_MultiplierSearch]
 ) -> None:
-    point.v = roll_forward(lq, factors, point)
+    point.v = lq.roll_forward(point)
     _review_stage(lq, point, rounds, search)
 
 
 def _take_step(
-    lq: LqProblem,
-    factors: Factors,
-    point: Writes[Iterate],
-    rounds: Writes[_Rounds],
-    search: Writes[_MultiplierSearch],
+    lq: FactoredLq, point: Writes[Iterate], rounds: Writes[_Rounds], search: Writes[_MultiplierSearch]
 ) -> None:
-    step = roll_forward(lq, factors, point, rounds.feedforward)
+    step = lq.roll_forward(point, rounds.feedforward)
     point.v += step
     rounds.moved = ca.fmax(rounds.moved, largest(ca.fabs(lq.inputs_of(step)) / lq.data.input_unit))
     _review_stage(lq, point, rounds, search)
@@ -252,7 +228,7 @@ def _review_stage(
 
 
 def _review_rows(lq: LqProblem, point: Writes[Iterate], rounds: Writes[_Rounds]) -> None:
-    excess, tolerance, is_working = lq.excess(point.v), _tolerance(lq), point.barrier > 0
+    excess, tolerance, is_working = lq.excess(point.v), lq.tolerance, point.barrier > 0
     point.dual = either(is_working, point.dual + point.barrier * excess, 0)
     rounds.wanted = either(is_working, point.dual > 0, excess > tolerance)
     rounds.changes += total(ca.ne(rounds.wanted, is_working))
@@ -261,36 +237,28 @@ def _review_rows(lq: LqProblem, point: Writes[Iterate], rounds: Writes[_Rounds])
         rounds.rows_met = all_of(rounds.rows_met, every(lq.of_soft(point.dual) <= lq.data.penalty))
 
 
-def _solve_for_slope(lq: LqProblem, factors: Factors, point: Iterate, rounds: Writes[_Rounds]) -> None:
-    rounds.feedforward, _, rounds.to_go = back_solve(lq, factors, lq.pad(point.normal), rounds.to_go)
+def _solve_for_slope(lq: FactoredLq, point: Iterate, rounds: Writes[_Rounds]) -> None:
+    rounds.feedforward, _, rounds.to_go = lq.back_solve(lq.pad(point.normal), rounds.to_go)
 
 
 def _roll_out_slope(
-    lq: LqProblem,
-    factors: Factors,
-    rounds: _Rounds,
-    point: Writes[Iterate],
-    search: Writes[_MultiplierSearch],
+    lq: FactoredLq, rounds: _Rounds, point: Writes[Iterate], search: Writes[_MultiplierSearch]
 ) -> None:
     """dv is dv/dmu. Along it, g(t) = g + slope t + bend t^2; and g'' = 6 bend."""
-    point.dv = roll_forward(lq, factors, point, rounds.feedforward)
+    point.dv = lq.roll_forward(point, rounds.feedforward)
     search.slope += ca.dot(point.normal, point.dv[: lq.shape.nz])
     search.bend += lq.quadratic_term(point.dv)[0]
 
 
 @procedure
 def _update_multiplier(
-    lq: LqProblem,
-    goal: Goal,
-    rounds: Writes[_Rounds],
-    point: Writes[Iterate],
-    search: Writes[_MultiplierSearch],
+    lq: LqProblem, rounds: Writes[_Rounds], point: Writes[Iterate], search: Writes[_MultiplierSearch]
 ) -> None:
     rounds.to_go, point.z, search.slope, search.bend = 0, 0, 0, 0
     backward(_solve_for_slope)
     forward(_roll_out_slope)
 
-    mu, excess = point.multiplier, search.average - goal.target
+    mu, excess = point.multiplier, search.average - lq.goal.target
     pole_distance = -search.slope / (2 * search.bend)
     removable = -search.slope * pole_distance / 2
     growth = either(excess < 0.99 * removable, ca.sqrt(removable / (removable - excess)), 10)
@@ -321,7 +289,7 @@ def _follow_tangent(
 ) -> None:
     point.v += search.tangent * point.dv
     if lq.shape.rows:
-        rounds.rows_met = all_of(rounds.rows_met, every(lq.excess(point.v) <= _tolerance(lq)))
+        rounds.rows_met = all_of(rounds.rows_met, every(lq.excess(point.v) <= lq.tolerance))
 
 
 def _take_wanted_rows(lq: LqProblem, rounds: _Rounds, point: Writes[Iterate]) -> None:
@@ -330,7 +298,3 @@ def _take_wanted_rows(lq: LqProblem, rounds: _Rounds, point: Writes[Iterate]) ->
 
 def _stiff(lq: LqProblem, rounds: _Rounds, is_working: ca.MX) -> ca.MX:
     return is_working * (_STIFFNESS * (1 + rounds.first_multiplier)) / lq.data.row_unit**2
-
-
-def _tolerance(lq: LqProblem) -> ca.MX:
-    return 0.01 * row_tolerance(lq.data.limit, lq.data.row_unit)

@@ -21,10 +21,10 @@ from ...problem.stage import part, row_tolerance
 from ...program.flow import Procedure, backward, break_if, forward, procedure, repeat
 from ...program.logic import all_of, any_of, either, every, not_, total
 from ...program.state import State, Writes, flag, per_stage, single
-from ..interface import Budget, Goal, Solution, look_at_clock
+from ..interface import Budget, Solution, look_at_clock
 from . import mehrotra
 from .lq_problem import PAIRS, ROWS, LqProblem, V, Z
-from .recursion import Factors, Iterate, back_solve, factor, lacks_minimum, roll_forward, roll_forward_affine
+from .recursion import FactoredLq, Iterate, factor, roll_forward_affine
 
 _MOST_ITERATIONS = 64
 # The duality gap at which to stop, relative to the objective.
@@ -82,7 +82,7 @@ class Direction(State, owner="solvers.riccati", private=True):
     feedforward = per_stage("its result", INPUTS)
     adc_to_go = single("p of the backward solve for the ADC's row", Z)
     adc_feedforward = per_stage("its result: the feedforward per unit of d_multiplier", INPUTS)
-    adc_slope = single("the change of the average along the step, with the multiplier held")
+    adc_slope = single("the change of the average along the step, at a fixed multiplier")
     adc_self = single("its change per unit of d_multiplier")
     d_slack = per_stage("the step in the slacks", PAIRS)
     d_dual = per_stage("the step in the duals", PAIRS)
@@ -118,7 +118,6 @@ def interior_point(
 def _start(
     further: FurtherPairs,
     lq: LqProblem,
-    goal: Goal,
     iterate: Writes[Iterate],
     point: Writes[Interior],
     step: Writes[Direction],
@@ -137,7 +136,7 @@ def _start(
     # Far out some rows bind for long, with large duals. From small ones it takes many steps to get there.
     gap *= either(lq.data.is_long, lq.data.pair_count, 1)
     step.mean_centre, step.length = gap / lq.data.pair_count, 0
-    point.adc_slack = ca.fmax(ca.fabs(goal.target - point.average), _FIRST_ADC_SLACK * goal.target)
+    point.adc_slack = ca.fmax(ca.fabs(lq.goal.target - point.average), _FIRST_ADC_SLACK * lq.goal.target)
     centred = ca.fmax(iterate.multiplier, step.mean_centre / point.adc_slack)
     iterate.multiplier = either(lq.data.constrained, centred, iterate.multiplier)
     if _has_soft_adc(lq):
@@ -157,10 +156,8 @@ def _weigh_start(lq: LqProblem, iterate: Writes[Iterate]) -> None:
         iterate.barrier = ca.vertcat(_HARD_WEIGHT * ca.DM.ones(lq.shape.hard), soft) / width**2
 
 
-def _roll_out_start(
-    lq: LqProblem, factors: Factors, iterate: Writes[Iterate], point: Writes[Interior]
-) -> None:
-    roll_forward_affine(lq, factors, iterate)
+def _roll_out_start(lq: FactoredLq, iterate: Writes[Iterate], point: Writes[Interior]) -> None:
+    roll_forward_affine(lq, iterate)
     _add_objective(lq, iterate, point, lq.of_soft(ca.fmax(lq.excess(iterate.v), 0)))
 
 
@@ -207,31 +204,29 @@ def _move_and_measure(
 
 @procedure
 def _judge_point(
-    lq: LqProblem,
+    lq: FactoredLq,
     scaled: Instance,
-    goal: Goal,
     budget: Budget,
-    factors: Factors,
     iterate: Iterate,
     point: Writes[Interior],
     solution: Writes[Solution],
 ) -> None:
     constrained = lq.data.constrained
     cost = ca.fmax(ca.fabs(point.objective), lq.data.zero_objective)
-    allowed_gap = _GAP * either(goal.wants_cost, cost, ca.fmax(point.average, goal.target))
+    allowed_gap = _GAP * either(lq.goal.wants_cost, cost, ca.fmax(point.average, lq.goal.target))
     has_time = all_of(point.iterations < _MOST_ITERATIONS, not_(budget.limit_reached()))
     share = either(all_of(has_time, point.iterations < _EARLY_ITERATIONS), _EARLY_SHARE, 1)
     point.gap += either(constrained, point.adc_slack * iterate.multiplier, 0)
-    average, has_minimum = point.average, not_(lacks_minimum(lq.shape, factors))
+    average, has_minimum = point.average, not_(lq.lacks_minimum)
     if _has_soft_adc(lq):
         point.gap += either(constrained, point.overrun * (lq.local.adc_penalty - iterate.multiplier), 0)
         allowed_gap += either(constrained, _GAP * lq.local.adc_penalty * point.overrun, 0)
         average -= point.overrun
-    adc_gap = either(constrained, iterate.multiplier * ca.fabs(average + point.adc_slack - goal.target), 0)
+    adc_gap = either(constrained, iterate.multiplier * ca.fabs(average + point.adc_slack - lq.goal.target), 0)
     solution.converged = all_of(
         point.gap + adc_gap <= share * allowed_gap,
         point.dual_error <= 100 * allowed_gap,
-        any_of(not_(constrained), average <= goal.target * (1 + 0.3 * scaled.tightening)),
+        any_of(not_(constrained), average <= lq.goal.target * (1 + 0.3 * scaled.tightening)),
         point.is_inside,
         has_minimum,
     )
@@ -249,25 +244,23 @@ def _predict(further: FurtherPairs, step: Writes[Direction]) -> None:
     further.direction()
 
 
-def _solve_predictor(
-    lq: LqProblem, factors: Factors, iterate: Iterate, point: Interior, step: Writes[Direction]
-) -> None:
+def _solve_predictor(lq: FactoredLq, iterate: Iterate, point: Interior, step: Writes[Direction]) -> None:
     if lq.shape.has_adc:
         normal = lq.pad(iterate.normal)
-        step.adc_feedforward, q, step.adc_to_go = back_solve(lq, factors, normal, step.adc_to_go)
+        step.adc_feedforward, q, step.adc_to_go = lq.back_solve(normal, step.adc_to_go)
         step.adc_self += ca.dot(step.adc_feedforward, q)
     step.centre = 0
-    _back_solve(lq, factors, iterate, point, step, point.excess, point.gradient)
+    _back_solve(lq, iterate, point, step, point.excess, point.gradient)
 
 
 @procedure
 def _find_direction(
-    lq: LqProblem, goal: Goal, point: Interior, iterate: Writes[Iterate], step: Writes[Direction]
+    lq: LqProblem, point: Interior, iterate: Writes[Iterate], step: Writes[Direction]
 ) -> None:
     """The ADC's row is  normal' dv - (slack / mu) d_mu = target - average - curvature - centre / mu."""
     constrained, mu = lq.data.constrained, iterate.multiplier
     if lq.shape.has_adc:
-        residual = point.average + step.curvature - goal.target + step.adc_centre / mu
+        residual = point.average + step.curvature - lq.goal.target + step.adc_centre / mu
         compliance = point.adc_slack / mu - step.adc_self
         if _has_soft_adc(lq):
             spare = lq.local.adc_penalty - mu
@@ -291,11 +284,11 @@ def _find_direction(
 
 
 def _roll_out_direction(
-    lq: LqProblem, factors: Factors, point: Interior, iterate: Writes[Iterate], step: Writes[Direction]
+    lq: FactoredLq, point: Interior, iterate: Writes[Iterate], step: Writes[Direction]
 ) -> None:
 
     adc_part = step.d_multiplier * step.adc_feedforward if lq.shape.has_adc else 0
-    iterate.dv = roll_forward(lq, factors, iterate, step.feedforward + adc_part)
+    iterate.dv = lq.roll_forward(iterate, step.feedforward + adc_part)
     if lq.shape.has_adc:
         step.curvature += lq.quadratic_term(iterate.dv)[0]
     if lq.shape.rows:
@@ -325,9 +318,7 @@ def _correct(further: FurtherPairs, lq: LqProblem, point: Interior, step: Writes
     further.direction()
 
 
-def _solve_corrector(
-    lq: LqProblem, factors: Factors, iterate: Iterate, point: Interior, step: Writes[Direction]
-) -> None:
+def _solve_corrector(lq: FactoredLq, iterate: Iterate, point: Interior, step: Writes[Direction]) -> None:
     shape, excess, gradient = lq.shape, point.excess, point.gradient
     if shape.rows:
         step.centre = step.mean_centre - step.trust * step.d_slack * step.d_dual
@@ -337,13 +328,12 @@ def _solve_corrector(
             excess -= ca.vertcat(ca.DM.zeros(shape.hard), offset[shape.rows :])
     if shape.has_adc:
         gradient += lq.pad(step.d_multiplier * lq.quadratic_term(iterate.dv)[1])
-    _back_solve(lq, factors, iterate, point, step, excess, gradient)
+    _back_solve(lq, iterate, point, step, excess, gradient)
 
 
 @procedure
 def _choose_step_length(
     lq: LqProblem,
-    goal: Goal,
     iterate: Writes[Iterate],
     point: Writes[Interior],
     step: Writes[Direction],
@@ -353,7 +343,7 @@ def _choose_step_length(
     step.length = mehrotra.step_length(step.blocking, sigma, _WIDEST_MARGIN)
     # Stationarity is linear but for multiplier * normal, whose error this bounds in terms of cost.
     bilinear = (
-        2 * step.length**2 * ca.fabs(step.d_multiplier) * ca.sqrt(ca.fabs(step.curvature) * goal.target)
+        2 * step.length**2 * ca.fabs(step.d_multiplier) * ca.sqrt(ca.fabs(step.curvature) * lq.goal.target)
     )
     point.dual_error = (1 - step.length) * point.dual_error + bilinear
     iterate.multiplier += step.length * step.d_multiplier
@@ -393,17 +383,11 @@ def _add_objective(
 
 
 def _back_solve(
-    lq: LqProblem,
-    factors: Factors,
-    iterate: Iterate,
-    point: Interior,
-    step: Writes[Direction],
-    excess: ca.MX,
-    gradient: ca.MX,
+    lq: FactoredLq, iterate: Iterate, point: Interior, step: Writes[Direction], excess: ca.MX, gradient: ca.MX
 ) -> None:
     if lq.shape.rows:
         step.push = iterate.barrier * excess
         gradient += lq.apply_transposed(point.dual[: lq.shape.rows] + step.push)
-    step.feedforward, q, step.to_go = back_solve(lq, factors, gradient, step.to_go)
+    step.feedforward, q, step.to_go = lq.back_solve(gradient, step.to_go)
     if lq.shape.has_adc:
         step.adc_slope += ca.dot(step.adc_feedforward, q)

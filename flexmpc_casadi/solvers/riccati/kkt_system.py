@@ -13,9 +13,8 @@ from ...problem.stage import Stage
 from ...program.flow import backward, forward, procedure
 from ...program.logic import either
 from ...program.state import State, Writes, per_stage, single
-from ..interface import Goal
 from .lq_problem import ROWS, LqProblem, V, Z
-from .recursion import Factors, Iterate, back_solve, factor, roll_forward
+from .recursion import FactoredLq, Factors, Iterate, factor
 
 # The augmented Lagrangian's weight, beside the cost's largest. Further rounds mend the error of that.
 _STIFFNESS, _ROUNDS = 1e8, 3
@@ -58,11 +57,11 @@ class _Refinement(State, private=True):
 
 @procedure
 def factor_kkt(
-    lq: LqProblem, goal: Goal, work: Writes[_Refinement], solved: Writes[KktPoint], point: Writes[Iterate]
+    lq: LqProblem, work: Writes[_Refinement], solved: Writes[KktPoint], point: Writes[Iterate]
 ) -> None:
     work.average = 0
     forward(_add_average)
-    is_active = solved.multiplier > _threshold(lq) * (goal.target - work.average)
+    is_active = solved.multiplier > _threshold(lq) * (lq.goal.target - work.average)
     solved.multiplier = point.multiplier = either(is_active, solved.multiplier, 0)
     forward(_stiffen_active_rows)
     factor()
@@ -109,22 +108,15 @@ def _row_duals(lq: LqProblem, point: Iterate, kkt: KktSystem) -> ca.MX:
 
 
 def _solve_back(
-    lq: LqProblem,
-    factors: Factors,
-    point: Iterate,
-    solved: KktPoint,
-    kkt: KktSystem,
-    work: Writes[_Refinement],
+    lq: FactoredLq, point: Iterate, solved: KktPoint, kkt: KktSystem, work: Writes[_Refinement]
 ) -> None:
     gradient = kkt.force + solved.curved(lq, kkt.step)
     if lq.shape.rows:
         gradient += lq.apply_transposed(_row_duals(lq, point, kkt))
-    work.feedforward, _, work.to_go = back_solve(lq, factors, gradient, work.to_go)
+    work.feedforward, _, work.to_go = lq.back_solve(gradient, work.to_go)
 
 
-def _take_step(
-    lq: LqProblem, factors: Factors, work: _Refinement, point: Writes[Iterate], kkt: Writes[KktSystem]
-) -> None:
-    kkt.step += roll_forward(lq, factors, point, work.feedforward)
+def _take_step(lq: FactoredLq, work: _Refinement, point: Writes[Iterate], kkt: Writes[KktSystem]) -> None:
+    kkt.step += lq.roll_forward(point, work.feedforward)
     if lq.shape.rows:
         kkt.duals = _row_duals(lq, point, kkt)

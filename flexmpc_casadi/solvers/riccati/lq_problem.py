@@ -23,9 +23,10 @@ from ...model.rows import LinearRows
 from ...problem.constraint_functions import FunctionRows
 from ...problem.problem import Problem
 from ...problem.sizes import INPUTS
-from ...problem.stage import part
+from ...problem.stage import part, row_tolerance
 from ...program.algebra import stack
 from ...program.state import Bundle, Size, State, flag, per_stage, single
+from ..interface import Goal
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ class Shape:
         n, p = self.n, self.p = problem.n, problem.p
         self.nz = n + p * problem.has_rate
         self.nv = self.nz + p
-        self.has_adc = problem.decrease is not None and not problem.n_successors
+        self.has_adc = problem.decrease is not None and not problem.has_limited_preview
         self.has_own_V = problem.V is not None
         self.has_affine_term = problem.has_affine_term or problem.has_rate or self.is_local
         self.shares_G = len(problem.modes) == 1 and not (is_scalar_code or self.is_local)
@@ -156,6 +157,7 @@ class LqProblem(Bundle):
     """The LQ problem as one stage sees it, with C for its rows."""
 
     shape: Shape
+    goal: Goal
     data: LqData
     local: LocalData
 
@@ -175,6 +177,14 @@ class LqProblem(Bundle):
     def is_elastic(self) -> ca.MX:
         """1 for the rows that are hard in the problem, and have a penalty only in the local model."""
         return stack([ca.MX(ca.DM.ones(block.size) * block.is_elastic) for block in self.shape.blocks])
+
+    @property
+    def tolerance(self) -> ca.MX:
+        """Of each row in an active-set method: well within the check's."""
+        return 0.01 * row_tolerance(self.data.limit, self.data.row_unit)
+
+    def cost_gradient(self, v: ca.MX) -> ca.MX:
+        return self.data.H @ v + (self.data.c if self.shape.has_linear_term else 0)
 
     def apply(self, v: ca.MX, functions: ca.MX | None = None) -> ca.MX:
         """C v, or that with these values in the rows of the user's functions."""

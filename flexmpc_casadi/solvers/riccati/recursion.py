@@ -6,6 +6,8 @@ M = H + C' diag(barrier) C + multiplier * weight * W.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import casadi as ca
 import numpy as np
 
@@ -14,7 +16,7 @@ from ...program.algebra import inverse_factors
 from ...program.flow import backward, procedure
 from ...program.logic import any_of, every, not_
 from ...program.state import Expression, State, Writes, flag, per_stage, single
-from .lq_problem import ROWS, LqProblem, Shape, V, Z
+from .lq_problem import ROWS, LqProblem, V, Z
 
 # Pivots below these shares of the problem's scale, and of their own diagonal entry, are rounding noise.
 _PIVOT_FLOOR, _PIVOT_NOISE = 1e-14, 1e-15
@@ -73,30 +75,33 @@ def _factor_stage(lq: LqProblem, point: Iterate, factors: Writes[Factors]) -> No
     factors.cost_to_go = _mirrored(S) if lq.shape.is_scalar_code else (S + S.T) / 2
 
 
-def lacks_minimum(shape: Shape, factors: Factors) -> ca.MX:
-    return factors.is_indefinite if shape.is_local else ca.MX(0)
+@dataclass(frozen=True)
+class FactoredLq(LqProblem):
+    """The LQ problem after `factor`."""
+
+    factors: Factors
+
+    @property
+    def lacks_minimum(self) -> ca.MX:
+        return self.factors.is_indefinite if self.shape.is_local else ca.MX(0)
+
+    def back_solve(self, gradient: ca.MX, to_go: ca.MX) -> tuple[ca.MX, ca.MX, ca.MX]:
+        """With q = r + G' p:  the feedforward -F_uu^-1 q_u,  q_u,  and the earlier p = q_z + K' q_u."""
+        factors, q = self.factors, gradient + self.G_transposed @ to_go
+        q_z, q_u = q[: self.shape.nz], self.inputs_of(q)
+        feedforward = -(factors.L_inverse.T @ (factors.pivot_inverse * (factors.L_inverse @ q_u)))
+        return feedforward, q_u, q_z + factors.K_transposed @ q_u
+
+    def roll_forward(self, point: Writes[Iterate], feedforward: Expression = 0) -> ca.MX:
+        """v = (z, K z + feedforward), and z <- G v."""
+        v = ca.vertcat(point.z, self.factors.K @ point.z + feedforward)
+        point.z = self.G @ v
+        return v
 
 
-def back_solve(lq: LqProblem, factors: Factors, gradient: ca.MX, to_go: ca.MX) -> tuple[ca.MX, ca.MX, ca.MX]:
-    """With q = r + G' p:  the feedforward -F_uu^-1 q_u,  q_u,  and the earlier stage's p = q_z + K' q_u."""
-    q = gradient + lq.G_transposed @ to_go
-    q_z, q_u = q[: lq.shape.nz], lq.inputs_of(q)
-    feedforward = -(factors.L_inverse.T @ (factors.pivot_inverse * (factors.L_inverse @ q_u)))
-    return feedforward, q_u, q_z + factors.K_transposed @ q_u
-
-
-def roll_forward(
-    lq: LqProblem, factors: Factors, point: Writes[Iterate], feedforward: Expression = 0
-) -> ca.MX:
-    """v = (z, K z + feedforward), and z <- G v."""
-    v = ca.vertcat(point.z, factors.K @ point.z + feedforward)
-    point.z = lq.G @ v
-    return v
-
-
-def roll_forward_affine(lq: LqProblem, factors: Factors, point: Writes[Iterate]) -> None:
+def roll_forward_affine(lq: FactoredLq, point: Writes[Iterate]) -> None:
     """A v that obeys the dynamics, from which all later steps are free of the affine term."""
-    point.v = roll_forward(lq, factors, point)
+    point.v = lq.roll_forward(point)
     if lq.shape.has_affine_term:
         point.z += lq.data.affine_term
 

@@ -56,7 +56,6 @@ class Response(State):
 class _Preparation(State, private=True):
     is_due = flag("the solution is new")
     by_dual_method = flag("that method has found it")
-    is_adc_active = flag("the ADC is active")
     normal = per_stage("the gradient of its average", V)
     step = per_stage("the answer of KktSystem to that force", V)
     duals = per_stage("with these duals", ROWS)
@@ -94,13 +93,9 @@ def prepare_sensitivity(problem: Problem, solved: KktPoint, preparation: Writes[
             _factor_convex()
         else:
             factor_with_exact_hessian(_factor_local)
-        preparation.is_due, preparation.is_adc_active, preparation.compliance = (
-            False,
-            solved.multiplier > 0,
-            0,
-        )
+        preparation.is_due, preparation.compliance = (False, 0)
         if problem.decrease:
-            with when(preparation.is_adc_active):
+            with when(solved.multiplier > 0):
                 forward(_push_on_average)
                 _solve_core()
                 forward(_store_probe)
@@ -118,7 +113,7 @@ def respond(stage: Stage, goal: Goal, shape: Shape, change: Writes[Perturbation]
     forward(_perturb_stage)
     if shape.is_local:
         forward(_perturb_functions)
-    if stage.problem.n_successors:
+    if stage.problem.has_limited_preview:
         forward(_perturb_successor_constraints)
     emit(Linear(Perturbation.fields, Response.fields, body_of(_forward_mode), body_of(_reverse_mode)))
 
@@ -130,7 +125,7 @@ def _factor_convex(problem: Problem, scaled: Instance, preparation: _Preparation
         forward(_stay_at_rest)
     set_up_matrices()
     forward(_take_solution)
-    if problem.n_successors:
+    if problem.has_limited_preview:
         add_successor_curvature()
     with when(preparation.by_dual_method):
         factor_condensed_kkt()
@@ -160,7 +155,7 @@ def _solve_with_adc(
 ) -> None:
     _solve_core()
     if problem.decrease:
-        with when(preparation.is_adc_active):
+        with when(solved.multiplier > 0):
             forward(_measure_average)
             is_free = ca.fabs(preparation.compliance) * solved.multiplier > _FIXED_AVERAGE
             work.multiplier = either(is_free, work.miss / preparation.compliance, 0)
@@ -202,7 +197,7 @@ def _take_solution(
     shape, data = lq.shape, lq.data
     solved.v, solved.multiplier = point.v, point.multiplier
     v = solved.in_lq(lq)
-    solved.slope = data.H @ v + (data.c if shape.has_linear_term else 0)
+    solved.slope = lq.cost_gradient(v)
     if shape.soft:
         paid = either(lq.of_soft((1 - lq.is_elastic) * lq.excess(v)) > 0, data.penalty, 0)
         solved.slope += lq.apply_transposed(ca.vertcat(ca.DM.zeros(shape.hard), paid))
@@ -227,12 +222,8 @@ def _perturb_stage(stage: Stage, shape: Shape, solved: KktPoint, change: Writes[
     change.force = ca.gradient(cost, solved.v)
     if shape.has_affine_term:
         change.affine_term = affine_term_of(stage, shape)
-    change.limit = stack(
-        [
-            ca.MX.zeros(block.size) if block.rows is None else stage.row_limits(block.rows)[block.side]
-            for block in shape.blocks
-        ]
-    )
+    limits = [stage.row_limits(b.rows)[b.side] if b.rows else ca.MX.zeros(b.size) for b in shape.blocks]
+    change.limit = stack(limits)
 
 
 def _perturb_successor_constraints(

@@ -15,7 +15,7 @@ from .dual_active_set.state import ActiveRows, Capacity
 from .interior_point import FurtherPairs, interior_point
 from .lq_problem import Shape
 from .lq_setup import set_up_matrices, set_up_vectors
-from .recursion import Factors, Iterate, lacks_minimum
+from .recursion import FactoredLq, Iterate
 from .successor_constraints.solver import solve_with_successor_constraints
 
 
@@ -36,7 +36,7 @@ def _solve_convex(problem: Problem, goal: Goal, point: Writes[Iterate], solution
     solution.converged, solution.refuted, solution.limit = False, False, 0
     set_up_vectors()
     try_dual_method()
-    if problem.n_successors:
+    if problem.has_limited_preview:
         solve_with_successor_constraints()
     else:
         with when(not_(solution.converged)):
@@ -47,12 +47,12 @@ def _solve_convex(problem: Problem, goal: Goal, point: Writes[Iterate], solution
 
 
 @procedure
-def solve_stagewise(shape: Shape, factors: Factors, solution: Solution) -> None:
+def solve_stagewise(lq: FactoredLq, solution: Solution) -> None:
     """Solve the LQ problem into Iterate. `Solution.converged` and `Solution.limit` tell how that ends."""
     # Half the rows of an l1 term are active, too many to guess.
-    if not shape.has_l1:
+    if not lq.shape.has_l1:
         active_set()
-        return_if(any_of(solution.converged, solution.limit, lacks_minimum(shape, factors)))
+        return_if(any_of(solution.converged, solution.limit, lq.lacks_minimum))
     interior_point(FurtherPairs())
 
 

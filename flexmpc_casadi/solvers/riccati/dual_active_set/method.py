@@ -10,7 +10,7 @@ from ....program.flow import body_of, emit, otherwise, procedure, when
 from ....program.logic import all_of, any_of, either, equal, not_
 from ....program.state import Writes
 from ....program.statements import Routine
-from ...interface import Budget, Goal, Solution
+from ...interface import Budget, Solution
 from ..conditioning_guard import is_extreme
 from ..lq_problem import LqProblem, Shape
 from ..recursion import Iterate
@@ -28,7 +28,6 @@ _LEAST_CURVATURE = 1e-10
 def try_dual_method(
     stage: Stage,
     lq: LqProblem,
-    goal: Goal,
     capacity: Capacity,
     sweeps: Sweeps,
     condensed: Writes[Condensed],
@@ -38,14 +37,13 @@ def try_dual_method(
     solution: Writes[Solution],
 ) -> None:
     """May leave the optimum in Iterate, and then sets `Solution.converged`."""
-    _scale_instance(stage, lq, goal, budget, point, condensed)
-    with when(_suits(stage, lq, goal, budget, condensed)):
+    _scale_instance(stage, lq, budget, point, condensed)
+    with when(_suits(stage, lq, budget, condensed)):
         emit(_routine(stage.problem, lq.shape, capacity))
         solution.converged = active.are_known = sweeps.is_solved
         budget.iterations += sweeps.rounds
-        point.multiplier = either(
-            sweeps.is_solved, sweeps.multiplier * condensed.multiplier_unit, condensed.lq_multiplier
-        )
+        multiplier = sweeps.multiplier * condensed.multiplier_unit
+        point.multiplier = either(sweeps.is_solved, multiplier, condensed.lq_multiplier)
     with otherwise():
         active.is_guide, active.are_known = False, False
 
@@ -59,32 +57,30 @@ def _routine(problem: Problem, shape: Shape, capacity: Capacity) -> Routine:
 
 
 def _scale_instance(
-    stage: Stage, lq: LqProblem, goal: Goal, budget: Budget, point: Iterate, condensed: Writes[Condensed]
+    stage: Stage, lq: LqProblem, budget: Budget, point: Iterate, condensed: Writes[Condensed]
 ) -> None:
     problem, data, scaled, shape = stage.problem, stage.data, stage.scaled, lq.shape
     least = _LEAST_CURVATURE * ca.fmin(scaled.linear_gain * data.least_linear, 1) if shape.has_l1 else 0
     condensed.curvature = ca.fmax(scaled.quadratic_gain * data.quadratic_unit, least)
     condensed.is_lifted = condensed.curvature > scaled.quadratic_gain * data.quadratic_unit
     condensed.is_affine = lq.data.is_affine
-    condensed.applied = either(all_of(goal.warm, goal.applied <= problem.length), goal.applied, -1)
+    condensed.applied = either(all_of(lq.goal.warm, lq.goal.applied <= problem.length), lq.goal.applied, -1)
     condensed.deadline, condensed.inverse_unit = either(budget.timed, budget.deadline, ca.inf), 1
     if shape.rows:
         condensed.inverse_unit = 1 / lq.data.row_unit
     condensed.target, condensed.multiplier_unit, condensed.lq_multiplier = ca.inf, 0, point.multiplier
     if shape.has_adc:
-        factor, age = 2 * goal.adc_scale * scaled.V_gain, data.order - stage.stability.last_step
-        condensed.target, condensed.tolerance = goal.target / factor, 0.3 * scaled.tightening
-        condensed.multiplier_unit, condensed.weighted_inputs = (
-            condensed.curvature / factor,
-            data.last_weighted * shape.p,
-        )
+        factor, age = 2 * lq.goal.adc_scale * scaled.V_gain, data.order - stage.stability.last_step
+        condensed.target, condensed.tolerance = lq.goal.target / factor, 0.3 * scaled.tightening
+        condensed.multiplier_unit = condensed.curvature / factor
+        condensed.weighted_inputs = data.last_weighted * shape.p
         condensed.multiplier = ca.fmax(point.multiplier / condensed.multiplier_unit, 0)
         condensed.age = either(all_of(age >= 0, age < data.order, equal(age, ca.floor(age))), age, -1)
 
 
-def _suits(stage: Stage, lq: LqProblem, goal: Goal, budget: Budget, condensed: Condensed) -> ca.MX:
+def _suits(stage: Stage, lq: LqProblem, budget: Budget, condensed: Condensed) -> ca.MX:
     return all_of(
-        goal.wants_cost,
+        lq.goal.wants_cost,
         not_(any_of(lq.data.is_long, is_extreme(lq))),
         # l1 terms tend to have an active row for each input.
         not (lq.shape.has_l1 and stage.problem.length * lq.shape.p > MOST_WORKING),

@@ -51,7 +51,7 @@ class Capacity:
             "SOFT_COUNT": shape.soft,
             "L1_COUNT": shape.l1_rows,
             "HAS_ADC": shape.has_adc,
-            "MODES_ARE_GUESSED": bool(problem.n_successors),
+            "MODES_ARE_GUESSED": problem.has_limited_preview,
             "FREEDOM": freedom,
             "WIDTH": self.width,
             "MOST_WORKING": most,

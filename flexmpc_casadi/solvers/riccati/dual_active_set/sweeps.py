@@ -8,13 +8,12 @@ import casadi as ca
 
 from ....problem.data import ProblemData
 from ....problem.problem import Problem
-from ....problem.stage import row_tolerance
 from ....program.flow import Procedure, backward, forward, procedure
 from ....program.logic import all_of, any_of, either, equal, every, is_finite, largest, not_
 from ....program.state import Place, Writes
 from ..lq_problem import LqProblem, Shape
 from ..lq_setup import set_up_unit_matrices
-from ..recursion import Factors, Iterate, factor, ignore_rows
+from ..recursion import FactoredLq, Iterate, factor, ignore_rows
 from .state import ActiveRows, Condensed, Dynamics, Feedback, Sweeps
 
 # A smaller pivot, on the problem's scale or beside the largest of its stage, leaves y too coarse.
@@ -69,16 +68,11 @@ def _find_gradient(sweeps: Writes[Sweeps]) -> None:
 
 
 def _store_feedback(
-    problem: Problem,
-    place: Place,
-    lq: LqProblem,
-    factors: Factors,
-    feedback: Writes[Feedback],
-    dynamics: Writes[Dynamics],
+    problem: Problem, place: Place, lq: FactoredLq, feedback: Writes[Feedback], dynamics: Writes[Dynamics]
 ) -> None:
-    has_input, softness = place.index < problem.length, factors.pivot_inverse / lq.data.input_unit**2
-    feedback.K, feedback.K_transposed = factors.K, factors.K_transposed
-    feedback.root = (ca.repmat(ca.sqrt(factors.pivot_inverse), 1, lq.shape.p) * factors.L_inverse).T
+    has_input, softness = place.index < problem.length, lq.factors.pivot_inverse / lq.data.input_unit**2
+    feedback.K, feedback.K_transposed = lq.factors.K, lq.factors.K_transposed
+    feedback.root = (ca.repmat(ca.sqrt(lq.factors.pivot_inverse), 1, lq.shape.p) * lq.factors.L_inverse).T
     is_convex = every(_LEAST_PIVOT * largest(softness) < ca.fmin(softness, 1))
     feedback.is_sound = all_of(
         feedback.is_sound, any_of(not_(has_input), is_convex), is_finite(feedback.root)
@@ -103,13 +97,11 @@ def _review_rows(
 ) -> None:
     if not lq.shape.rows:
         return
-    data = lq.data
     excess = sweeps.excess = lq.excess(point.v)
     wrong = either(active.state, ca.fabs(excess), excess)
     if lq.shape.soft:
         wrong = either(active.state > 1, -excess, wrong)
-    beyond = (wrong - 0.01 * row_tolerance(data.limit, data.row_unit)) * condensed.inverse_unit
-    sweeps.urgency = either(data.mask, beyond, -ca.inf)
+    sweeps.urgency = either(lq.data.mask, (wrong - lq.tolerance) * condensed.inverse_unit, -ca.inf)
     sweeps.worst = ca.mmax(sweeps.urgency)
     sweeps.worst_of_all = ca.fmax(sweeps.worst_of_all, sweeps.worst)
 

@@ -16,7 +16,7 @@ _CHEAP_HESSIAN, _MODERATE = 3_000, 25_000
 
 def why_not_sqp(problem: Problem) -> str | None:
     """What in the problem the method does not cover, or None."""
-    if problem.n_successors and not problem.is_convex:
+    if problem.has_limited_preview and not problem.is_convex:
         return f"{problem.general_part} under a limited preview"
     if problem.q:
         return "q > 0, where V couples stages"

@@ -11,12 +11,7 @@ from ....program.state import Writes
 from ...interface import Solution
 from ..lq_problem import LqProblem
 from ..recursion import Iterate
-from .local_model import (
-    assemble_model,
-    find_exact_curvature,
-    linearise,
-    set_up_problem,
-)
+from .local_model import assemble_model, find_exact_curvature, linearise, set_up_problem
 from .state import Point, StoredPoint, Weights
 
 # A row with a dual is active if it is this many units from its limit at most. Else it is soft, and paid for.

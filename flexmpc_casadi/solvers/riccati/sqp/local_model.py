@@ -15,7 +15,7 @@ from ....program.logic import either
 from ....program.state import State, Writes, per_stage, single
 from ..lq_problem import LocalData, LqData, LqProblem, V, Z
 from ..lq_setup import set_up_matrices, set_up_vectors
-from ..recursion import Factors, Iterate
+from ..recursion import Iterate
 from .applicability import has_cheap_hessian
 from .derivatives import convex_model, hessian, with_jacobian
 from .state import BuiltIn, NonlinearProblem, Point, Weights
@@ -87,21 +87,15 @@ def _linearise_stage(
         local.share, local.normal = nlp.lq.quadratic_term(v)
 
 
-def find_curvature(
-    nlp: NonlinearProblem, point: Point, factors: Factors, parts: Writes[HessianParts]
-) -> None:
-    _curvature(nlp, point, factors, parts, has_cheap_hessian(nlp.stage.problem))
+def find_curvature(nlp: NonlinearProblem, point: Point, parts: Writes[HessianParts]) -> None:
+    _curvature(nlp, point, parts, has_cheap_hessian(nlp.stage.problem))
 
 
-def find_exact_curvature(
-    nlp: NonlinearProblem, point: Point, factors: Factors, parts: Writes[HessianParts]
-) -> None:
-    _curvature(nlp, point, factors, parts, of_dynamics=True)
+def find_exact_curvature(nlp: NonlinearProblem, point: Point, parts: Writes[HessianParts]) -> None:
+    _curvature(nlp, point, parts, of_dynamics=True)
 
 
-def _curvature(
-    nlp: NonlinearProblem, point: Point, factors: Factors, parts: Writes[HessianParts], of_dynamics: bool
-) -> None:
+def _curvature(nlp: NonlinearProblem, point: Point, parts: Writes[HessianParts], of_dynamics: bool) -> None:
     """The costates come from the last feedback, without which their errors grow on an unstable plant."""
     lq, costate = nlp.lq, parts.costate
     parts.later_costate = costate
@@ -116,7 +110,7 @@ def _curvature(
         slope += lq.apply_transposed(point.dual)
     if lq.shape.has_adc:
         slope += lq.pad(point.multiplier * lq.local.normal)
-    parts.costate = slope[: lq.shape.nz] + factors.K_transposed @ lq.inputs_of(slope)
+    parts.costate = slope[: lq.shape.nz] + lq.factors.K_transposed @ lq.inputs_of(slope)
 
 
 @procedure

@@ -12,7 +12,7 @@ from ....program.flow import forward, procedure
 from ....program.logic import either, total
 from ....program.state import State, Writes, flag, per_stage, single
 from ..lq_problem import V, Z
-from ..recursion import Factors, Iterate
+from ..recursion import Iterate
 from .state import NonlinearProblem, Point, Trial
 
 # A cost below this share of its scale counts as zero.
@@ -39,12 +39,7 @@ def roll_out_trial(nlp: NonlinearProblem, move: Writes[Move], trial: Writes[Tria
 
 
 def _try_stage(
-    nlp: NonlinearProblem,
-    point: Point,
-    factors: Factors,
-    iterate: Iterate,
-    move: Writes[Move],
-    trial: Writes[Trial],
+    nlp: NonlinearProblem, point: Point, iterate: Iterate, move: Writes[Move], trial: Writes[Trial]
 ) -> None:
     stage, lq, nz = nlp.stage, nlp.lq, nlp.lq.shape.nz
     is_step, unit = move.length > 0, nlp.unit[:nz]
@@ -53,7 +48,7 @@ def _try_stage(
     z = either(move.fixes_states, planned[:nz], move.z - either(is_step, move.remaining_gap * point.gap, 0))
     z = either(ca.fabs(z) > move.state_bound * unit, ca.sign(z) * move.state_bound * unit, z)
     z = either(stage.index > 0, z, move.z)
-    u = lq.inputs_of(planned) + either(is_step, factors.K @ (z - planned[:nz]), 0)
+    u = lq.inputs_of(planned) + either(is_step, lq.factors.K @ (z - planned[:nz]), 0)
     trial.v, trial.gap = ca.vertcat(z, either(nlp.has_successor, stage.clipped(u), 0)), move.z - z
     trial.gaps += total(ca.fabs(trial.gap) / unit)
     move.z = nlp.successor(trial.v)

@@ -14,20 +14,9 @@ from ....problem.stage import Stage
 from ....program.flow import at, break_if, forward, local, procedure, repeat, shift, when
 from ....program.layout import Layout
 from ....program.logic import all_of, any_of, cases, either, equal, not_, total
-from ....program.state import Field, State, Writes, flag, per_stage, single
+from ....program.state import Expression, Field, State, Writes, flag, per_stage, single
 from ...interface import Budget, Goal, Solution, Solver
-from ...multi_start import (
-    MOST_RESTARTS,
-    MultiStart,
-    Start,
-    begin_starts,
-    cold_input,
-    cold_state,
-    is_on_plan,
-    needs_agreement,
-    note_minimum,
-    rollout_bound,
-)
+from ...multi_start import MOST_RESTARTS, MultiStart, Start, cold_state
 from ..conditioning_guard import guard_conditioning
 from ..lq_problem import Shape
 from .descent import Descent, descend
@@ -92,16 +81,14 @@ def _solve_nonlinear(
         is_unsure = either(
             goal.wants_cost,
             any_of(is_chance, starts.agreeing > 0),
-            needs_agreement(nlp.stage, goal, policy, starts, point.average),
+            starts.needs_agreement(nlp.stage, goal, policy, point.average),
         )
         objective = nlp.objective(point.cost, point.average)
-        is_agreed = note_minimum(starts, all_of(is_unsure, descent.converged), objective)
+        is_agreed = starts.note_minimum(all_of(is_unsure, descent.converged), objective)
         is_done = all_of(descent.converged, any_of(is_agreed, not_(is_unsure)))
 
-        has_point, has_answer = (
-            best.objective < ca.inf,
-            any_of(is_done, all_of(goal.wants_cost, best.is_optimum)),
-        )
+        has_point = best.objective < ca.inf
+        has_answer = any_of(is_done, all_of(goal.wants_cost, best.is_optimum))
         solution.converged, solution.refuted = best.is_optimum, all_of(descent.refuted, not_(has_point))
         solution.limit = either(has_answer, 0, budget.limit_reached())
         last.multiplier = either(all_of(goal.wants_cost, has_point), solution.multiplier, last.multiplier)
@@ -132,16 +119,16 @@ def _offer_starts(
         shift(_PreviousPlan.x, states, applied)
         shift(_PreviousPlan.u, inputs, applied)
         last.next_state = at(states, applied)
-    offered = {
+    offered: dict[Start, Expression] = {
         # The cheapest of the least averages is nearer to the last relaxed plan than to the least average.
         Start.LAST_PLAN: all_of(last.continues, any_of(not_(goal.resumes), policy.relaxed_before > 0)),
         Start.RESUMED: goal.resumes,
-        Start.COLD: ca.MX(True),
+        Start.COLD: True,
         Start.PLAYED_OUT_PLAN: all_of(last.exists, not_(last.continues)),
     }
-    begin_starts(starts, offered)
+    starts.begin(offered)
     planned = (last.next_state - stage.scaled.first_x_ref) * stage.scaled.inverse_scale
-    starts.is_on_plan = is_on_plan(stage, policy, last.continues, planned)
+    starts.note_last_plan(stage, policy, last.continues, planned)
 
 
 @procedure
@@ -159,7 +146,7 @@ def _make_guess(
     point.multiplier = cases((not_(nlp.goal.wants_cost), 1), (is_warm, last.multiplier), otherwise=0)
     has_inputs_only = any_of(starts.is_seeded, all_of(is_cold, has_guess))
     move.length, move.fixes_states, last.last_input = 0, not_(has_inputs_only), 0
-    move.state_bound = either(has_inputs_only, rollout_bound(nlp.stage, starts), ca.inf)
+    move.state_bound = either(has_inputs_only, starts.rollout_bound(nlp.stage), ca.inf)
     weights.omits_functions = all_of(is_cold, not_(has_guess), budget.iterations + 2 < budget.max_iterations)
     forward(_guess_stage)
 
@@ -176,11 +163,8 @@ def _guess_stage(
     last_x = (last.x - stage.given.x_ref) * stage.scaled.inverse_scale
     last_u = (last.u - stage.given.u_ref) * stage.scaled.inverse_scale
     x = cases((resumes, solution.x), (is_cold, cold_state(stage)), otherwise=last_x)
-    u = cases(
-        (resumes, solution.u),
-        (any_of(is_cold, starts.is_seeded), cold_input(stage, starts)),
-        otherwise=last_u,
-    )
+    is_anew = any_of(is_cold, starts.is_seeded)
+    u = cases((resumes, solution.u), (is_anew, starts.cold_input(stage)), otherwise=last_u)
     point.v = ca.vertcat(x, *[last.last_input] * stage.problem.has_rate, u)
     last.last_input = stage.next_previous_input(u)
     # A start from which no step is made is no answer, even if the check would pass it.
@@ -191,12 +175,9 @@ def _guess_stage(
 def _update_incumbent(
     nlp: NonlinearProblem, point: Point, descent: Descent, best: Writes[_Incumbent]
 ) -> None:
-    objective = nlp.objective(point.cost, point.average)
-    is_lower = objective < best.objective
-    is_better = either(
-        best.is_optimum, all_of(descent.converged, is_lower), any_of(descent.converged, is_lower)
-    )
-    best.is_optimum = any_of(best.is_optimum, descent.converged)
+    converged, is_lower = descent.converged, nlp.objective(point.cost, point.average) < best.objective
+    is_better = either(best.is_optimum, all_of(converged, is_lower), any_of(converged, is_lower))
+    best.is_optimum = any_of(best.is_optimum, converged)
     with when(all_of(nlp.is_feasible(point), is_better)):
         best.objective, best.meets_function = nlp.objective(point.cost, point.average), False
         forward(_store_point)

@@ -11,7 +11,8 @@ from ....program.algebra import stack
 from ....program.logic import all_of, either, equal, total
 from ....program.state import Bundle, State, flag, per_stage, single
 from ...interface import Goal
-from ..lq_problem import ROWS, LqProblem, V, Z
+from ..lq_problem import ROWS, V, Z
+from ..recursion import FactoredLq
 
 _SQP = "solvers.riccati.sqp"
 
@@ -66,12 +67,8 @@ class Weights(State, owner=_SQP):
     on_rows = single("the weight of their violation in the merit")
     on_adc = single("and that of the ADC's")
     damping = single("the weight of the step's square in units, in the local model")
-    convexification = single(
-        "the share of the curvature that the local model leaves out; with 1 it is convex"
-    )
-    omits_functions = flag(
-        "the point is the reference, where the constraint functions tell nothing of the way"
-    )
+    convexification = single("the share of the curvature that is left out; with 1 the model is convex")
+    omits_functions = flag("the point is the reference, where constraint functions tell nothing")
 
     @property
     def has_curvature(self) -> ca.MX:
@@ -84,7 +81,7 @@ class NonlinearProblem(Bundle):
 
     stage: Stage
     goal: Goal
-    lq: LqProblem
+    lq: FactoredLq
     built_in: BuiltIn
 
     @property
@@ -111,13 +108,8 @@ class NonlinearProblem(Bundle):
 
     def functions(self, v: ca.MX) -> ca.MX:
         """The user's constraint functions; 0 at the stages that do not have them."""
-        stage = self.stage
-        return stack(
-            [
-                either(stage.within(rows.first, rows.last), stage.function_values(rows, *self.split(v)), 0)
-                for rows in stage.problem.function_rows
-            ]
-        )
+        stage, (x, u), rows = self.stage, self.split(v), self.stage.problem.function_rows
+        return stack([either(stage.within(r.first, r.last), stage.function_values(r, x, u), 0) for r in rows])
 
     def weighted(self, v: ca.MX, costate: ca.MX, dual: ca.MX, of_dynamics: bool) -> ca.MX:
         """The nonlinear constraints' part of the Lagrangian."""
@@ -159,6 +151,5 @@ class NonlinearProblem(Bundle):
         return weights.on_rows * violation + weights.on_adc * self.overrun(average)
 
     def is_feasible(self, point: Point | Trial) -> ca.MX:
-        return all_of(
-            equal(point.gaps + point.violation + self.overrun(point.average), 0), point.size < ca.inf
-        )
+        violation = point.gaps + point.violation + self.overrun(point.average)
+        return all_of(equal(violation, 0), point.size < ca.inf)

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import casadi as ca
 
 from ....problem.sizes import INPUTS
-from ....problem.stage import Stage, row_tolerance
+from ....problem.stage import Stage
 from ....program.algebra import diagonal_matrix, inverse_factors
 from ....program.flow import at, backward, break_if, forward, procedure, repeat, when
 from ....program.logic import all_of, any_of, either, equal, every, not_
@@ -21,7 +21,7 @@ from ...interface import Budget, Goal, Solution
 from .. import mehrotra
 from ..dual_active_set.state import Dynamics, Feedback
 from ..lq_problem import LqProblem, V, Z
-from ..recursion import Factors, Iterate, back_solve, factor, ignore_rows, roll_forward, roll_forward_affine
+from ..recursion import FactoredLq, Factors, Iterate, factor, ignore_rows, roll_forward_affine
 from . import primal_dual
 from .primal_dual import SuccessorPairs
 
@@ -94,12 +94,10 @@ def solve_on_cached_factors(stage: Stage, reduced: Writes[_Reduced]) -> None:
     forward(_check_rows)
 
 
-def move_first_input(
-    place: Place, lq: LqProblem, factors: Factors, first: FirstStage, point: Writes[Iterate]
-) -> None:
+def move_first_input(place: Place, lq: FactoredLq, first: FirstStage, point: Writes[Iterate]) -> None:
     """To `FirstStage.u`. `Iterate.z` must be 0."""
     change = either(equal(place.index, 0), first.u - lq.inputs_of(first.v), 0)
-    point.v += roll_forward(lq, factors, point, change)
+    point.v += lq.roll_forward(point, change)
 
 
 def _follow_cached_feedback(
@@ -115,13 +113,12 @@ def _follow_cached_feedback(
     point.v, point.z, point.barrier = point.v + step, dynamics.G @ step, 0
 
 
-def _solve_for_step(lq: LqProblem, factors: Factors, point: Iterate, reduced: Writes[_Reduced]) -> None:
-    gradient = lq.data.H @ point.v + (lq.data.c if lq.shape.has_linear_term else 0)
-    reduced.feedforward, _, reduced.to_go = back_solve(lq, factors, gradient, reduced.to_go)
+def _solve_for_step(lq: FactoredLq, point: Iterate, reduced: Writes[_Reduced]) -> None:
+    reduced.feedforward, _, reduced.to_go = lq.back_solve(lq.cost_gradient(point.v), reduced.to_go)
 
 
-def _take_step(lq: LqProblem, factors: Factors, reduced: _Reduced, point: Writes[Iterate]) -> None:
-    point.v += roll_forward(lq, factors, point, reduced.feedforward)
+def _take_step(lq: FactoredLq, reduced: _Reduced, point: Writes[Iterate]) -> None:
+    point.v += lq.roll_forward(point, reduced.feedforward)
 
 
 @procedure
@@ -178,8 +175,7 @@ def _newton_step(hessian: ca.MX, slope: ca.MX) -> Callable[[ca.MX], ca.MX]:
 
 def _check_rows(lq: LqProblem, point: Iterate, solution: Writes[Solution]) -> None:
     if lq.shape.rows:
-        are_met = every(lq.excess(point.v) <= 0.01 * row_tolerance(lq.data.limit, lq.data.row_unit))
-        solution.converged = all_of(solution.converged, are_met)
+        solution.converged = all_of(solution.converged, every(lq.excess(point.v) <= lq.tolerance))
 
 
 def _inverse_of_triangle(triangle: ca.MX) -> ca.MX:
