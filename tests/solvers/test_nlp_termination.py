@@ -12,6 +12,7 @@ from plants import cart
 from scipy.optimize import minimize
 
 import flexmpc_casadi as fm
+from flexmpc_casadi.solvers.interface import Budget
 from flexmpc_casadi.solvers.nlp.report import explain_ending
 
 # At x = -1 the value is finite and the slope is not. Every guess passes the check.
@@ -98,3 +99,12 @@ def test_options_in_the_forms_of_casadi(name, capfd):
     for wrong in ({f"{name}.toll": 1}, {name: {"toll": 1}}, {"snopt.tol": 1}):
         with pytest.raises(ValueError, match="solver_options were refused"):
             case.controller(solver=name, solver_options=wrong)
+
+
+def test_a_time_limit_does_not_mark_later_plans():
+    case = cart()
+    mpc = case.controller(time_limit=1e-9)
+    with pytest.raises(fm.SolverError, match="time_limit"):
+        mpc.solve(case.x0)
+    mpc._runner.memory[Budget.time_limit] = 100
+    assert mpc.solve(1e-3 * case.x0).status == "optimal"
