@@ -102,15 +102,13 @@ def interior_point(
     """Leaves a point in Iterate, and says in `Solution.converged` if it is the optimum."""
     _start(further)
     with repeat(_MOST_ITERATIONS + 1):
-        forward(_move_and_measure)
-        further.measure()
         look_at_clock()
         _judge_point()
         break_if(any_of(solution.converged, point.is_stuck))
         factor()
         _predict(further)
         _correct(further)
-        _choose_step_length()
+        _take_step(further)
     solution.limit = either(solution.converged, 0, budget.limit_reached())
 
 
@@ -146,6 +144,8 @@ def _start(
     point.first_gap = point.dual_error = gap
     _reset_measures(point)
     forward(_centre_rows)
+    forward(_move_and_measure)
+    further.measure()
 
 
 def _weigh_start(lq: LqProblem, iterate: Writes[Iterate]) -> None:
@@ -332,7 +332,8 @@ def _solve_corrector(lq: FactoredLq, iterate: Iterate, point: Interior, step: Wr
 
 
 @procedure
-def _choose_step_length(
+def _take_step(
+    further: FurtherPairs,
     lq: LqProblem,
     iterate: Writes[Iterate],
     point: Writes[Interior],
@@ -353,6 +354,8 @@ def _choose_step_length(
     budget.iterations += lq.shape.iteration_count
     point.iterations += 1
     _reset_measures(point)
+    forward(_move_and_measure)
+    further.measure()
 
 
 def _has_soft_adc(lq: LqProblem) -> bool:
