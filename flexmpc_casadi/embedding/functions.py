@@ -81,7 +81,7 @@ def _solve(inputs: Inputs, warm_start: bool, graph: Graph) -> ca.Function:
     warm = {**assembly.warm_start, **(assembly.plan_in_use if keeps_plan else {})}.values()
     if warm_start:
         graph.unpack(warm, graph.argument("warm", graph.size_of(warm)))
-    graph.run(statements_of(graph.layout, solve, graph.derivatives_procedure()))
+    graph.run(statements_of(graph.layout, solve, graph.derivatives()))
 
     results = {
         "inputs": _if_ok(graph, graph[Outcome.inputs][:, :-1]),
@@ -109,7 +109,7 @@ def _step(inputs: Inputs, with_estimate: bool, graph: Graph) -> ca.Function:
         graph.follow_schedule(k)
     graph.declare_last_mode()
     graph.declare_optional(inputs)
-    graph.run(statements_of(graph.layout, sample, graph.derivatives_procedure()))
+    graph.run(statements_of(graph.layout, sample, graph.derivatives()))
 
     # What a failed solve leaves in the solver's state is never used, but may be NaN.
     packed = graph.pack(kept)
