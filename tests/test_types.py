@@ -105,7 +105,7 @@ fm.simulate_batch(mpc, [[1, 0]], 10, xref=[1, 0])  # wrong
 # For those who change the method.
 from flexmpc_casadi.algorithm.outcome import Outcome
 from flexmpc_casadi.program.state import Writes
-from flexmpc_casadi.program.statements import If
+from flexmpc_casadi.program.flow import at
 
 
 def kernel(outcome: Writes[Outcome]) -> None:
@@ -114,8 +114,8 @@ def kernel(outcome: Writes[Outcome]) -> None:
     outcome.steps = outcome.stpes  # wrong
 
 
-If(Outcome.ok, [])
-If(Outcome.okay, [])  # wrong
+at(Outcome.inputs, 0)
+at(Outcome.input, 0)  # wrong
 """
 
 

@@ -28,8 +28,6 @@ from ..program.statements import (
     Statement,
     Suspend,
     Sweep,
-    Switch,
-    While,
     bodies,
     walk,
 )
@@ -81,7 +79,7 @@ class _ProgramWriter:
         self.program, self.layout, self.has_host = program, program.layout, has_host
         everything = list(walk([statement for body in program.entries.values() for statement in body]))
         in_routines = walk([statement for statement in everything if isinstance(statement, Routine)])
-        self.hot = {self.layout.kernel(inner) for inner in in_routines if isinstance(inner, Sweep)}
+        self.hot = {inner.kernel for inner in in_routines if isinstance(inner, Sweep)}
         self.on_further_stages = {
             inner for outer in everything if isinstance(outer, Longer) for inner in walk(outer.body)
         }
@@ -117,16 +115,9 @@ class _ProgramWriter:
         match statement:
             case Once() | Sweep():
                 return self._call(statement)
-            case If(flag, cases, body):
-                otherwise = self._block("else", cases[0]) if cases[0] else []
-                return [*self._block(f"if ({_member(flag)}[0] != 0)", body), *otherwise]
-            case Switch(selector, cases, otherwise):
-                heads = [f"if ({_member(selector)}[0] == {value:d})" for value in cases]
-                heads[1:] = [f"else {head}" for head in heads[1:]]
-                blocks = zip([*heads, "else"], [*cases.values(), otherwise], strict=True)
-                return [line for head, body in blocks for line in self._block(head, body)]
-            case While(flag, _, body):
-                return self._block(f"while ({_member(flag)}[0] != 0)", body)
+            case If(condition, body, otherwise):
+                rest = self._block("else", otherwise) if otherwise else []
+                return [*self._block(f"if ({_member(condition)}[0] != 0)", body), *rest]
             case Repeat(most, body):
                 return self._block(
                     f"for (int left = {most}; left && {_member(Flow.exit)}[0] == 0; --left)", body
@@ -147,7 +138,7 @@ class _ProgramWriter:
         return self._pick(statement)
 
     def _call(self, statement: Once | Sweep) -> list[str]:
-        kernel = self.layout.kernel(statement)
+        kernel = statement.kernel
         if not kernel.writes:
             return []
         if statement not in self.names:
@@ -221,7 +212,7 @@ class _ProgramWriter:
         return self._arithmetic(kernel, [*map(_whole, kernel.reads)], [*map(_whole, kernel.writes)])
 
     def _sweep(self, sweep: Sweep) -> list[str]:
-        kernel, size = self.layout.kernel(sweep), self.layout.size
+        kernel, size = sweep.kernel, self.layout.size
         # Local copies of small carried values let the compiler keep them in machine registers.
         local = {f: f"{f.group.label}_{f.name}" for f in kernel.writes if f.per == "once" and size(f) <= 16}
         inputs, outputs = (

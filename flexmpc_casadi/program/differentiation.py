@@ -20,6 +20,7 @@ from .statements import (
     Body,
     Call,
     Forward,
+    If,
     Infinitesimal,
     Kernel,
     Linear,
@@ -29,7 +30,6 @@ from .statements import (
     Scatter,
     Statement,
     Sweep,
-    Switch,
     bodies,
     walk,
 )
@@ -74,14 +74,14 @@ class Differentiated:
             match statement:
                 case Once() | Sweep():
                     if statement not in self._slopes:
-                        self._slopes[statement] = Slopes(self._layout.kernel(statement), self._carriers)
+                        self._slopes[statement] = Slopes(statement.kernel, self._carriers)
                     for target, sources in self._slopes[statement].sources.items():
                         yield from ((source, target) for source in sources)
                 case Pick(target, source) if self._layout.size(target):
                     yield source, target
                 case Linear(reads, writes):
                     yield from ((source, target) for source in reads for target in writes)
-                case Switch() | Call() | Infinitesimal():
+                case If() | Call() | Infinitesimal():
                     for inner in bodies(statement):
                         yield from self._links(inner)
 
@@ -96,8 +96,8 @@ class Differentiated:
 
     def _statement(self, statement: Statement, overwritten: set[Field]) -> Passes:
         match statement:
-            case Switch():
-                return self._switch(statement, overwritten)
+            case If():
+                return self._branches(statement, overwritten)
             case Call():
                 inner = self._body(statement.body, overwritten)
                 return inner if inner.forward else Passes([statement], [], [])
@@ -122,30 +122,26 @@ class Differentiated:
                 return self._kernel(statement, writes, overwritten)
             case Pick(target, source, offset) if source in self._active:
                 copy, offset = self._copied(offset)
-                shadows = (self.shadows[target], self.shadows[source], offset, None)
+                shadows = (self.shadows[target], self.shadows[source], offset)
                 return Passes([copy, statement], [Pick(*shadows)], [Scatter(*shadows)])
         assert isinstance(statement, Opaque | Pick)
         clearing = [self._cleared(self.shadows[field]) for field in writes]
         return Passes([statement], clearing, clearing)
 
-    def _switch(self, switch: Switch, overwritten: set[Field]) -> Passes:
-        branches = [self._body(body, overwritten) for body in bodies(switch)]
-
-        def chosen(selector: Field, parts: list[Body]) -> Switch:
-            return Switch(selector, dict(zip(switch.cases, parts, strict=False)), parts[-1])
-
-        values = chosen(switch.selector, [branch.values for branch in branches])
-        if not any(branch.forward for branch in branches):
+    def _branches(self, branch: If, overwritten: set[Field]) -> Passes:
+        otherwise, body = (self._body(side, overwritten) for side in bodies(branch))
+        values = If(branch.condition, body.values, otherwise.values)
+        if not (body.forward or otherwise.forward):
             return Passes([values], [], [])
-        copy, selector = self._copied(switch.selector)
-        return Passes(
-            [copy, values],
-            [chosen(selector, [branch.forward for branch in branches])],
-            [chosen(selector, [branch.reverse for branch in branches])],
+        copy, taken = self._copied(branch.condition)
+        forward, reverse = (
+            If(taken, body.forward, otherwise.forward),
+            If(taken, body.reverse, otherwise.reverse),
         )
+        return Passes([copy, values], [forward], [reverse])
 
     def _kernel(self, statement: Once | Sweep, writes: list[Field], overwritten: Collection[Field]) -> Passes:
-        kernel, slopes = self._layout.kernel(statement), self._slopes[statement]
+        kernel, slopes = statement.kernel, self._slopes[statement]
         sources = {source for field in writes for source in slopes.sources[field] if source in self._active}
         reads = [field for field in kernel.reads if field in sources]
         forward, reverse = slopes.forward(reads, writes), slopes.reverse(reads, writes)

@@ -138,7 +138,7 @@ def at(source: Field, index: Expression) -> ca.MX:
     offset = tracer.operand(index)
     tracer.end_kernel()
     target = tracer.new_local(rows, 1 if source.per == "once" else columns)
-    tracer.emit(Pick(target, source, offset, None))
+    tracer.emit(Pick(target, source, offset))
     return tracer.block.locals[target]
 
 
@@ -147,7 +147,7 @@ def shift(target: Field, source: Field, stages: Expression) -> None:
     tracer = active_tracer()
     require_access(tracer.module, tracer.name, source.group, writes=False)
     require_access(tracer.module, tracer.name, target.group, writes=True)
-    tracer.emit(Pick(target, source, tracer.operand(stages), None))
+    tracer.emit(Pick(target, source, tracer.operand(stages)))
 
 
 @contextmanager
@@ -202,7 +202,7 @@ def _sweep(direction: type[Sweep], function: Callable[..., None]) -> None:
     tracer = active_tracer()
     if function not in tracer.layout.sweeps:
         # In a context of its own, so that control flow within the kernel is refused.
-        tracer.layout.sweeps[function] = Context().run(traced_kernel, function, tracer.layout, True)
+        tracer.layout.sweeps[function] = Context().run(traced_kernel, function, tracer.layout)
     tracer.emit(direction(tracer.layout.sweeps[function]))
 
 

@@ -15,6 +15,7 @@ from .statements import (
     Backward,
     Body,
     Call,
+    If,
     Kernel,
     Longer,
     Once,
@@ -23,8 +24,6 @@ from .statements import (
     Repeat,
     Statement,
     Sweep,
-    Switch,
-    While,
 )
 
 # The value of each field, with all stages side by side.
@@ -106,20 +105,16 @@ def _built(statement: Statement, layout: Layout) -> ca.Function:
     reads, writes = layout.accesses([statement])
     symbols = _symbols(reads, layout)
     match statement:
-        case Once():
-            kernel = layout.kernel(statement)
+        case Once(kernel):
             # These may solve linear systems, which scalar code would do without pivots.
             sees_horizon = any(field.per != "once" for field in (*reads, *writes))
             return kernel.function if sees_horizon else _in_scalars(kernel)
         case Opaque(body):
             opaque = {"is_diff_in": [False] * len(reads), "is_diff_out": [False] * len(writes)}
             return as_function(body, layout, reads, writes, {**opaque, "never_inline": True})
-        case Switch(selector, cases, otherwise):
-            listed = [cases.get(value, otherwise) for value in range(max(cases) + 1)]
-            branches = [as_function(body, layout, reads, writes) for body in (*listed, otherwise)]
-            return _switch(branches, symbols[selector], symbols)
-        case While():
-            return _loop(statement, layout)
+        case If(condition, body, otherwise):
+            branches = [as_function(branch, layout, reads, writes) for branch in (otherwise, body)]
+            return _switch(branches, symbols[condition], symbols)
         case Repeat():
             return _repeated(statement, layout)
         case Longer(selector, counts):
@@ -150,25 +145,6 @@ def _switch(branches: list[ca.Function], selector: ca.MX, symbols: Values) -> ca
     return ca.Function(
         "switch", arguments, switch.call([frozen(selector), *arguments]), {"never_inline": True}
     )
-
-
-def _loop(loop: While, layout: Layout) -> ca.Function:
-    """Nest `if flag: (f; f)`: d levels give up to 2**d rounds, and an exit costs d tests.
-
-    Each level holds a copy of the state, so on many stages there are fewer levels with more calls each.
-    """
-    reads, writes = layout.accesses([loop])
-    symbols, skip = _symbols(reads, layout), as_function([], layout, reads, writes)
-    rounds = _switch([skip, as_function(loop.body, layout, reads, writes)], symbols[loop.flag], symbols)
-    calls, most = math.isqrt(loop.most - 1) + 1 if layout.is_longer else 2, 1
-    while most < loop.most:
-        values = dict(symbols)
-        for _ in range(calls):
-            results = rounds.call(list(values.values()))
-            values.update(zip(writes, results, strict=True))
-        repeated = ca.Function("repeated", list(symbols.values()), results)
-        rounds, most = _switch([skip, repeated], symbols[loop.flag], symbols), most * calls
-    return rounds
 
 
 def _repeated(loop: Repeat, layout: Layout) -> ca.Function:
@@ -207,7 +183,7 @@ def _longer(longer: Longer, layout: Layout, count: int) -> ca.Function:
 
 
 def _sweep(sweep: Sweep, layout: Layout, values: Values) -> list[ca.MX]:
-    kernel, stages = layout.kernel(sweep), layout.counts["stage"]
+    kernel, stages = sweep.kernel, layout.counts["stage"]
 
     def in_order(value: ca.MX, field: Field) -> ca.MX:
         if not isinstance(sweep, Backward):

@@ -4,15 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping
 from functools import cache
-from typing import TYPE_CHECKING, cast, get_args, get_type_hints
+from typing import cast, get_args, get_type_hints
 
 import casadi as ca
 
+from .layout import Layout
 from .state import AccessError, Bundle, Expression, Field, Scope, State
 from .statements import Kernel
-
-if TYPE_CHECKING:
-    from .layout import Layout
 
 
 class KernelTrace:
@@ -63,8 +61,9 @@ class KernelTrace:
         return self._layout.whole_shape(field)
 
 
-def traced_kernel(function: Callable[..., None], layout: Layout, in_sweep: bool) -> Kernel:
-    trace = KernelTrace(layout, in_sweep, {})
+def traced_kernel(function: Callable[..., None], layout: Layout) -> Kernel:
+    """For a sweep."""
+    trace = KernelTrace(layout, True, {})
     arguments, groups = state_arguments(function, layout, trace)
     function(**arguments)
     return trace.kernel(function.__name__.strip("_"), groups)

@@ -1,4 +1,4 @@
-"""Statements at given sizes: their kernels traced, their accesses checked, their state placed in memory."""
+"""Statements at given sizes: what they read and assign, and where their state lies in memory."""
 
 from __future__ import annotations
 
@@ -6,11 +6,11 @@ import copy
 from collections.abc import Hashable, Iterable, Mapping
 from typing import TypeVar, cast
 
-from .kernel import require_access, traced_kernel
 from .state import AccessError, Extent, Field, Flow, Place, Size, State
 from .statements import (
     Body,
     Call,
+    If,
     Kernel,
     Longer,
     Once,
@@ -21,8 +21,6 @@ from .statements import (
     Routine,
     Statement,
     Sweep,
-    Switch,
-    While,
     bodies,
     walk,
 )
@@ -56,13 +54,12 @@ class Layout:
         self.counts: dict[Extent, int] = {"once": 1, "stage": stages, "mode": modes}
         self.mode, self.scalar_code = mode, scalar_code
         self.is_longer = False
-        self.sizes: dict[Size, int] = {}
+        self._sizes: dict[Size, int] = {}
         self.constants: dict[type, object] = {}
         self.calls: dict[Hashable, Call] = {}
         self.sweeps: dict[Hashable, Kernel] = {}
         self.local_groups: list[str] = []
         self._of_calls: dict[Call, Accesses] = {}
-        self._kernels: dict[Statement, Kernel] = {}
         self._variants: dict[int, Layout] = {}
 
     def with_stages(self, count: int) -> Layout:
@@ -82,9 +79,9 @@ class Layout:
     def dimension(self, size: Size | int) -> int:
         if isinstance(size, int):
             return size
-        if size not in self.sizes:
-            self.sizes[size] = size.value(self.constants)
-        return self.sizes[size]
+        if size not in self._sizes:
+            self._sizes[size] = size.value(self.constants)
+        return self._sizes[size]
 
     def size(self, field: Field) -> int:
         rows, columns = self.shape(field)
@@ -102,13 +99,6 @@ class Layout:
         rows, columns = self.shape(field)
         return rows, columns * self.count(field)
 
-    def kernel(self, statement: Once | Sweep) -> Kernel:
-        if isinstance(statement.kernel, Kernel):
-            return statement.kernel
-        if statement not in self._kernels:
-            self._kernels[statement] = traced_kernel(statement.kernel, self, isinstance(statement, Sweep))
-        return self._kernels[statement]
-
     def accesses(self, body: Body) -> Accesses:
         """The fields whose old values `body` may need, and those that it may assign."""
         reads: dict[Field, None] = {}
@@ -121,17 +111,13 @@ class Layout:
 
     def _accesses(self, statement: Statement) -> tuple[Iterable[Field], Iterable[Field]]:
         match statement:
-            case Once() | Sweep():
-                kernel = self.kernel(statement)
+            case Once(kernel) | Sweep(kernel):
                 looks_up = isinstance(statement, Sweep) and any(field.per == "mode" for field in kernel.reads)
                 stored = [field for field in kernel.reads if field is not Place.index]
                 return [*stored, *[self.mode] * looks_up], kernel.writes
-            case Pick(target, source, offset, by):
-                if by is not None:
-                    require_access(by, "a Pick", source.group, writes=False)
-                    require_access(by, "a Pick", target.group, writes=True)
+            case Pick(target, source, offset):
                 return ([source, offset], [target]) if self.size(target) else ([], [])
-            case Switch(selector) | While(selector):
+            case If(selector):
                 parts = [self.accesses(body) for body in bodies(statement)]
                 # A body that is skipped hands the old values on.
                 writes = [field for _, assigned in parts for field in assigned]
@@ -191,12 +177,11 @@ class Program:
 
 def _groups(statement: Statement, layout: Layout) -> Iterable[type[State]]:
     match statement:
-        case Once() | Sweep():
-            kernel = layout.kernel(statement)
+        case Once(kernel) | Sweep(kernel):
             return kernel.groups or [field.group for field in (*kernel.reads, *kernel.writes)]
         case Pick():
             return [field.group for fields in layout.accesses([statement]) for field in fields]
-        case Switch(field) | While(field) | Longer(field) | ReadClock(field):
+        case If(field) | Longer(field) | ReadClock(field):
             return [field.group]
         case Routine() | Call():
             return statement.groups

@@ -20,6 +20,7 @@ from .state import Field, Flow
 from .statements import (
     Body,
     Call,
+    If,
     Kernel,
     Longer,
     Once,
@@ -32,8 +33,6 @@ from .statements import (
     Statement,
     Suspend,
     Sweep,
-    Switch,
-    While,
 )
 
 Action = Callable[[], object]
@@ -81,8 +80,8 @@ def _steered(statement: Statement, memory: Memory) -> Action:
         case ReadClock(target):
             clock = memory[target]
             return lambda: clock.fill(perf_counter())
-        case Once(_, report) if report:
-            return _reported(memory.layout.kernel(statement), report, memory)
+        case Once(kernel, report) if report:
+            return _reported(kernel, report, memory)
         case Suspend(request):
             exit = memory[Flow.exit]
             return lambda: exit.fill(request)
@@ -90,18 +89,10 @@ def _steered(statement: Statement, memory: Memory) -> Action:
             return _repeated(statement, memory)
         case Longer():
             return _longer(statement, memory)
-        case Switch(field, cases, otherwise):
-            selector, default = memory[field], _sequence(otherwise, memory)
-            actions = {float(value): _sequence(body, memory) for value, body in cases.items()}
-            return lambda: actions.get(selector.item(), default)()
-    assert isinstance(statement, While)
-    flag, one_round = memory[statement.flag], _sequence(statement.body, memory)
-
-    def repeat() -> None:
-        while flag[0]:
-            one_round()
-
-    return repeat
+    assert isinstance(statement, If)
+    condition = memory[statement.condition].data
+    body, otherwise = _sequence(statement.body, memory), _sequence(statement.otherwise, memory)
+    return lambda: body() if condition[0] else otherwise()
 
 
 def _repeated(loop: Repeat, memory: Memory) -> Action:

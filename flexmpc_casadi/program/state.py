@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Protocol, Self, TypeVar, cast, overload
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Protocol, Self, TypeVar, overload
 
 import casadi as ca
 
@@ -22,10 +22,8 @@ _Constant = TypeVar("_Constant")
 class Size:
     """A dimension that follows by `rule` from the layout's constant of this `kind`."""
 
-    def __init__(self, kind: type[_Constant] | str, rule: Callable[[_Constant], int] | None = None) -> None:
-        self.value: Callable[[Mapping[type, object]], int] = lambda constants: int(
-            rule(cast(_Constant, constants[kind]))  # type: ignore[misc, index]
-        )
+    def __init__(self, kind: type[_Constant], rule: Callable[[_Constant], int]) -> None:
+        self.value = lambda constants: int(rule(constants[kind]))
 
 
 class Field:

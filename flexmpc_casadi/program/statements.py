@@ -1,8 +1,4 @@
-"""The statements of a program.
-
-A kernel is a Python function whose parameters are annotated with what it needs: groups of state,
-bundles of them, and constants of the layout. It is traced once into a casadi.Function.
-"""
+"""The statements that a procedure is traced into."""
 
 from __future__ import annotations
 
@@ -14,14 +10,13 @@ import casadi as ca
 
 from .state import Field, State
 
-KernelFunction = Callable[..., None]
 # The values that the statistics of a call of a CasADi solver give to some fields.
 Report = Callable[[Mapping[str, object]], Mapping[Field, float]]
 
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """A traced kernel: a function from the fields `reads` to the fields `writes`.
+    """Straight-line code: a function from the fields `reads` to the fields `writes`.
 
     Its signature names `groups`. One that is put together from expressions may use any of CasADi's
     operations, and then does not have plain ones.
@@ -49,7 +44,7 @@ class Once(Statement):
     The virtual machine, and only it, then stores what `report` makes of CasADi's statistics.
     """
 
-    kernel: KernelFunction | Kernel
+    kernel: Kernel
     report: Report | None = None
 
 
@@ -57,7 +52,7 @@ class Once(Statement):
 class Sweep(Statement):
     """A kernel on each stage in turn. It sees that stage, and the tables of that stage's mode."""
 
-    kernel: KernelFunction | Kernel
+    kernel: Kernel
 
 
 class Forward(Sweep):
@@ -72,14 +67,11 @@ class Backward(Sweep):
 class Pick(Statement):
     """target[j] = source[min(j + offset, last)]. j is 0 for a target without stages; of such a source
     each column counts as one.
-
-    `by` is the module that asks for it, which must own the target; None for a derived one.
     """
 
     target: Field
     source: Field
     offset: Field
-    by: str | None
 
 
 class Scatter(Pick):
@@ -94,28 +86,12 @@ class ReadClock(Statement):
 
 
 @dataclass(frozen=True, eq=False)
-class Switch(Statement):
-    """Run the case that has the value of `selector`, a small whole number; without one, `otherwise`."""
+class If(Statement):
+    """Run `body` if `condition` is not 0, and `otherwise` if it is."""
 
-    selector: Field
-    cases: Mapping[int, Body]
-    otherwise: Body = ()
-
-
-class If(Switch):
-    """Run `body` if the flag is set, and `otherwise` if not."""
-
-    def __init__(self, flag: Field, body: Body, otherwise: Body = ()) -> None:
-        super().__init__(flag, {0: otherwise}, body)
-
-
-@dataclass(frozen=True, eq=False)
-class While(Statement):
-    """Run `body` while the flag is set. The body clears it within `most` rounds."""
-
-    flag: Field
-    most: int
+    condition: Field
     body: Body
+    otherwise: Body
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,9 +190,9 @@ class Linear(Statement):
 def bodies(statement: Statement) -> list[Body]:
     """What a statement holds."""
     match statement:
-        case Switch(_, cases, otherwise):
-            return [*cases.values(), otherwise]
-        case While() | Repeat() | Call() | Opaque() | Longer() | Infinitesimal():
+        case If(_, body, otherwise):
+            return [otherwise, body]
+        case Repeat() | Call() | Opaque() | Longer() | Infinitesimal():
             return [statement.body]
         case Routine(calls=calls):
             return list(calls.values())

@@ -23,47 +23,21 @@ from flexmpc_casadi.program.flow import (
     procedure,
     repeat,
     return_if,
+    shift,
     when,
 )
 from flexmpc_casadi.program.graph import as_function
 from flexmpc_casadi.program.layout import Layout, Program
-from flexmpc_casadi.program.logic import cases, equal
+from flexmpc_casadi.program.logic import equal
 from flexmpc_casadi.program.machine import interpret
 from flexmpc_casadi.program.memory import Memory
-from flexmpc_casadi.program.state import AccessError, Bundle, Flow, State, Writes, flag, per_stage, single
-from flexmpc_casadi.program.statements import Backward, Forward, If, Once, Pick, Switch, While
+from flexmpc_casadi.program.state import AccessError, Bundle, Flow, State, Writes, per_stage, single
 from flexmpc_casadi.program.tracer import entry_points, resumption, statements_of
 from flexmpc_casadi.solvers.riccati.recursion import Iterate
 
 
 class Collatz(State):
     mode = per_stage("not used")
-    number = single("the present one")
-    remainder = single("of it, by 2")
-    go_on = flag("it is not 1")
-    count = single("steps so far")
-    sums = per_stage("running sums of the count, from the end")
-    total = single("carried")
-
-
-def look(state: Writes[Collatz]):
-    state.remainder = state.number - 2 * ca.floor(state.number / 2)
-    state.go_on = cases((equal(state.number, 1), False), otherwise=True)
-
-
-def halve(state: Writes[Collatz]):
-    state.number, state.count = state.number / 2, state.count + 1
-
-
-def triple(state: Writes[Collatz]):
-    state.number, state.count = 3 * state.number + 1, state.count + 1
-
-
-def add_up(state: Writes[Collatz]):
-    state.sums = state.total = state.total + state.count
-
-
-class Shelf(State):
     number = single("the present one")
     count = single("steps so far")
     before = single("the number at the start")
@@ -73,7 +47,7 @@ class Shelf(State):
 
 
 @procedure
-def collatz_step(state: Writes[Shelf]):
+def collatz_step(state: Writes[Collatz]):
     state.count += 1
     with when(ca.fmod(state.number, 2)):
         state.number = 3 * state.number + 1
@@ -81,12 +55,12 @@ def collatz_step(state: Writes[Shelf]):
     state.number /= 2
 
 
-def sum_up(state: Writes[Shelf]):
+def sum_up(state: Writes[Collatz]):
     state.sums = state.total = state.total + state.count
 
 
 @procedure
-def collatz(most, state: Writes[Shelf]):
+def collatz(most, state: Writes[Collatz]):
     start = local(2 * state.number)
     with repeat(most):
         break_if(equal(state.number, 1))
@@ -96,16 +70,12 @@ def collatz(most, state: Writes[Shelf]):
         backward(sum_up)
     with otherwise():
         forward(sum_up)
-    state.picked, state.before = at(Shelf.sums, state.number - 1), start / 2
+    state.picked, state.before = at(Collatz.sums, state.number - 1), start / 2
 
 
 def traced(entry, *arguments):
     layout = Layout(3, 1, Collatz.mode, scalar_code=True)
     return Program(layout, entry_points("main", statements_of(layout, entry, *arguments)))
-
-
-def build(*body):
-    return Program(Layout(3, 1, Collatz.mode, scalar_code=True), {"main": body})
 
 
 def run_in_c(program, memory, entry="main"):
@@ -119,24 +89,6 @@ def run_as_graph(program, memory):
     function = as_function(program.entries["main"], program.layout, reads, writes)
     for field, value in zip(writes, function.call([memory.whole(field) for field in reads]), strict=True):
         memory[field] = value.full()
-
-
-@pytest.mark.parametrize(
-    "run", [run_in_c, run_as_graph, lambda program, memory: interpret(program.entries["main"], memory)()]
-)
-@pytest.mark.parametrize(("number", "steps"), [(1, 0), (6, 8), (27, 111)])
-def test_three_ways_to_run(run, number, steps):
-    step = Switch(Collatz.remainder, {0: [Once(halve)], 1: [Once(triple)]})
-    program = build(
-        Once(look),
-        While(Collatz.go_on, 128, [step, Once(look)]),
-        If(Collatz.go_on, [Forward(add_up)], otherwise=[Backward(add_up)]),
-        Pick(Collatz.sums, Collatz.sums, Collatz.number, __name__),
-    )
-    memory = Memory(program, scratch=1)
-    memory[Collatz.number] = number
-    run(program, memory)
-    assert memory[Collatz.sums].ravel().tolist() == [2 * steps, steps, steps]
 
 
 def run_in_machine(program, memory, entry="main"):
@@ -158,14 +110,16 @@ def run_in_machine(program, memory, entry="main"):
 def test_branches_loops_calls_and_returns(run, number, most, expected):
     program = traced(collatz, most)
     memory = Memory(program, scratch=1)
-    memory[Shelf.number] = number
+    memory[Collatz.number] = number
     run(program, memory)
-    assert tuple(map(memory.scalar, (Shelf.number, Shelf.count, Shelf.picked, Shelf.before))) == expected
+    assert (
+        tuple(map(memory.scalar, (Collatz.number, Collatz.count, Collatz.picked, Collatz.before))) == expected
+    )
     assert not memory.scalar(Flow.exit)
 
 
 @procedure
-def ask_about_odd(state: Writes[Shelf]):
+def ask_about_odd(state: Writes[Collatz]):
     with when(ca.fmod(state.number, 2)):
         ask_host(7)
         return_if(state.number < 0)
@@ -173,7 +127,7 @@ def ask_about_odd(state: Writes[Shelf]):
 
 
 @procedure
-def ask_twice(state: Writes[Shelf]):
+def ask_twice(state: Writes[Collatz]):
     ask_about_odd()
     state.count += 10
     ask_host(8)
@@ -188,19 +142,19 @@ def ask_twice(state: Writes[Shelf]):
 def test_host_resumes_where_it_was_asked(run, number, answer, seen):
     program, entry = traced(ask_twice), "main"
     memory = Memory(program, scratch=1)
-    memory[Shelf.number], memory[Flow.exit] = number, 8
+    memory[Collatz.number], memory[Flow.exit] = number, 8
     for request, count in seen:
         run(program, memory, entry)
-        assert (memory.scalar(Flow.exit), memory.scalar(Shelf.count)) == (request, count)
-        memory[Shelf.number], entry = answer, resumption("main", request)
+        assert (memory.scalar(Flow.exit), memory.scalar(Collatz.count)) == (request, count)
+        memory[Collatz.number], entry = answer, resumption("main", request)
 
 
 def test_a_graph_has_no_host():
     program = traced(ask_twice)
     memory = Memory(program)
-    memory[Shelf.number] = 3
+    memory[Collatz.number] = 3
     run_as_graph(program, memory)
-    assert memory.scalar(Shelf.count) == 111
+    assert memory.scalar(Collatz.count) == 111
 
 
 def test_a_procedure_is_written_once():
@@ -211,13 +165,13 @@ def test_a_procedure_is_written_once():
     assert program_source(traced(thrice), ["main"]).code.count("if (w->flow.operand") == 1
 
 
-def keeps_a_stale_value(state: Writes[Shelf]):
+def keeps_a_stale_value(state: Writes[Collatz]):
     doubled = 2 * state.number
     collatz_step()
     state.before = doubled
 
 
-def keeps_a_local_of_a_branch(state: Writes[Shelf]):
+def keeps_a_local_of_a_branch(state: Writes[Collatz]):
     with when(state.count):
         doubled = local(2 * state.number)
     state.before = doubled
@@ -231,7 +185,7 @@ def breaks_without_a_loop():
     break_if(True)
 
 
-def has_otherwise_alone(state: Writes[Shelf]):
+def has_otherwise_alone(state: Writes[Collatz]):
     with when(state.count):
         state.count = 0
     state.number = 1
@@ -290,18 +244,18 @@ def writes_undeclared(state: Collatz):
 
 
 @pytest.mark.parametrize(
-    ("statement", "words"),
+    ("function", "words"),
     [
-        (Once(reads_private), "private to flexmpc_casadi.solvers.riccati"),
-        (Forward(reads_private_in_a_bundle), "private to"),
-        (Once(writes_foreign), "assigned only by flexmpc_casadi.algorithm"),
-        (Pick(Outcome.steps, Collatz.sums, Collatz.count, __name__), "assigned only by"),
-        (Once(writes_undeclared), r"lacks Writes\[Collatz\]"),
+        (reads_private, "private to flexmpc_casadi.solvers.riccati"),
+        (lambda: forward(reads_private_in_a_bundle), "private to"),
+        (writes_foreign, "assigned only by flexmpc_casadi.algorithm"),
+        (lambda: shift(Outcome.steps, Collatz.sums, 1), "assigned only by"),
+        (writes_undeclared, r"lacks Writes\[Collatz\]"),
     ],
 )
-def test_foreign_state_fails_when_the_program_is_built(statement, words):
+def test_foreign_state_fails_when_the_program_is_built(function, words):
     with pytest.raises(AccessError, match=words):
-        build(statement)
+        traced(procedure(function))
 
 
 def test_misspelt_field_and_wrong_shape_fail_too():
@@ -312,6 +266,6 @@ def test_misspelt_field_and_wrong_shape_fail_too():
         state.count = ca.DM.ones(2)
 
     with pytest.raises(AttributeError, match="cuont"):
-        build(Once(misspells))
+        traced(procedure(misspells))
     with pytest.raises(ValueError, match=r"Collatz.count has shape \(1, 1\)"):
-        build(Once(misshapes))
+        traced(procedure(misshapes))

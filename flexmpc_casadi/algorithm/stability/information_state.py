@@ -84,6 +84,12 @@ def update_information(
     walk: Writes[_Walk],
 ) -> None:
     """Fill InformationState and `Arguments.assumed_mode`, once for each sample."""
+
+    def surplus(successor: ca.MX, share: float) -> ca.MX:
+        """By how much more than this share of the motion the state misses it."""
+        miss, motion = (largest(ca.fabs(x - successor) / data.state_unit) for x in (call.state, past.state))
+        return either(past.node > 0, miss - share * motion, ca.inf)
+
     with without_derivatives():
         walk.mode = 0 if problem.preview else either(is_mode(problem, call.played), call.played, 0)
         d, predicted = at(Arguments.d, 0), at(LastSample.successors, walk.mode)
@@ -91,13 +97,6 @@ def update_information(
             either(call.has_d, d, 0) if d.numel() else d, call.integrating
         )
         information.predicted = predicted
-
-        def surplus(successor: ca.MX, share: float) -> ca.MX:
-            """By how much more than this share of the motion the state misses it."""
-            miss, motion = (
-                largest(ca.fabs(x - successor) / data.state_unit) for x in (call.state, past.state)
-            )
-            return either(past.node > 0, miss - share * motion, ca.inf)
 
         information.has_past, walk.is_sound = surplus(predicted, APPLIED) <= 0, True
         is_sure = all_of(in_loop, past.node > 0, past.is_sure)
