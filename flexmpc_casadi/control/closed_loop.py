@@ -109,7 +109,7 @@ class Loop:
 
     def __init__(self, runner: Runner) -> None:
         self.problem, self.solver, self.announcer = runner.problem, runner.solver, runner.announcer
-        self.is_compiled = runner.engine.library is not None
+        self.is_compiled, self.context = runner.engine.library is not None, runner.context
         self._runner, self._memory = runner, runner.memory
 
     @contextmanager

@@ -173,7 +173,7 @@ class FlexMPC(Controller):
     rule
         Which of the steps at which V falls to go to: ``"max_descent"``, ``"first_descent"``,
         ``"last_descent"``, or ``rule(values, descents)``, which gets V(x_j) / V(x_0) for j = 0..m
-        and those steps, and returns one of them. The default is the first with `decrease`, and else the second.
+        and those steps, and returns one of them. The default is the first; without `decrease`, the second.
     solver
         ``"riccati"``, ``"sqp"``, ``"ipopt"``, ``"fatrop"``, or ``"auto"``: the first of these that suits.
     on_failure
@@ -216,8 +216,8 @@ class FlexMPC(Controller):
     ) -> None:
         if not isinstance(decrease, AverageDecrease | None):
             raise TypeError(
-                f"decrease must be an AverageDecrease, got {type(decrease).__name__}; omit it and name the other "
-                "arguments, as in FlexMPC(system, cost, horizon=20), or use design_weights(system)"
+                f"decrease must be an AverageDecrease, got {type(decrease).__name__}; omit it and name the "
+                "other arguments, as in FlexMPC(system, cost, horizon=20), or use design_weights(system)"
             )
         if decrease is None and horizon is None:
             raise TypeError("horizon is needed, as in FlexMPC(system, cost, horizon=20)")
@@ -234,7 +234,7 @@ class FlexMPC(Controller):
 
     @property
     def decrease(self) -> AverageDecrease | None:
-        """The weights that you have passed, or those that the controller has designed; None if there are none."""
+        """The weights that you have passed, or else the controller's own; None if it has found none."""
         problem = self._runner.problem
         return problem.own_design.decrease if problem.own_design else problem.decrease
 
@@ -319,9 +319,7 @@ def _least_horizon(decrease: AverageDecrease | None) -> int:
     assert decrease is not None
     preview = 0 if decrease.certificate is None else decrease.certificate.preview or 0
     if (horizon := max(decrease.order, decrease.q, preview)) == 1:
-        warn_user(
-            "horizon defaults to the order of decrease, which is 1, so the cost sees one step ahead; pass horizon="
-        )
+        warn_user("horizon defaults to the order of decrease, 1, so the cost sees one step; pass horizon=")
     return horizon
 
 

@@ -9,8 +9,8 @@ from ..algorithm.check import Check
 from ..algorithm.stability.terminal_set import LongPlan
 from ..algorithm.target.reference import Reference
 from ..errors import Cause, InfeasibleError, SolverError
+from ..packing.packed import Packed
 from ..problem.instance import Instance, Parameters, Stability
-from ..problem.problem import Problem
 from ..program.memory import Memory
 from ..solvers.interface import Status
 from ..solvers.nlp.report import explain_ending
@@ -29,16 +29,10 @@ class Failure:
     """
 
     def __init__(
-        self, problem: Problem, memory: Memory, decider: Memory, solver: str, k: int, retry: Retry
+        self, packed: Packed, memory: Memory, decider: Memory, solver: str, k: int, retry: Retry
     ) -> None:
-        self._problem, self._memory, self._decider, self._solver, self._k = (
-            problem,
-            memory,
-            decider,
-            solver,
-            k,
-        )
-        self._causes = Causes(problem, memory, retry)
+        self._packed, self._problem, self._solver, self._k = packed, packed.problem, solver, k
+        self._memory, self._decider, self._causes = memory, decider, Causes(packed.problem, memory, retry)
         self._place = f"at k = {k}, x = {brief(memory[Parameters.state])}"
         if memory.scalar(Arguments.has_x_ref):
             self._place += f", x_ref = {brief(memory[Parameters.x_ref][0])}"
@@ -133,12 +127,26 @@ class Failure:
         else:
             reason = (
                 causes.set_point_beyond_bound()
+                or self._void_certificate()
                 or causes.previous_input()
                 or causes.not_the_distance()
                 or self._too_far_out()
             )
         return InfeasibleError(
             f"The problem is infeasible {self._place}. No plan meets {unmet}. {reason}", cause
+        )
+
+    def _void_certificate(self) -> str | None:
+        decrease = self._problem.decrease
+        certificate = decrease.certificate if decrease else None
+        if certificate is None or self._packed.certificate is not None:
+            return None
+        # Weights for no constraints at all have never had a plan from far away.
+        if self._packed.fits_model and certificate._claim.limits is None:
+            return None
+        return (
+            f"The certificate of the weights does not apply. {self._packed.objection} Design them again, "
+            "or omit decrease, so that FlexMPC does it at each update; or use on_failure='relax'."
         )
 
     def _too_far_out(self) -> str:
@@ -155,7 +163,7 @@ class Failure:
                 f"found. Choose a nearer set-point, {cure}, or use on_failure='relax'."
             )
         return (
-            "The state is too far out for the bounds. With weights from design_weights(..., constraints=) "
-            "the controller plans a longer way in; or use a higher order, a nearer set-point, or "
-            "on_failure='relax'."
+            "The state is too far out for the bounds. Without decrease, or with weights from "
+            "design_weights(..., constraints=), the controller plans a longer way in; or use a higher order, "
+            "a nearer set-point, or on_failure='relax'."
         )

@@ -11,11 +11,11 @@ from ..design.plant import hard_limits
 from ..errors import DesignError
 from ..problem.problem import OwnDesign, Problem
 
-# After this many new models in a row, each within a horizon of the last, the model counts as one that changes.
+# After this many new models in a row, each within a horizon of the last, no more weights are designed.
 _MOST_REDESIGNS = 2
 _CHANGING_MODEL = (
-    "The model changes from sample to sample, and no weights are known to hold for all. If it is one of a few, "
-    "make them the modes of a SwitchedSystem. Once it stays, update or reset again."
+    "The model changes from sample to sample, and no weights are known to hold for all. "
+    "If it is one of a few, make them the modes of a SwitchedSystem. Once it stays, update or reset again."
 )
 
 
@@ -66,7 +66,10 @@ class Redesigner:
 
 def _why_never_certified(certificate: Certificate, problem: Problem) -> str | None:
     if certificate.local:
-        return "For a nonlinear plant the weights hold only near the operating point, where your MPC converges by itself."
+        return (
+            "For a nonlinear plant the weights hold only near the operating point, where your MPC converges "
+            "by itself; test weights of your own with check_decrease."
+        )
     return limits_mismatch(certificate, problem.system, problem.limits)
 
 

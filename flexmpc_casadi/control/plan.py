@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from struct import unpack_from
 from typing import Literal, NotRequired, TypedDict, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..algorithm.certification import Reason
 from ..algorithm.outcome import Outcome
 from ..design.certificate import Certificate
-from ..design.mode_sequences import covers_modes
+from ..design.mode_sequences import covers_each
 from ..model.validation import Array
 from ..pickling import PickledByName
 from ..program.state import Field
@@ -66,16 +68,23 @@ class PlanContext:
     has_modes: bool
     objection: str | None = None
 
-    def reason(self, code: float, modes: Array) -> Reason:
-        """Why a plan for these modes is not certified. `code` is the program's `Outcome.reason`."""
-        if self.certificate is None:
-            return Reason.NO_CERTIFICATE
-        if not code and self.has_modes and not covers_modes(self.certificate, modes.astype(np.int64)):
-            return Reason.UNCOVERED_MODES
-        return Reason(int(code))
+    def covers(self, modes: Array) -> NDArray[np.bool_]:
+        """For each row, whether the certificate covers a plan with these modes."""
+        if self.certificate is None or not self.has_modes:
+            return np.ones(len(modes), dtype=bool)
+        return covers_each(self.certificate, modes[:, : self.horizon])
 
-    def sentence(self, reason: Reason) -> str | None:
-        return (self.objection if reason == Reason.NO_CERTIFICATE else None) or SENTENCES.get(reason)
+    def reasons(self, codes: Array, covers_modes: NDArray[np.bool_]) -> NDArray[np.intp]:
+        """Each plan's Reason. `codes` are the program's, which does not know the certificate's switching."""
+        if self.certificate is None:
+            return np.full(len(codes), Reason.NO_CERTIFICATE)
+        return np.where(covers_modes | (codes > 0), codes, Reason.UNCOVERED_MODES).astype(np.intp)
+
+    @cached_property
+    def sentences(self) -> NDArray[np.object_]:
+        """By Reason."""
+        own = {Reason.NO_CERTIFICATE: self.objection} if self.objection else {}
+        return np.array([(SENTENCES | own).get(reason) for reason in Reason], dtype=object)
 
 
 class Plan(PickledByName):
@@ -138,10 +147,11 @@ class Plan(PickledByName):
     @property
     def why_uncertified(self) -> str | None:
         """The reason that `certified` is False, with the cure; or None."""
-        context = self._context
-        return context.sentence(
-            context.reason(self._scalar(Outcome.reason), self._table(context.p + context.n, 1)[:-1, 0])
-        )
+        context, code = self._context, self._scalar(Outcome.reason)
+        if context.certificate is not None and not (code or context.has_modes):
+            return None
+        covers_modes = context.covers(self._table(context.p + context.n, 1).T)
+        return cast(str | None, context.sentences[context.reasons(np.array([code]), covers_modes)[0]])
 
     @property
     def promise_missed(self) -> bool:

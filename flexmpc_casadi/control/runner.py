@@ -95,7 +95,7 @@ class Runner:
         is_open = status == Status.FAILED and self.problem.is_convex
         if is_open and nlp and constraints_contradict(nlp.nlp, decider.memory):
             status = Status.CONSTRAINTS_INFEASIBLE
-        failure = Failure(self.problem, self.memory, decider.memory, solver, k, self._retry)
+        failure = Failure(self.packed, self.memory, decider.memory, solver, k, self._retry)
         return failure.exception(status, self.announcer.references)
 
     def _fall_back(self, entry: str, k: int) -> PlanContext:

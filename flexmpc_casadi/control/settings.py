@@ -118,7 +118,7 @@ class Settings:
         }
 
     def _replan_tolerance(self, problem: Problem) -> float:
-        """However small a miss is beside the distance to the reference, it may take a state over its bound."""
+        """A miss that is small beside the distance to the reference may yet take a state over its bound."""
         if self.replan_tolerance is not None:
             return self.replan_tolerance
         has_bounded_states = any("x" in rows.signal for rows in problem.rows) or problem.function_rows

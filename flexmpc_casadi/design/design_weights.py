@@ -137,13 +137,16 @@ def design_weights(
     return certificate.decrease
 
 
-def default_design(plant: Plant, costs: Sequence[Cost], limits: Limits | None, most: int) -> Design:
-    """What `design_weights` finds for a cost and constraints alone, at an order of at most `most`."""
+def default_design(
+    plant: Plant, costs: Sequence[Cost], limits: Limits | None, most: int, share: float
+) -> Design:
+    """What `design_weights` finds for a cost and constraints alone, at an order of at most `most`.
+
+    It requires this `share` of the decay that moderate gains afford.
+    """
     require_stabilisable(plant, None)
-    search, rate = (
-        OrderSearch(plant, None, None, LmiSolver("clarabel"), False, most),
-        lqr_decay_rate(plant, costs),
-    )
+    search = OrderSearch(plant, None, None, LmiSolver("clarabel"), False, most, share)
+    rate = lqr_decay_rate(plant, costs)
     shaping = None if as_reach(None, plant, limits) else limits
     candidates = _candidates(search, stage_weights(costs, plant), costs, shaping, None)
     if design := _search(search, (replace(each, rate=max(each.rate, rate)) for each in candidates), "spread"):

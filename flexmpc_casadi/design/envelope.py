@@ -17,10 +17,11 @@ from .plant import Limits, Plant
 
 # The envelope loses at most this share per step, and at most this share of what the user's loop loses.
 _SLOWEST_LOSS, _SHARE_OF_LOSS = 1e-3, 0.1
-# Its gain has this factor to spare. Where bounds slow a move or l1 terms bend it, that is at least the second.
+# Its gain has this factor to spare, and is at least the second where bounds or l1 terms bend the loop.
 _SAFETY, _LEAST_GAIN = 2.0, 10.0
 # The gain of a loop that needs the ADC, if it has soft bounds to keep.
 _GAIN_FOR_SOFT_BOUNDS = 3.0
+_STANDSTILL = 1 - 1e-9
 _EXACT_STEPS, _LONGEST_PERIOD, _DOUBLINGS = 32, 256, 40
 
 
@@ -62,6 +63,13 @@ def input_weight(plant: Plant, P: Array, share: float) -> Array:
     )
 
 
+def converges(plant: Plant, costs: Sequence[Cost], horizon: int) -> bool:
+    """Whether the user's MPC does so near the reference."""
+    weights = [cost_weights(cost, plant.n, plant.p) for cost in costs]
+    has_rate = any(each["input_rate"].any() for each in weights)
+    return _slowest_pole(_closed_loop(plant, weights, horizon, has_rate)) < _STANDSTILL
+
+
 def fit_envelope(
     plant: Plant,
     costs: Sequence[Cost],
@@ -86,8 +94,7 @@ def fit_envelope(
     with np.errstate(all="ignore"):
         loop = root @ loop @ np.linalg.inv(root)
         responses = _products(loop, len(loop) * -(-_EXACT_STEPS // len(loop)))
-        radius = _spectral_radius(responses[len(loop)]) ** (1 / len(loop))
-    if not radius < 1 - 1e-9:
+    if not (radius := _slowest_pole(loop)) < _STANDSTILL:
         return Envelope(_GAIN_FOR_SOFT_BOUNDS * has_bounds[1], 1 - _SLOWEST_LOSS, is_needed=True)
 
     decay = 1 - min(_SLOWEST_LOSS, _SHARE_OF_LOSS * (1 - radius))
@@ -145,8 +152,12 @@ def _products(loop: Array, steps: int) -> Array:
     return np.array(products)
 
 
-def _spectral_radius(matrix: Array) -> float:
-    return float(np.abs(np.linalg.eigvals(matrix)).max()) if np.isfinite(matrix).all() else np.inf
+@np.errstate(all="ignore")
+def _slowest_pole(loop: Array) -> float:
+    """Its magnitude, per step."""
+    period = _products(loop, len(loop))[-1]
+    radius = np.abs(np.linalg.eigvals(period)).max() if np.isfinite(period).all() else np.inf
+    return float(radius ** (1 / len(loop)))
 
 
 def _summed_norms(responses: Array, decay: float) -> float:

@@ -19,7 +19,7 @@ from ..model.validation import Array
 from .certificate import Certificate
 from .claim import Claim, examine
 from .design_weights import default_design
-from .envelope import Envelope, fit_envelope, input_decay, input_weight
+from .envelope import Envelope, converges, fit_envelope, input_decay, input_weight
 from .order_search import SHORT_ORDER
 from .plant import Limits, Plant, as_plant, as_reach, hard_limits
 from .stabilisability import slowest_fixed_eigenvalue
@@ -47,15 +47,18 @@ def design_for_controller(
     limits, quadratic = hard_limits(constraints, plant.n, plant.p), quadratic_costs(system, costs)
     _require_weighted_states(plant, quadratic)
 
+    # Where the ADC sets the pace, a faster one leaves more to spare for errors of the model.
+    share = 0.5 if converges(plant, quadratic, horizon) else 1.0
+
     def designed(plant: Plant, most: int) -> Certificate:
-        claim = Claim(plant, *default_design(plant, quadratic, limits, most), limits, is_designed=True)
+        claim = Claim(plant, *default_design(plant, quadratic, limits, most, share), limits, is_designed=True)
         # The envelope is fitted to the norm in which it will be used, which its presence decides.
         claim = replace(claim, envelope=Envelope(0, 1, True))
         reach = 0 if claim.holds_everywhere else as_reach(None, plant, limits)
         claim = replace(claim, reach=reach, envelope=envelope_for(claim, quadratic, constraints, horizon))
         return Certificate(claim, examine(claim))
 
-    # Holding the steady input meets any bounds on the inputs, so a stable plant is certified from every state.
+    # The steady input meets any bounds on the inputs, so a stable plant is certified from every state.
     idle = replace(plant, gains=np.zeros_like(plant.B).swapaxes(1, 2))
     if Claim(idle, np.ones(1), 0, np.eye(plant.n), limits, envelope=Envelope(0, 1, True)).holds_everywhere:
         assert limits is not None

@@ -1,8 +1,13 @@
 """The mode sequences that a certificate covers."""
 
+from functools import cache, partial
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
 from ..model.validation import Array
 from .certificate import Certificate
-from .switching import MAX_DWELL, Indices
+from .switching import MAX_DWELL
 
 
 def covers_any_modes(certificate: Certificate) -> bool:
@@ -24,6 +29,14 @@ def continuation(certificate: Certificate, modes: Array, count: int) -> list[int
     return further[1:]
 
 
-def covers_modes(certificate: Certificate, modes: Indices | Array) -> bool:
+def covers_modes(certificate: Certificate, modes: ArrayLike) -> bool:
     """Whether this window of announced modes can occur under the certificate's switching."""
     return certificate._claim.plant.graph.allows(modes)
+
+
+def covers_each(certificate: Certificate, windows: Array) -> NDArray[np.bool_]:
+    """`covers_modes` for each row."""
+    if covers_any_modes(certificate):
+        return np.ones(len(windows), dtype=bool)
+    covers = cache(partial(covers_modes, certificate))
+    return np.array([covers(tuple(window)) for window in windows.astype(int).tolist()], dtype=bool)

@@ -57,9 +57,11 @@ class OrderSearch:
         solver: LmiSolver,
         progress: bool,
         most: int = MAX_SEARCH_ORDER,
+        share: float = 0.5,
     ) -> None:
         self.plant, self.epsilon, self.decay = plant, epsilon, decay
         self.solver, self.progress, self._most = solver, progress, min(most, MAX_SEARCH_ORDER)
+        self._share = share
         self.trials: list[Trial] = []
         self.path_lyapunov = [] if plant.preview is None else path_lyapunov_functions(plant, solver)
 
@@ -119,7 +121,8 @@ class OrderSearch:
             epsilon = 1 - self.required_ratio(trial.order)
         else:
             # Half of the margin, and no more than moderate gains afford; the rest is the optimiser's slack.
-            epsilon = min((1 - ratio) / 2, 1 - ((1 + trial.candidate.rate) / 2) ** trial.order, 0.5)
+            rate = (1 - self._share) + self._share * trial.candidate.rate
+            epsilon = min((1 - ratio) / 2, 1 - rate**trial.order, 0.5)
         if objective == "spread":
             weights = spread_out(self._test(P, trial.order), weights, (ratio + 1 - epsilon) / 2)
         return weights, epsilon

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..algorithm.playback import Playback
 from ..control.blueprint import Blueprint
+from ..design.mode_sequences import covers_any_modes
 from ..files import PathLike, as_path, replacing
 from ..model.equilibrium import mode_function
 from ..model.switched import output_matrices
@@ -81,7 +82,9 @@ def _require_exportable(blueprint: Blueprint) -> None:
 def _selected(text: str, blueprint: Blueprint) -> str:
     """A template with only those blocks from ``@condition`` to ``@end`` that apply."""
     problem = blueprint.problem
+    certificate = problem.decrease.certificate if problem.decrease and problem.preview is None else None
     applies = {
+        "some_switching": certificate is not None and not covers_any_modes(certificate),
         "state": not problem.observer,
         "observer": bool(problem.observer),
         "preview": bool(problem.has_limited_preview),

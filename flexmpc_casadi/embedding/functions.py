@@ -77,7 +77,7 @@ def _solve(inputs: Inputs, warm_start: bool, graph: Graph) -> ca.Function:
     graph.declare_optional(inputs)
     assembly = graph.assembly
     # An envelope and a deadline last from one call to the next, and a limited preview its cycle.
-    keeps_plan = graph.problem.has_backup or graph.problem.has_limited_preview
+    keeps_plan = graph.problem.is_designed or graph.problem.reach or graph.problem.has_limited_preview
     warm = {**assembly.warm_start, **(assembly.plan_in_use if keeps_plan else {})}.values()
     if warm_start:
         graph.unpack(warm, graph.argument("warm", graph.size_of(warm)))

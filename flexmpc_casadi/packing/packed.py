@@ -105,6 +105,11 @@ class Packed:
         return all(_bytes(value) == _bytes(previous.values[field]) for field, value in self.news.items())
 
     @property
+    def fits_model(self) -> bool:
+        """Whether the certificate does, whatever the constraints."""
+        return self._candidate is not None
+
+    @property
     def _units(self) -> tuple[Array, Array]:
         return self.units.state, self.units.input
 

@@ -237,7 +237,7 @@ class Problem:
 
     @property
     def is_designed(self) -> bool:
-        """Whether the design has chosen the ADC with its rate of decay, which the user has not changed since."""
+        """Whether the design has chosen the ADC with its rate of decay, and the user has left it so."""
         decrease = self.decrease
         if decrease is None or decrease.certificate is None or not self.has_backup:
             return False

@@ -17,7 +17,7 @@ _STRETCH, _STRETCH_NUMBERS = 16_384, 2_000_000
 def simulate(loop: Loop, experiment: Experiment, progress: bool) -> Run:
     """See ``simulate`` of the controllers."""
     scenario = Scenario(loop.announcer, experiment, loop.is_compiled)
-    problem, recording = loop.problem, Recording(loop.problem, scenario.x0, scenario.steps)
+    problem, recording = loop.problem, Recording(loop.problem, loop.context, scenario.x0, scenario.steps)
     length = max(1, min(_STRETCH, _STRETCH_NUMBERS // (problem.n * (problem.n + problem.p))))
     with ExitStack() as stack:
         stack.enter_context(loop.started(scenario.x0, scenario.u_prev, scenario.estimate))
@@ -29,9 +29,9 @@ def simulate(loop: Loop, experiment: Experiment, progress: bool) -> Run:
                 loop.run(stretch, recording.log, report)
         except BaseException as error:
             with suppress(AttributeError):
-                error.run = recording.as_run(loop.solver)  # type: ignore[attr-defined]
+                error.run = recording.as_run()  # type: ignore[attr-defined]
             raise
-    return recording.as_run(loop.solver)
+    return recording.as_run()
 
 
 def _progress_bar(stack: ExitStack, steps: int) -> Callable[[int], object]:

@@ -50,7 +50,7 @@ def write_mat(run: Run, path: PathLike) -> None:
 
     variables = run_arrays(run) | {"times": run.times}
     for name, array in variables.items():
-        if name.endswith("_names"):
+        if name.endswith("_names") or name == "reasons":
             variables[name] = array.astype(object)
         elif array.dtype.kind == "i":
             # MATLAB rounds any product with an integer type, solve_instants * dt for one.
@@ -80,6 +80,11 @@ def _columns(run: Run) -> Iterator[_Column]:
     yield from _bound_columns(run)
     if run.unexpected_modes is not None:
         yield "unexpected_mode", (samples, np.isin(samples, run.unexpected_modes).astype(np.int64))
+    if run.certified is not None:
+        yield "certified", (run.solve_instants, run.certified.astype(np.int64))
+    if run.why_uncertified is not None:
+        has_reason = run.why_uncertified.astype(bool)
+        yield "why_uncertified", (run.solve_instants[has_reason], run.why_uncertified[has_reason])
 
 
 def _output_columns(run: Run) -> Iterator[_Column]:
@@ -119,7 +124,7 @@ def _cells(rows: NDArray[np.int64], values: NDArray[np.generic], start: int, sto
     first, last = np.searchsorted(rows, [start, stop])
     filled = values[first:last].tolist()
     cells = np.full(stop - start, "", dtype=object)
-    cells[rows[first:last] - start] = list(map(_as_text, filled)) if values.dtype.kind == "U" else filled
+    cells[rows[first:last] - start] = list(map(_as_text, filled)) if values.dtype.kind in "UO" else filled
     return cells.tolist()
 
 

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..algorithm.certification import Reason
 from ..algorithm.outcome import Outcome
 from ..control.closed_loop import Log, Stretch
+from ..control.plan import PlanContext
 from ..model.switched import output_matrices
 from ..model.validation import Array
 from ..problem.problem import Problem
@@ -18,7 +20,8 @@ _STATUS_NAMES = np.array([status.name.lower() for status in Status if status <= 
 class Recording:
     """The loop's log, and what was announced to it."""
 
-    def __init__(self, problem: Problem, x0: Array, steps: int) -> None:
+    def __init__(self, problem: Problem, context: PlanContext, x0: Array, steps: int) -> None:
+        self._context, self._covers_modes = context, np.ones(steps, dtype=bool)
         self.problem, self.x0, self.log = problem, x0, Log(problem, steps)
         self._modes = np.zeros(steps, dtype=np.int64)
         self._references: Array | None = None
@@ -31,6 +34,8 @@ class Recording:
         problem, k, announcement = self.problem, stretch.k, stretch.announcement
         end = k + len(announcement.modes)
         self._modes[k:end] = announcement.played
+        if self._context.has_modes and not announcement.phases.all():
+            self._covers_modes[k:end] = self._context.covers(announcement.modes.reshape(end - k, -1))
         if stretch.C is not None:
             self._sensors.append((k, stretch.C, stretch.noise))
         if (y_ref := announcement.y_ref) is not None:
@@ -47,10 +52,10 @@ class Recording:
             self._input_references[k + 1 : end + 1] = u_ref[:, 1 : problem.q + 1]
             self._input_references[k] = u_ref[0, : problem.q]
 
-    def as_run(self, solver: str) -> Run:
+    def as_run(self) -> Run:
         problem, system, log, done = self.problem, self.problem.system, self.log, self.log.done
         instants = np.flatnonzero(log.solved[:done])
-        solvers = np.array([solver], dtype="U7").repeat(len(instants))
+        solvers = np.array([self._context.solver], dtype="U7").repeat(len(instants))
         if log.handed_over:
             solvers[np.isin(instants, log.handed_over)] = "ipopt"
         if problem.reach:
@@ -67,7 +72,9 @@ class Recording:
         has_own_outputs = system.n_outputs and all(each.C is None for each in problem.limits.listed)
         y_min, y_max = self._box(bounds, "y_box_x", done + 1) if has_own_outputs else (None, None)
         outputs, measurements = self._outputs(states)
-        asked = self._output_references
+        asked, context = self._output_references, self._context
+        reasons = context.reasons(log.of_solves(Outcome.reason)[instants], self._covers_modes[instants])
+        is_flexible = problem.decrease or problem.own_design
         return Run(
             states=states,
             inputs=log.inputs[:done].copy(),
@@ -84,6 +91,8 @@ class Recording:
             unexpected_modes=instants[log.of_solves(Outcome.is_unexpected)[instants] > 0]
             if problem.has_limited_preview
             else None,
+            certified=reasons == Reason.NONE if is_flexible else None,
+            why_uncertified=context.sentences[reasons] if is_flexible else None,
             lyapunov=self._lyapunov(states if references is None else states - references),
             references=references,
             modes=self._modes[:done] if problem.switched is system else None,

@@ -64,6 +64,8 @@ class Run(PickledByName):
         out of reach. Or None.
     unexpected_modes
         With a limited preview, the steps that revealed a mode outside the certified switching. Else None.
+    certified, why_uncertified
+        Per instance: whether its plan was certified, and the reason or None. Both are None for standard MPC.
     """
 
     states: Array
@@ -95,6 +97,8 @@ class Run(PickledByName):
     estimates: Array | None = None
     limited_targets: NDArray[np.int64] | None = None
     unexpected_modes: NDArray[np.int64] | None = None
+    certified: NDArray[np.bool_] | None = None
+    why_uncertified: NDArray[np.object_] | None = None
 
     @property
     def steps(self) -> int:
@@ -175,6 +179,12 @@ class Run(PickledByName):
             "solvers": _tally(self.solvers),
             "statuses": _tally(self.statuses),
         }
+        if self.certified is not None:
+            # Rounded down, so that 100% means all.
+            rows["certified"] = f"{100 * int(self.certified.sum()) // len(self.certified)}% of the plans"
+        if self.certified is not None and self.why_uncertified is not None and not self.certified.all():
+            first = self.certified.argmin()
+            rows["first exception"] = f"at k = {self.solve_instants[first]}: {self.why_uncertified[first]}"
         relaxed = self.solve_instants[self.statuses == "relaxed"]
         if relaxed.size:
             rows["no guarantee"] = f"{_counted(relaxed.size, 'relaxed plan')}, the first at k = {relaxed[0]}"

@@ -18,7 +18,7 @@ from ..model.validation import brief
 from .run import Run
 
 FORMAT = "flexmpc_casadi.Run"
-VERSION = 3
+VERSION = 4
 
 # The type of each entry, and the size that each of its axes has.
 _LAYOUT: dict[str, tuple[type, tuple[str, ...]]] = {
@@ -51,9 +51,15 @@ _LAYOUT: dict[str, tuple[type, tuple[str, ...]]] = {
     "measurements": (np.float64, ("steps", "ny")),
     "estimates": (np.float64, ("steps", "n")),
     "limited_targets": (np.int64, ("limits",)),
-    # Since version 3, which only runs that have it are saved as.
+    # Since version 3.
     "unexpected_modes": (np.int64, ("strays",)),
+    # Since version 4. Each sentence of `why_uncertified` is stored once, and "" stands for None.
+    "certified": (np.bool_, ("solves",)),
+    "reasons": (np.str_, ("sentences",)),
+    "why_uncertified": (np.int64, ("solves",)),
 }
+# A run is saved as the lowest version that holds it, so that earlier releases read as many as they can.
+_SINCE = {"unexpected_modes": 3, "certified": 4, "why_uncertified": 4}
 # A bound that changes with the step has this axis in front.
 _TABLE_AXIS = {
     **dict.fromkeys(("u_min", "u_max"), "steps"),
@@ -62,6 +68,7 @@ _TABLE_AXIS = {
 _REQUIRED = [field.name for field in dataclasses.fields(Run) if field.default is dataclasses.MISSING]
 _ABOUT_OUTPUTS = [name for name, (_, axes) in _LAYOUT.items() if "ny" in axes]
 _NAMES = ("state_names", "input_names", "output_names")
+_REASONS = ("reasons", "why_uncertified")
 _INSTANTS = ("solve_instants", "missed_promises", "limited_targets", "unexpected_modes")
 # No other entry bounds the width of a text: these do, for all names together and for a status or solver.
 _MOST_NAME_CHARACTERS, _LONGEST_WORD = 1_000_000, 100
@@ -123,7 +130,13 @@ class _Archive:
 
 def run_arrays(run: Run) -> dict[str, np.ndarray]:
     """Each attribute that is not None, as an array of its stored type."""
-    values = {name: getattr(run, name) for name in _LAYOUT}
+    values = {name: getattr(run, name) for name in _LAYOUT if name != "reasons"}
+    if run.why_uncertified is not None:
+        places: dict[str, int] = {}
+        values["why_uncertified"] = [
+            places.setdefault(text or "", len(places)) for text in run.why_uncertified
+        ]
+        values["reasons"] = list(places)
     return {name: np.asarray(value, _LAYOUT[name][0]) for name, value in values.items() if value is not None}
 
 
@@ -136,7 +149,7 @@ def save_run(run: Run, path: PathLike) -> None:
     write: Callable[..., None] = np.savez_compressed
     with replacing(path) as file:
         # The version goes last, so that an archive whose index is cut short cannot pass for whole.
-        write(file, format=FORMAT, **arrays, version=VERSION if "unexpected_modes" in arrays else 2)
+        write(file, format=FORMAT, **arrays, version=max(_SINCE.get(name, 2) for name in arrays))
 
 
 def load_run(path: PathLike) -> Run:
@@ -166,6 +179,10 @@ def load_run(path: PathLike) -> Run:
     fields: dict[str, object] = {
         name: tuple(array.tolist()) if name in _NAMES else array for name, array in entries.items()
     }
+    if "reasons" in entries:
+        sentences = np.array([text or None for text in entries["reasons"].tolist()], dtype=object)
+        fields["why_uncertified"] = sentences[entries["why_uncertified"]]
+        del fields["reasons"]
     if "dt" in entries:
         fields["dt"] = float(entries["dt"])
     # The layout has vouched for the type of each entry.
@@ -179,7 +196,7 @@ def _read_entries(archive: _Archive) -> dict[str, np.ndarray]:
     if fault := _layout_fault(headers):
         raise ValueError(fault)
     archive.require_checksums()
-    entries = {name: archive.array(name) for name in ("dt", *_INSTANTS) if name in headers}
+    entries = {name: archive.array(name) for name in ("dt", *_INSTANTS, *_REASONS) if name in headers}
     if fault := _value_fault(entries, headers["inputs"].shape[0]):
         raise ValueError(fault)
     return entries | {name: archive.array(name) for name in headers if name not in entries}
@@ -189,6 +206,7 @@ def _layout_fault(headers: Mapping[str, _Header]) -> str | None:
     """What keeps arrays of these types and shapes from being a run, if anything."""
     has_outputs = any(name in headers for name in _ABOUT_OUTPUTS)
     required = [*_REQUIRED, "outputs", "output_names"] if has_outputs else _REQUIRED
+    required = [*required, *_REASONS] if any(name in headers for name in _REASONS) else required
     if missing := [name for name in required if name not in headers]:
         return f"{missing[0]} is missing"
     sizes: dict[str, int] = {}
@@ -205,11 +223,12 @@ def _layout_fault(headers: Mapping[str, _Header]) -> str | None:
             return f"{name} has shape {shape}, not {expected}"
         if kind is np.str_:
             width = max(dtype.itemsize // 4, 1)
-            if width * shape[0] > _MOST_NAME_CHARACTERS if name in _NAMES else width > _LONGEST_WORD:
+            is_word = axes == ("solves",)
+            if width > _LONGEST_WORD if is_word else width * shape[0] > _MOST_NAME_CHARACTERS:
                 return f"{name} is too large, with {shape[0]} texts of {width} characters"
     if sizes["samples"] != sizes["steps"] + 1:
         return f"states has {sizes['samples']} rows, which is not one more than inputs"
-    for name in _INSTANTS:
+    for name in (*_INSTANTS, "why_uncertified"):
         if name in headers and headers[name].shape[0] > sizes["samples"]:
             return f"{name} has more entries than states has rows"
     return None
@@ -219,6 +238,8 @@ def _value_fault(arrays: Mapping[str, np.ndarray], steps: int) -> str | None:
     for name in _INSTANTS:
         if name in arrays and ((arrays[name] < 0) | (arrays[name] > steps)).any():
             return f"{name} lie outside the run"
+    if "reasons" in arrays and not np.isin(arrays["why_uncertified"], range(len(arrays["reasons"]))).all():
+        return "why_uncertified points beyond the reasons"
     if not 0 < arrays.get("dt", 1.0) < np.inf:
         return "dt is not a positive number"
     return None

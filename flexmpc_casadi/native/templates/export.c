@@ -176,6 +176,14 @@ int ${prefix}_unexpected_mode(const ${prefix}_controller *controller) {
 }
 
 @end
+int ${prefix}_certified(const ${prefix}_controller *controller) {
+  const program_state *w = (const program_state *)controller->memory;
+@some_switching
+  if (w->parameters.phase[0] == 0) return 0;
+@end
+  return w->outcome.ok[0] != 0 && w->outcome.reason[0] == 0;
+}
+
 int ${prefix}_status(const ${prefix}_controller *controller) {
   return (int)((const program_state *)controller->memory)->outcome.status[0];
 }

@@ -112,6 +112,10 @@ void ${prefix}_set_last_mode(${prefix}_controller *controller, int mode);
 int ${prefix}_unexpected_mode(const ${prefix}_controller *controller);
 
 @end
+/* Whether the certificate's guarantee covers the plan in use. Where that holds only for some switching,
+   it is 0 unless the modes come from the built-in schedule. */
+int ${prefix}_certified(const ${prefix}_controller *controller);
+
 /* The outcome of the last solve, from the list above. */
 int ${prefix}_status(const ${prefix}_controller *controller);
 

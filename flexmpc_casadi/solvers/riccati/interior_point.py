@@ -26,7 +26,8 @@ from . import mehrotra
 from .lq_problem import PAIRS, ROWS, LqProblem, V, Z
 from .recursion import FactoredLq, Iterate, factor, roll_forward_affine
 
-_MOST_ITERATIONS = 64
+# More rows bind on a longer horizon, which gets two iterations for each stage within these limits.
+_USUAL_ITERATIONS, _MOST_ITERATIONS = 64, 255
 # The duality gap at which to stop, relative to the objective.
 _GAP = 1e-9
 # In the first iterations it is this share of that: where a row is barely active, inputs are off by its root.
@@ -214,7 +215,8 @@ def _judge_point(
     constrained = lq.data.constrained
     cost = ca.fmax(ca.fabs(point.objective), lq.data.zero_objective)
     allowed_gap = _GAP * either(lq.goal.wants_cost, cost, ca.fmax(point.average, lq.goal.target))
-    has_time = all_of(point.iterations < _MOST_ITERATIONS, not_(budget.limit_reached()))
+    most = ca.fmin(ca.fmax(2 * lq.data.length, _USUAL_ITERATIONS), _MOST_ITERATIONS)
+    has_time = all_of(point.iterations < most, not_(budget.limit_reached()))
     share = either(all_of(has_time, point.iterations < _EARLY_ITERATIONS), _EARLY_SHARE, 1)
     point.gap += either(constrained, point.adc_slack * iterate.multiplier, 0)
     average, has_minimum = point.average, not_(lq.lacks_minimum)

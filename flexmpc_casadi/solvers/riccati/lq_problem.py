@@ -136,6 +136,7 @@ class LqData(State, owner="solvers.riccati"):
     is_penalty_capped = flag("it is less than the user's")
     penalty = per_stage("the penalty weights of the soft rows", _SOFT_ROWS)
     pair_count = single("the pairs of a slack and a dual at all stages, and the ADC's")
+    length = single("of the horizon")
     is_long = flag("the horizon is one of those that lead into the terminal set")
     row_unit = single("a typical size of each row", ROWS)
     input_unit = single("a typical size of each input", INPUTS)

@@ -55,7 +55,8 @@ def set_up_vectors(stage: Stage, goal: Goal, shape: Shape, lq: Writes[LqData]) -
     lq.linear_cost_size = 0
     lq.row_unit = stack([_unit(stage, block) for block in shape.blocks])
     further = stage.stability.further_steps if stage.problem.reach else 0
-    lq.pair_count = (shape.rows + shape.soft) * (stage.problem.length + 1 + further) + 1
+    lq.length = stage.problem.length + further
+    lq.pair_count = (shape.rows + shape.soft) * (lq.length + 1) + 1
     lq.is_long, lq.input_unit = further > 0, stage.data.input_unit
     forward(_set_up_stage_vectors)
 
