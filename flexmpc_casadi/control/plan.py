@@ -72,7 +72,7 @@ class PlanContext:
         """For each row, whether the certificate covers a plan with these modes."""
         if self.certificate is None or not self.has_modes:
             return np.ones(len(modes), dtype=bool)
-        return covers_each(self.certificate, modes[:, : self.horizon])
+        return covers_each(self.certificate, modes[:, : self.length])
 
     def reasons(self, codes: Array, covers_modes: NDArray[np.bool_]) -> NDArray[np.intp]:
         """Each plan's Reason. `codes` are the program's, which does not know the certificate's switching."""

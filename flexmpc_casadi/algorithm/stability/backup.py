@@ -1,7 +1,8 @@
 """The backup plan of a cycle: the certificate's feedback, which meets the ADC wherever the proof holds.
 
-For a stable plant that is the steady input, which under rate bounds is approached step by step. The plan then
-mixes this with the user's own, as far as the norm of `envelope` allows. Both meet the constraints, so the mix does.
+For a stable plant that is the steady input, which under rate bounds is approached step by step. The plan
+then mixes this with the user's own, as far as the norm of `envelope` allows. Both meet the constraints, so
+the mix does.
 """
 
 from __future__ import annotations

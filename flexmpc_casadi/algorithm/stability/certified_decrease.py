@@ -1,7 +1,7 @@
-"""The ADC of weights with a certificate. It has a backup plan, and designed weights give way to the user's MPC.
+"""The ADC of weights with a certificate. It has a backup plan, and designed ones give way to the user's MPC.
 
-With an envelope the user's own plan is tried first, and taken if it meets the ADC. Where the ADC has no meaning
-or cannot be met, the user's problem is solved alone.
+With an envelope the user's own plan is tried first, and taken if it meets the ADC. Where the ADC has no
+meaning or cannot be met, the user's problem is solved alone.
 """
 
 from __future__ import annotations

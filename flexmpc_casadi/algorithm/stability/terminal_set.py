@@ -1,8 +1,8 @@
 """Outside the certified sublevel set: that set as a terminal constraint, with a shrinking horizon.
 
 The horizon is doubled until the cheapest plan enters the set by itself; at the longest it is forced to. The
-step at which it is inside is the deadline, which later solves keep. Where the solver fails at that, the backup
-is the rest of the last long plan under the certificate's feedback.
+step at which it is inside is the deadline, which later solves keep. Where the solver fails at that, the
+backup is the rest of the last long plan under the certificate's feedback.
 
 A certified loop that is sent to a set-point beyond that reach gets as near as it can, until it is not.
 Nor is the entry forced where the outputs that were asked for arrive, and only a slow mode that they do not
@@ -179,7 +179,7 @@ class TerminalConstraint(CertifiedDecrease):
             break_if(any_of(plan.steps >= plan.most_steps, not_(check.feasible)))
 
         plan.steps, plan.entry = plan.most_steps, _Entry.FORCED
-        # V may have to rise between the steps of a cycle, so one of the last m steps is the one to be inside at.
+        # V may have to rise within a cycle, so any of the last m steps may be the one to be inside at.
         with repeat(problem.length):
             self._attempt()
             return_if(any_of(plan.found, solution.limit))
