@@ -18,7 +18,7 @@ from .disturbance_gain import disturbance_gain
 from .envelope import input_decay
 from .plant import Limits
 from .preview_proof import Tables
-from .saved_format import Fields, from_fields, to_fields, version_for
+from .saved_format import VERSION, Fields, from_fields, to_fields
 from .sublevel_set import Peaks, overshoot, why_never_a_level
 from .switching import Indices, WindowTree
 
@@ -187,7 +187,7 @@ class Certificate(Frozen):
             super().__setstate__(state)
             return
         fields = cast(Fields, state["fields"])
-        if fields["version"] > version_for(fields.get("preview"), "envelope" in fields):
+        if fields["version"] > VERSION:
             raise ValueError("this certificate was pickled by a newer flexmpc_casadi; upgrade the package")
         Certificate.__init__(self, *from_fields(fields), from_file=bool(state["from_file"]))
         if state["genuine"] is not None:
@@ -236,7 +236,7 @@ def why_no_level(certificate: Certificate, limits: Limits | None = None) -> str 
     return never or f"the origin {place}"
 
 
-def backup_gains(certificate: Certificate) -> Array:
+def first_gains(certificate: Certificate) -> Array:
     """For each mode, the first gain of the proof's feedback. At order 1 that is all of it."""
     (tree, gains), plant = certificate._witness, certificate._claim.plant
     by_mode = dict(zip(tree.modes[0].tolist(), gains[0], strict=True))

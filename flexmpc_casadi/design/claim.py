@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from ..model.validation import Array
-from .decrease_ratio import Windows
+from ..model.validation import Array, as_weight
+from .decrease_ratio import Windows, independent_states
 from .envelope import Envelope, input_decay
 from .path_dependent_lyapunov import PathLyapunov
 from .plant import Limits, Plant
@@ -36,6 +37,11 @@ class Claim:
     reach: int = 0
     is_designed: bool = False
     envelope: Envelope | None = None
+
+    @cached_property
+    def is_semidefinite(self) -> bool:
+        """Whether V leaves out directions of the state; see `free_directions`."""
+        return not independent_states(self.P).all()
 
     @property
     def holds_everywhere(self) -> bool:
@@ -73,6 +79,7 @@ class Findings:
 def examine(claim: Claim, progress: bool = False, functions: Sequence[PathLyapunov] = ()) -> Findings:
     """Run the exact test, or with a preview look for tables. Search for a level if there are limits."""
     if claim.plant.preview is not None:
+        as_weight(claim.P, "with preview=, P", definite=True)
         return _find_tables(claim, PreviewRiccati(claim.plant, claim.P, functions), progress)
     windows = claim.windows(progress)
     findings = _exact_test(claim, windows)
@@ -120,11 +127,14 @@ def _with_level(findings: Findings, proof: LevelProof, penalties: Array | None) 
 
 
 def _exact_test(claim: Claim, windows: Windows) -> Findings:
+    gains = np.zeros(claim.plant.n) if claim.plant.gains is None else claim.plant.gains
     feedback, rollout = windows.best_feedback(claim.weights)
     worst = int(rollout.ratios.argmax())
     total = np.tensordot(claim.weights, windows.grams(feedback, worst), axes=1)
     state = windows.to_x @ np.linalg.eigh(total)[1][:, -1]
     is_global = claim.holds_everywhere and rollout.ratio <= 1 - claim.epsilon
+    if not windows.is_blind(windows.to_z @ claim.plant.A).all() or not windows.is_blind(gains).all():
+        return Findings(np.inf, windows.tree.window(worst), state, 0.0)
     level = np.inf if claim.limits is None or (is_global and (claim.limits.bounds >= 0).all()) else 0.0
     return Findings(rollout.ratio, windows.tree.window(worst), state, level)
 

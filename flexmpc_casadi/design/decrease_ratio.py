@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..model.validation import Array
 from .plant import Plant
@@ -52,17 +53,29 @@ class Rollout:
 
 
 class Coordinates:
-    """A plant in the coordinates z. `error_of_V` bounds the relative error of |z|^2."""
+    """A plant in the `n` coordinates z. `error_of_V` bounds the relative error of |z|^2.
+
+    Where P is semidefinite there are fewer than states, and `unseen` spans what V does not see.
+    """
 
     def __init__(self, plant: Plant, P: Array) -> None:
-        unit = np.sqrt(np.diag(P))
-        balanced = P / np.outer(unit, unit)
-        factor = np.linalg.cholesky(balanced).T
-        self.to_z, self.to_x = factor * unit, np.linalg.inv(factor) / unit[:, None]
+        is_kept = independent_states(P)
+        unit = np.sqrt(np.diag(P)[is_kept])
+        balanced = P[is_kept][:, is_kept] / np.outer(unit, unit)
+        factor, self.n = np.linalg.cholesky(balanced).T, len(unit)
+        self.to_z, self.to_x = np.zeros((self.n, len(P))), np.zeros((len(P), self.n))
+        self.to_z[:, is_kept], self.to_x[is_kept] = factor * unit, np.linalg.inv(factor) / unit[:, None]
+        self.to_z[:, ~is_kept] = self.to_x.T @ P[:, ~is_kept]
+        self.unseen = (np.eye(len(P)) - self.to_x @ self.to_z)[:, ~is_kept]
         self.A, self.B = self.to_z @ plant.A @ self.to_x, self.to_z @ plant.B
         self.error_of_V = 4 * ROUNDING * np.linalg.cond(balanced)
         authority = np.linalg.norm(self.B, axis=1).max(axis=0)
         self.input_scale = np.diag(np.where(authority > 0, authority, 1.0))
+
+    def is_blind(self, rows: Array) -> NDArray[np.bool_]:
+        """For each row of functions of x, whether it is one of z."""
+        size = np.abs(rows).max(axis=-1, keepdims=True) * np.abs(self.unseen).max(axis=0)
+        return np.asarray((np.abs(rows @ self.unseen) <= 1e-11 * size).all(axis=-1))
 
 
 class Windows(Coordinates):
@@ -98,7 +111,7 @@ class Windows(Coordinates):
         With S = G'G, a QR factorisation turns the right side into |R11 u + R12 z|^2 + |R22 z|^2,
         so K = -R11^-1 R12 and G_j = R22. `penalty` has one matrix per mode.
         """
-        n, p = self.plant.n, self.plant.p
+        n, p = self.n, self.plant.p
         dynamics = np.concatenate([self.B, self.A], axis=2)
         fixed = None if self.plant.gains is None else self.plant.gains @ self.to_x
         roots = np.sqrt(np.append(0.0, weights))
@@ -132,7 +145,7 @@ class Windows(Coordinates):
         A first-order bound on the rounding errors is added, so that huge gains cannot pass by luck.
         `watched` has one matrix per mode, whose rows are signals of (u_j, z_j).
         """
-        n, p = self.plant.n, self.plant.p
+        n, p = self.n, self.plant.p
         ratios, growth = np.empty(len(self.tree)), 0.0
         peaks = np.zeros(0 if watched is None else watched.shape[1])
         for batch in progress_bar(self._batches(len(ratios)), "mode sequences", self.progress):
@@ -153,7 +166,7 @@ class Windows(Coordinates):
 
     def steps(self, feedback: Feedback, windows: Indices) -> Iterator[tuple[Indices, Array, Array, Array]]:
         """For j = 0..m-1: the windows' tree entries, and the maps from z_0 to z_j, u_j and z_j+1."""
-        n = self.plant.n
+        n = self.n
         entry, Phi = windows, np.broadcast_to(np.eye(n), (len(windows), n, n))
         for modes, rest, gains in zip(self.tree.modes, self.tree.rest, feedback.gains, strict=True):
             U = gains[entry] @ Phi
@@ -170,7 +183,7 @@ class Windows(Coordinates):
     @np.errstate(over="ignore", invalid="ignore")
     def open_loop_growth(self) -> Array:
         """For k = 0..m-1, the largest sqrt(V) that a change of x by 1 has become k steps later."""
-        n, p = self.plant.n, self.plant.p
+        n, p = self.n, self.plant.p
         idle = Feedback([np.zeros((len(modes), p, n)) for modes in self.tree.modes], [])
         squares = np.zeros(self.order)
         for batch in self._batches(len(self.tree)):
@@ -179,8 +192,18 @@ class Windows(Coordinates):
         return np.sqrt(squares)
 
     def _batches(self, count: int) -> list[Indices]:
-        size = max(1, _NUMBERS_PER_BATCH // (self.plant.n + self.plant.p) ** 2)
+        size = max(1, _NUMBERS_PER_BATCH // (self.n + self.plant.p) ** 2)
         return [np.arange(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def independent_states(P: Array) -> NDArray[np.bool_]:
+    """As many as P has rank, on which it is definite."""
+    from scipy.linalg.lapack import dpstrf
+
+    unit = np.sqrt(np.where(np.diag(P) > 0, np.diag(P), 1.0))
+    balanced = P / np.outer(unit, unit)
+    _, order, rank, _ = dpstrf(balanced, tol=1e-12)
+    return np.isin(range(1, len(P) + 1), order[:rank]) | (np.linalg.eigvalsh(balanced)[0] > 1e-14)
 
 
 def gram(matrices: Array) -> Array:

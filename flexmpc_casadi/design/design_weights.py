@@ -20,6 +20,7 @@ from ..model.validation import MAX_HORIZON, Array, as_choice, as_integer, as_pos
 from .certificate import Certificate, limit_peaks, why_no_level
 from .claim import Claim, examine
 from .decrease_ratio import gram
+from .free_directions import without_free_directions
 from .lmi import LmiSolver, LmiSolverName
 from .lqr_loop import lqr_candidate, lqr_decay_rate
 from .lyapunov_candidates import (
@@ -97,7 +98,7 @@ def design_weights(
     limits = hard_limits(ConstraintSet(constraints, system), plant.n, plant.p)
     if cost is not None:
         cost = [in_states(cost_of(c, system), system, i) for i, c in enumerate(costs_per_mode(cost, plant))]
-    reach, stage = as_reach(reach, plant, limits), stage_weights(cost, plant)
+    reach = as_reach(reach, plant, limits)
     objective = as_choice(objective, "objective", ("spread", "margin"))
     epsilon, decay = _as_fraction(epsilon, "epsilon"), _as_fraction(decay, "decay")
     if epsilon is not None and decay is not None:
@@ -108,12 +109,15 @@ def design_weights(
         order = as_integer(order, "order", 1, MAX_HORIZON)
         plant.require_order(order)
     lmi_solver = LmiSolver(solver)
-    require_stabilisable(plant, decay)
+    reduced = without_free_directions(plant, cost if cost and P is None else [Cost(1)], limits)
+    cost = cost if reduced.plant is plant else reduced.costs
+    stage = stage_weights(cost, reduced.plant)
+    require_stabilisable(reduced.plant, decay)
 
     def attempt(plant: Plant) -> tuple[OrderSearch, Design | None]:
         search = OrderSearch(plant, epsilon, decay, lmi_solver, progress)
         if P is None:
-            candidates = _candidates(search, stage, cost, None if reach and cost else limits, order)
+            candidates = _candidates(search, stage, cost, None if reach and cost else reduced.limits, order)
         else:
             candidates = iter([Candidate(P)])
         if cost is not None:
@@ -123,11 +127,11 @@ def design_weights(
             return search, _search(search, candidates, objective)
         return search, _at(search, candidates, order, objective)
 
-    search, design = attempt(plant)
+    search, design = attempt(reduced.plant)
     if design is None:
-        raise DesignError(_failure(search, order) + _longer_preview(plant, order, attempt))
+        raise DesignError(_failure(search, order) + _longer_preview(reduced.plant, order, attempt))
     is_designed = epsilon is None and decay is None and plant.preview is None
-    claim = Claim(plant, *design, limits, reach, is_designed)
+    claim = Claim(plant, *design[:2], reduced.lifted(design[2]), limits, reach, is_designed)
     certificate = Certificate(claim, examine(claim, progress, search.path_lyapunov))
     if not certificate.holds:
         raise DesignError(_failure(search, order))
@@ -144,13 +148,15 @@ def default_design(
 
     It requires this `share` of the decay that moderate gains afford.
     """
+    reduced = without_free_directions(plant, costs, limits)
+    plant, costs, limits = reduced.plant, reduced.costs, reduced.limits
     require_stabilisable(plant, None)
     search = OrderSearch(plant, None, None, LmiSolver("clarabel"), False, most, share)
     rate = lqr_decay_rate(plant, costs)
     shaping = None if as_reach(None, plant, limits) else limits
     candidates = _candidates(search, stage_weights(costs, plant), costs, shaping, None)
     if design := _search(search, (replace(each, rate=max(each.rate, rate)) for each in candidates), "spread"):
-        return design
+        return *design[:2], reduced.lifted(design[2])
     raise DesignError(
         f"No weights of an order up to {search.largest_order} were found for {plant.graph.description}. "
         "A longer horizon, or a schedule for the modes, may have some."

@@ -13,7 +13,7 @@ from .preview_proof import Tables
 def disturbance_gain(claim: Claim, tables: Tables | None) -> float:
     """The gain in  limsup |x| <= gain W,  for a claim that holds."""
     weights, order = claim.weights, len(claim.weights)
-    if not (weights[:-1] if tables is None else weights).all():
+    if not (weights[:-1] if tables is None else weights).all() or claim.is_semidefinite:
         return np.inf
     # What a disturbance that enters x_j can add to the root of the average, and to that of a single V.
     if tables is None:

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..model.cost import Cost, cost_weights
 from ..model.validation import Array
+from .decrease_ratio import Coordinates
 from .plant import Limits, Plant
 
 # The envelope loses at most this share per step, and at most this share of what the user's loop loses.
@@ -87,19 +88,19 @@ def fit_envelope(
 
     weights = [cost_weights(cost, plant.n, plant.p) for cost in costs]
     loop = _closed_loop(plant, weights, horizon, has_rate=S is not None)
+    states = Coordinates(plant, P)
     # The previous input always counts a little, so that the norm is one.
-    metric = P if S is None else block_diag(P, S + np.diag(1e-9 * np.diag(S) + 1e-300))
-    unit = np.sqrt(np.diag(metric))
-    root = np.linalg.cholesky(metric / np.outer(unit, unit)).T * unit
+    inputs = np.zeros((0, 0)) if S is None else np.linalg.cholesky(S + np.diag(1e-9 * np.diag(S) + 1e-300)).T
     with np.errstate(all="ignore"):
-        loop = root @ loop @ np.linalg.inv(root)
+        loop = block_diag(states.to_z, inputs) @ loop @ block_diag(states.to_x, np.linalg.inv(inputs))
         responses = _products(loop, len(loop) * -(-_EXACT_STEPS // len(loop)))
     if not (radius := _slowest_pole(loop)) < _STANDSTILL:
         return Envelope(_GAIN_FOR_SOFT_BOUNDS * has_bounds[1], 1 - _SLOWEST_LOSS, is_needed=True)
 
     decay = 1 - min(_SLOWEST_LOSS, _SHARE_OF_LOSS * (1 - radius))
     is_linear = not any(has_bounds) and not any(w["state_l1"].any() or w["input_l1"].any() for w in weights)
-    if is_linear and S is None and np.linalg.norm(loop, 2, axis=(1, 2)).max() ** 2 < rate:
+    has_no_use = is_linear and S is None and states.n == plant.n
+    if has_no_use and np.linalg.norm(loop, 2, axis=(1, 2)).max() ** 2 < rate:
         return Envelope(0.0, decay, is_needed=False)
     gain = _SAFETY * _summed_norms(responses, decay)
     return Envelope(gain if is_linear else max(gain, _LEAST_GAIN), decay, is_needed=False)

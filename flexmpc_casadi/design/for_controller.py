@@ -20,6 +20,7 @@ from .certificate import Certificate
 from .claim import Claim, examine
 from .design_weights import default_design
 from .envelope import Envelope, converges, fit_envelope, input_decay, input_weight
+from .free_directions import without_free_directions
 from .order_search import SHORT_ORDER
 from .plant import Limits, Plant, as_plant, as_reach, hard_limits
 from .stabilisability import slowest_fixed_eigenvalue
@@ -45,10 +46,11 @@ def design_for_controller(
     switched = as_switched(system)
     plant = as_plant(system, "schedule" if isinstance(switched.schedule, tuple) else "arbitrary")
     limits, quadratic = hard_limits(constraints, plant.n, plant.p), quadratic_costs(system, costs)
-    _require_weighted_states(plant, quadratic)
+    reduced = without_free_directions(plant, quadratic, limits)
+    _require_weighted_states(reduced.plant, reduced.costs)
 
     # Where the ADC sets the pace, a faster one leaves more to spare for errors of the model.
-    share = 0.5 if converges(plant, quadratic, horizon) else 1.0
+    share = 0.5 if converges(reduced.plant, reduced.costs, horizon) else 1.0
 
     def designed(plant: Plant, most: int) -> Certificate:
         claim = Claim(plant, *default_design(plant, quadratic, limits, most, share), limits, is_designed=True)

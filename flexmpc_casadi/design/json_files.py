@@ -8,8 +8,18 @@ from typing import Any
 import numpy as np
 
 from ..files import PathLike, as_path, replacing
-from ..model.decrease import AverageDecrease, lyapunov_matrix
-from ..model.validation import Array, as_array, as_integer, as_modes, as_positive, as_vector, brief
+from ..model.decrease import AverageDecrease
+from ..model.validation import (
+    Array,
+    as_array,
+    as_integer,
+    as_modes,
+    as_positive,
+    as_vector,
+    as_weight,
+    brief,
+    weight_matrix,
+)
 from .claim import Claim, Findings
 from .plant import MAX_PREVIEW, as_reach
 from .saved_format import (
@@ -89,7 +99,10 @@ def _checked(fields: Unchecked) -> Fields:
         raise ValueError(f"B must have shape (modes, n, p), got {B.shape}")
     n_modes, n, p = B.shape
     epsilon = as_positive(fields["epsilon"], "epsilon")
-    decrease = AverageDecrease(weights=fields["weights"], epsilon=epsilon, P=_shaped(fields, "P", n, n))
+    decrease = AverageDecrease(weights=fields["weights"], epsilon=epsilon)
+    P = weight_matrix(as_weight(_shaped(fields, "P", n, n), "P", definite=fields["version"] < 4), "P", n)
+    if not P.any():
+        raise ValueError("P is zero")
     constraints = None if fields["constraints"] is None else _checked_constraints(fields["constraints"], n, p)
     has_preview = fields["version"] == 3
     if not has_preview and "preview" in fields:
@@ -105,7 +118,7 @@ def _checked(fields: Unchecked) -> Fields:
         "switching": _checked_switching(fields["switching"], n_modes),
         "weights": decrease.weights,
         "epsilon": epsilon,
-        "P": lyapunov_matrix(decrease, n),
+        "P": P,
         "constraints": constraints,
         "ratio": None if fields["ratio"] is None else _shaped(fields, "ratio").item(),
         "worst_modes": as_modes(fields["worst_modes"], "worst_modes", n_modes)
@@ -124,6 +137,7 @@ def _checked(fields: Unchecked) -> Fields:
         checked["S"] = _shaped(fields, "S", decrease.order + 1, len(S[0]), n, n)
         checked["K"] = _shaped(fields, "K", decrease.order, len(S[0]), p, n)
     if fields["version"] == 4:
+        checked["is_designed"] = _flag(fields, "is_designed")
         checked["envelope"] = None if fields["envelope"] is None else _checked_envelope(fields["envelope"])
     return checked
 

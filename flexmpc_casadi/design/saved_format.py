@@ -37,7 +37,7 @@ class EnvelopeFields(TypedDict):
 
 
 class Fields(TypedDict):
-    """A `ratio` or `level` of None is infinite, which JSON cannot say. Designed weights have `envelope`."""
+    """A `ratio` or `level` of None is infinite, which JSON cannot say."""
 
     format: str
     version: int
@@ -59,12 +59,15 @@ class Fields(TypedDict):
     preview: NotRequired[int]
     S: NotRequired[Array]
     K: NotRequired[Array]
+    is_designed: NotRequired[bool]
     envelope: NotRequired[EnvelopeFields | None]
 
 
-def version_for(preview: int | None, is_designed: bool) -> int:
+def _version_for(claim: Claim) -> int:
     """The lowest that can hold the certificate, so that earlier releases read as many as they can."""
-    return VERSION if is_designed else 2 if preview is None else 3
+    if claim.is_designed or claim.is_semidefinite:
+        return 4
+    return 2 if claim.plant.preview is None else 3
 
 
 def to_fields(claim: Claim, findings: Findings) -> Fields:
@@ -74,7 +77,7 @@ def to_fields(claim: Claim, findings: Findings) -> Fields:
         constraints = ConstraintFields(rows=limits.rows, bounds=limits.bounds, functions=limits.functions)
     fields: Fields = {
         "format": FORMAT,
-        "version": version_for(plant.preview, claim.is_designed),
+        "version": _version_for(claim),
         "A": plant.A,
         "B": plant.B,
         "local": plant.local,
@@ -93,7 +96,8 @@ def to_fields(claim: Claim, findings: Findings) -> Fields:
     }
     if plant.preview is not None and (tables := findings.tables) is not None:
         fields.update({"preview": plant.preview, "S": tables.S, "K": tables.K})
-    if claim.is_designed:
+    if fields["version"] == 4:
+        fields["is_designed"] = claim.is_designed
         fields["envelope"] = cast(EnvelopeFields, asdict(claim.envelope)) if claim.envelope else None
     return fields
 
@@ -114,7 +118,7 @@ def from_fields(fields: Fields) -> tuple[Claim, Findings]:
             fields["P"],
             limits,
             fields["reach"],
-            "envelope" in fields,
+            fields.get("is_designed", False),
             envelope,
         ),
         Findings(ratio, fields["worst_modes"], fields["worst_state"], level, fields["penalties"], tables),

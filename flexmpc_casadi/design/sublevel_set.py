@@ -46,7 +46,7 @@ class LevelProof:
         self.windows, self.weights, self.epsilon, self.limits = windows, weights, epsilon, limits
         n, p = windows.plant.n, windows.plant.p
         on_x, on_u, on_du = np.split(limits.rows, [n, n + p], axis=1)
-        self._is_rate = on_du.any(axis=1)
+        self._is_rate, self._is_bounded = on_du.any(axis=1), windows.is_blind(on_x)
         self._previous_peaks = self._previous_input_peaks(on_du)
         # Rows on the state alone hold from j = 1, so they are read off the successor of (u_j, z_j).
         now = np.hstack([on_u + on_du, on_x @ windows.to_x])
@@ -75,7 +75,7 @@ class LevelProof:
         rollout = self.windows.roll_out(self.feedback(penalties), self.weights, self._signals)
         with np.errstate(invalid="ignore", over="ignore"):
             # Past step m the feedback starts afresh from x_m, where V may have grown.
-            own = rollout.peaks * np.sqrt(max(1.0, rollout.growth))
+            own = np.where(self._is_bounded, rollout.peaks * np.sqrt(max(1.0, rollout.growth)), np.inf)
             total = np.where(self._is_rate, own + np.maximum(own, self._previous_peaks), own)
         return rollout.ratio, Peaks(total / np.sqrt(1 - INTERIOR_MARGIN), own)
 

@@ -91,7 +91,7 @@ class AverageDecrease(LabelledPart):
         if certificate is not None and not hasattr(certificate, "holds"):
             raise TypeError("certificate must come from certify, design_weights or load_certificate")
         P = with_columns_as_rows(P)
-        weight = None if P is None else as_weight(P, "P", definite=True)
+        weight = None if P is None else as_weight(P, "P", definite=certificate is None)
         self._set(epsilon=epsilon, P=weight, V=V, alpha=alpha, certificate=certificate)
         self._keep_labels({"P": P})
 

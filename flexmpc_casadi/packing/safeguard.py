@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from contextlib import suppress
 
+import numpy as np
+
+from ..algorithm.stability.backup import BackupGains
 from ..algorithm.stability.certified_decrease import Safeguard
 from ..algorithm.stability.envelope import EnvelopeData
-from ..design.certificate import Certificate, backup_gains
+from ..design.certificate import Certificate, first_gains
 from ..design.envelope import Envelope, input_weight
 from ..design.for_controller import envelope_for, quadratic_costs, time_for_input
 from ..design.plant import hard_limits
 from ..errors import DesignError
+from ..model.validation import Array
 from ..problem.problem import Problem
-from ..solvers.feedback_rollout import Nominal
 from .problem_data import Values
 
 
@@ -21,8 +24,11 @@ def envelope_of(problem: Problem) -> Envelope | None:
     if not problem.is_designed:
         return None
     claim = _certificate(problem)._claim
-    has_use = problem.has_linear_dynamics and not problem.varying and (problem.rows or problem.has_targets)
-    if claim.envelope is None and has_use and len(claim.plant.A) == len(problem.modes):
+    has_use = problem.rows or problem.has_targets or claim.is_semidefinite
+    has_model = (
+        problem.has_linear_dynamics and not problem.varying and len(claim.plant.A) == len(problem.modes)
+    )
+    if claim.envelope is None and has_use and has_model:
         with suppress(DesignError):
             return envelope_for(
                 claim, quadratic_costs(problem.system, problem.costs), problem.limits, problem.horizon
@@ -37,19 +43,30 @@ def safeguard_values(problem: Problem, envelope: Envelope | None, fits: bool, ma
     has_time = fits and problem.is_safeguard
     share = time_for_input(claim, hard_limits(problem.limits, problem.n, problem.p)) if has_time else 1.0
     has_shape = claim.plant.B.shape == (len(problem.modes), problem.n, problem.p)
-    has_soft_rows = any(rows.soft for rows in problem.rows)
+    needs_slack = any(rows.soft for rows in problem.rows) or claim.is_semidefinite
     return {
         Safeguard.is_designed: problem.is_designed,
         Safeguard.is_optional: problem.is_safeguard,
         Safeguard.is_needed: bool(envelope and envelope.is_needed and not is_outdated),
         Safeguard.fits: fits,
-        Safeguard.always_has_envelope: problem.is_safeguard or has_soft_rows or (may_relax and not fits),
+        Safeguard.always_has_envelope: problem.is_safeguard or needs_slack or (may_relax and not fits),
         EnvelopeData.gain: envelope.gain if envelope else 0.0,
         EnvelopeData.decay: envelope.decay if envelope else 0.0,
         EnvelopeData.S: input_weight(claim.plant, claim.P, share) if problem.has_rate and has_shape else 0.0,
         EnvelopeData.input_decay: share,
-        Nominal.K: backup_gains(certificate) if has_shape and certificate.holds else 0.0,
+        BackupGains.first: first_gains(certificate) if has_shape and certificate.holds else 0.0,
+        BackupGains.by_phase: _gains_by_phase(problem) if fits and problem.backup_phases else 0.0,
     }
+
+
+def _gains_by_phase(problem: Problem) -> Array:
+    """Side by side. Every m steps the feedback starts afresh."""
+    order, stages, phases = problem.order, problem.length + 1, range(problem.backup_phases)
+    modes = problem.switched.mode_sequence(0, len(phases) + order) if len(problem.modes) > 1 else [0] * order
+    cycles = [_certificate(problem).gains(modes[phase : phase + order]) for phase in phases]
+    return np.hstack(
+        [cycles[(k + j - j % order) % len(phases)][j % order] for k in phases for j in range(stages)]
+    )
 
 
 def _certificate(problem: Problem) -> Certificate:

@@ -34,7 +34,8 @@ class Units:
         modes = [m if isinstance(m, LinearSystem) else m.linearize() for m in problem.modes[:_SAMPLE]]
         self.tangents = modes
         self._growth = _squared_powers(modes)
-        self._by_V = self._influence(problem.P.diagonal())
+        by_V = self._influence(problem.P.diagonal())
+        self._by_V = [size or median(filter(None, by_V)) for size in by_V]
         blank = np.zeros((problem.n, problem.p))
         self.B = np.array([m.B if isinstance(m, LinearSystem) else blank for m in problem.modes])
         self._reach = np.abs([*self.B, *(mode.B for mode in modes)]).max(axis=0).T.copy()

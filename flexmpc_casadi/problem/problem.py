@@ -25,6 +25,8 @@ from ..model.validation import MAX_HORIZON, Array, as_integer, shallow_copy
 from .constraint_functions import function_rows, if_traced
 from .structure import padded, require_moderate_size, signature
 
+_MOST_GAINS = 100_000
+
 
 class Parts(TypedDict):
     """The arguments of Problem. With their functions traced they can be pickled, lambdas or not."""
@@ -234,6 +236,14 @@ class Problem:
             and is_quadratic
             and self.preview is None
         )
+
+    @property
+    def backup_phases(self) -> int:
+        """For how many phases of the schedule that feedback is stored. At order 1 the mode tells it all."""
+        schedule = self.switched.schedule
+        phases = 1 if len(self.modes) == 1 else len(schedule) if isinstance(schedule, tuple) else 0
+        is_small = phases * self.length * self.n * self.p <= _MOST_GAINS
+        return phases if self.has_backup and self.order > 1 and is_small else 0
 
     @property
     def is_designed(self) -> bool:

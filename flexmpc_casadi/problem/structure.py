@@ -41,7 +41,7 @@ def signature(problem: Problem) -> Hashable:
         problem.timed_prices,
         problem.has_moving_path,
         tables,
-        problem.has_backup,
+        (problem.has_backup, problem.backup_phases),
     )
 
 

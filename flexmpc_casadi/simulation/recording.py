@@ -158,7 +158,7 @@ class Recording:
             return None
         if problem.V is None:
             with np.errstate(all="ignore"):
-                return np.einsum("ki,ki->k", deviations @ problem.P, deviations)
+                return np.einsum("ki,ki->k", deviations @ problem.P, deviations).clip(min=0)
         arguments = [deviations.T]
         if problem.q:
             # Before the first solve the carried inputs are those of the default reference.

@@ -184,7 +184,7 @@ class Run(PickledByName):
             rows["certified"] = f"{100 * int(self.certified.sum()) // len(self.certified)}% of the plans"
         if self.certified is not None and self.why_uncertified is not None and not self.certified.all():
             first = self.certified.argmin()
-            rows["first exception"] = f"at k = {self.solve_instants[first]}: {self.why_uncertified[first]}"
+            rows["why not"] = f"at k = {self.solve_instants[first]}: {self.why_uncertified[first]}"
         relaxed = self.solve_instants[self.statuses == "relaxed"]
         if relaxed.size:
             rows["no guarantee"] = f"{_counted(relaxed.size, 'relaxed plan')}, the first at k = {relaxed[0]}"

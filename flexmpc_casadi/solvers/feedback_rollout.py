@@ -6,7 +6,7 @@ from ..problem.instance import Instance
 from ..problem.sizes import INPUTS, STATES
 from ..problem.stage import Stage
 from ..program.flow import forward, procedure
-from ..program.state import State, Writes, per_mode, per_stage, single
+from ..program.state import State, Writes, per_stage, single
 from .interface import Solution
 
 
@@ -15,7 +15,7 @@ class Nominal(State, owner="algorithm.stability"):
 
     x = per_stage("the nominal states", STATES)
     u = per_stage("the nominal inputs", INPUTS)
-    K = per_mode("set from Python", INPUTS, STATES)
+    K = per_stage("the gains", INPUTS, STATES)
 
 
 class _ClosedLoop(State, private=True):

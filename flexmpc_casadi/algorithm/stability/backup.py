@@ -9,12 +9,12 @@ from __future__ import annotations
 
 import casadi as ca
 
-from ...problem.instance import Instance
-from ...problem.sizes import INPUTS
+from ...problem.problem import Problem
+from ...problem.sizes import INPUTS, STATES
 from ...problem.stage import Stage
-from ...program.flow import at, forward, local, procedure, when
+from ...program.flow import at, forward, local, otherwise, procedure, shift, when
 from ...program.logic import all_of, either
-from ...program.state import State, Writes, per_stage, single
+from ...program.state import Size, State, Writes, per_mode, per_stage, single
 from ...solvers.feedback_rollout import Nominal, roll_out_feedback
 from ..candidate import accept_if_feasible
 from ..check import Check, check_solution
@@ -22,6 +22,16 @@ from .envelope import EnvelopeData, norm
 
 # The mix stays this share inside, against rounding.
 _MARGIN = 1e-6
+
+
+_PHASED_GAINS = Size(Problem, lambda problem: problem.n * (problem.length + 1) * problem.backup_phases)
+
+
+class BackupGains(State):
+    """Those of the certificate's feedback. Set from Python by `safeguard_values`."""
+
+    first = per_mode("at the start of a cycle", INPUTS, STATES)
+    by_phase = single("for each phase of the schedule, those of all stages", INPUTS, _PHASED_GAINS)
 
 
 class _Mix(State, private=True):
@@ -62,11 +72,21 @@ def norm_after_one_step(stage: Stage, data: EnvelopeData) -> ca.MX:
 
 
 @procedure
-def _roll_out_mix(scaled: Instance, mix: Writes[_Mix]) -> None:
-    mix.approach = scaled.start_input
+def _roll_out_mix(stage: Stage, mix: Writes[_Mix]) -> None:
+    problem, mix.approach = stage.problem, stage.scaled.start_input
+    knows_modes = stage.given.phase > 0 if len(problem.modes) > 1 else True
+    with when(knows_modes if problem.backup_phases else False):
+        if problem.backup_phases:
+            shift(Nominal.K, BackupGains.by_phase, ca.fmax(stage.given.phase - 1, 0) * (problem.length + 1))
+    with otherwise():
+        forward(take_first_gain)
     forward(_mix_inputs)
     roll_out_feedback()
     check_solution()
+
+
+def take_first_gain(gains: BackupGains, nominal: Writes[Nominal]) -> None:
+    nominal.K = gains.first
 
 
 def _keep_users_inputs(check: Check, mix: Writes[_Mix]) -> None:

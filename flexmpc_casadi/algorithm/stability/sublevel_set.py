@@ -55,7 +55,7 @@ def find_sublevel_set(
     region: Writes[SublevelSet],
 ) -> None:
     problem, given, scaled = stage.problem, stage.given, stage.scaled
-    root_of_start = scaled.root_unit * ca.sqrt(scaled.initial_V)
+    root_of_start = scaled.root_unit * ca.sqrt(ca.fmax(scaled.initial_V, 0))
     usage, rates_allow, ruled_out = ca.MX(0), [ca.MX(1)], [ca.MX(0)]
     for rows in problem.hard_rows:
         span, bounds = problem.row_span(rows), stage.row_bounds(rows, loosest=True)

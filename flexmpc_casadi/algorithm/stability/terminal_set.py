@@ -49,6 +49,7 @@ from ..playback import Playback
 from ..target.reference import Reference
 from ..target.steady_state import Steady
 from ..target.validation import follow_schedule
+from .backup import take_first_gain
 from .certified_decrease import CertifiedDecrease, Safeguard, weigh_nothing
 from .pending import DecreaseStatus, History, Kind, Pending
 from .sublevel_set import CertificateData, SublevelSet
@@ -309,6 +310,7 @@ def _follow_last_long_plan(playback: Playback) -> None:
     shift(Nominal.x, LastLongPlan.x, playback.position)
     shift(Nominal.u, LastLongPlan.u, playback.position)
     forward(_rescale_nominal)
+    forward(take_first_gain)
     roll_out_feedback()
 
 
