@@ -15,7 +15,6 @@ from . import json_files
 from .certificate_summary import assumptions, summary
 from .claim import Claim, Findings, peaks, proof_feedback, reexamine
 from .disturbance_gain import disturbance_gain
-from .envelope import input_decay
 from .plant import Limits
 from .preview_proof import Tables
 from .saved_format import VERSION, Fields, from_fields, to_fields
@@ -215,12 +214,8 @@ def _rates(claim: Claim) -> tuple[float, float]:
     decay, peak = (1 - claim.epsilon) ** (1 / order), overshoot(claim.weights, claim.epsilon)
     if envelope is None:
         return decay, peak
-    if claim.holds_everywhere and claim.limits and claim.limits.has_rates(claim.plant.p):
-        decay = max(decay, (1 - input_decay(claim.limits, claim.plant.n, claim.plant.p) / 4) ** 2)
-    decay = max(decay, envelope.decay**2) if envelope.gain else decay
-    return decay, max(envelope.gain**2 / (1 - claim.epsilon), 1) * peak / decay ** (
-        order if envelope.gain else order - 1
-    )
+    decay = max(claim.contraction ** (2 / order), envelope.decay**2 if envelope.gain else 0.0)
+    return decay, max(envelope.gain**2 / (1 - claim.epsilon), 1) * peak / decay**order
 
 
 def why_no_level(certificate: Certificate, limits: Limits | None = None) -> str | None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import sqrt
 
 import numpy as np
 
@@ -56,6 +57,13 @@ class Claim:
             return False
         has_time = self.envelope is not None and len(self.weights) == 1
         return not limits.has_rates(plant.p) or (has_time and input_decay(limits, plant.n, plant.p) > 0)
+
+    @property
+    def contraction(self) -> float:
+        """Of the root of V over a cycle. Under rate bounds, a proof for all states must wait for the input."""
+        has_rates = self.holds_everywhere and self.limits and self.limits.has_rates(self.plant.p)
+        share = input_decay(self.limits, self.plant.n, self.plant.p) if has_rates else 1.0
+        return max(sqrt(1 - self.epsilon), 1 - share / 4 if share < 1 else 0.0)
 
     def windows(self, progress: bool = False) -> Windows:
         return Windows(self.plant, self.P, len(self.weights), progress)

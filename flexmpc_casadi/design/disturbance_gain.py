@@ -1,4 +1,4 @@
-"""How far bounded disturbances can push a loop without hard constraints. docs/guarantee.md has the proof."""
+"""How far bounded disturbances can push a loop without hard constraints. docs/proofs.md has the proof."""
 
 from __future__ import annotations
 
@@ -26,9 +26,10 @@ def disturbance_gain(claim: Claim, tables: Tables | None) -> float:
     in_one_step = np.maximum.accumulate(growth)[::-1]
     last_weight = min(weights[weights > 0][-1], 1.0)
 
-    contraction = np.sqrt(1 - claim.epsilon)
+    contraction = claim.contraction
+    loss = 1 - contraction**2 if contraction > np.sqrt(1 - claim.epsilon) else claim.epsilon
     per_cycle = np.maximum(in_average / last_weight, in_one_step).sum()
-    at_starts = max(per_cycle * (1 + contraction) / claim.epsilon, growth[:-1].sum() / SURPRISE)
+    at_starts = max(per_cycle * (1 + contraction) / loss, growth[:-1].sum() / SURPRISE)
     if claim.envelope:
         # A cycle's threshold may be the envelope, which follows the miss of up to m steps in open loop.
         at_starts = max(at_starts, (claim.envelope.gain * growth.sum() + per_cycle) / contraction)

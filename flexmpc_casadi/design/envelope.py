@@ -1,7 +1,7 @@
 """The envelope below which V need not fall, chosen so that the user's own MPC stays within it.
 
 Near the reference that MPC is a linear feedback. If it converges, the envelope's gain is above the sum of its
-responses to a disturbance, so the ADC never acts there. docs/guarantee.md has the proof.
+responses to a disturbance, so the ADC never acts there. docs/proofs.md has the proof.
 """
 
 from __future__ import annotations

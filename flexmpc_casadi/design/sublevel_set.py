@@ -1,7 +1,7 @@
 """The level c: from every state with V(x) <= c the constrained problem is feasible, at any horizon.
 
 A linear feedback that meets the decrease constraint is a feasible plan wherever it respects the
-limits. The level is that of the best such feedback found; docs/certificates.md has the proof.
+limits. The level is that of the best such feedback found; docs/proofs.md has the proof.
 """
 
 from __future__ import annotations
