@@ -60,7 +60,7 @@ def table_peaks(weights: Array, epsilon: float, P: Array, limits: Limits, tables
     """The most that states and K take of each limit from V(x_0) <= 1, whichever inputs keep the decrease.
 
     A cycle that is still running at step j has had V > b at all steps before, so it has spent more than
-    b sum_{k<j} w_k, and x_j' S[j] x_j is at most the rest of b. docs/certificates.md has the proof.
+    b sum_{k<j} w_k, and x_j' S[j] x_j is at most the rest of b. docs/proofs.md has the proof.
     """
     p, n = tables.K.shape[2:]
     on_x, on_u = limits.rows[:, :n], limits.rows[:, n : n + p]
