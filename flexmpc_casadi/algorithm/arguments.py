@@ -90,5 +90,14 @@ class Arguments(State, owner="algorithm", packed=True):
         )
 
 
+# By the name of each optional signal, its field and its flag.
+SIGNALS = {
+    "x_ref": (Arguments.x_ref, Arguments.has_x_ref),
+    "u_ref": (Arguments.u_ref, Arguments.has_u_ref),
+    "y_ref": (Arguments.y_ref, Arguments.has_y_ref),
+    "d": (Arguments.d, Arguments.has_d),
+}
+
+
 def is_mode(problem: Problem, mode: ca.MX) -> ca.MX:
     return all_of(mode >= 0, mode < len(problem.modes), equal(mode, ca.floor(mode)))

@@ -40,7 +40,8 @@ class Tables:
 def proven_ratio(plant: Plant, weights: Array, P: Array, tables: Tables) -> float:
     """The largest x' S[0, i] x / x'Px, rounding included; inf unless all inequalities of Tables hold."""
     S, K = tables.S, tables.K
-    if not np.array_equal(S, S.swapaxes(2, 3)) or (plant.gains is not None and not _has_gains(plant, K)):
+    has_gains = plant.gains is None or (K[:, :, None] == plant.gains[plant.automaton.edges[0]]).all()
+    if not (np.array_equal(S, S.swapaxes(2, 3)) and has_gains):
         return np.inf
     for j, weight in enumerate(np.append(0.0, weights)):
         if not _step_holds(plant, weight * P, S, K, j):
@@ -99,11 +100,6 @@ def _step_holds(plant: Plant, stage: Array, S: Array, K: Array, j: int) -> bool:
     sizes = sizes.clip(min=_TINY)[:, None, :, None]
     scaled = excess / sizes / sizes.swapaxes(2, 3) + precision(plant) * np.eye(plant.n)
     return not largest_eigenvalues(scaled.reshape(-1, plant.n, plant.n)).any()
-
-
-def _has_gains(plant: Plant, K: Array) -> bool:
-    assert plant.gains is not None
-    return bool((K[:, :, None] == plant.gains[plant.automaton.edges[0]]).all())
 
 
 def _root_diagonal(S: Array) -> Array:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..model.constraint_set import ConstraintSet, path_parameters
 from ..model.constraints import Constraints
-from ..model.decrease import AverageDecrease, lyapunov_matrix, traced_decrease
+from ..model.decrease import AverageDecrease, traced_decrease
 from ..model.labels import PER_INPUT, PER_STATE, aligned, aligned_with
 from ..model.switched import SwitchedSystem, as_switched
 from ..model.systems import LinearSystem, System
@@ -148,12 +148,7 @@ def _problem(system: SwitchedSystem, decrease: AverageDecrease, limits: Constrai
     for j in range(length):
         states.append(step(modes[j], states[j] + x_0, U[:, j] + u_0) - x_0)
 
-    def V(x: ca.MX, ahead: ca.MX) -> ca.MX:
-        if decrease.V is None:
-            return ca.bilin(ca.DM(lyapunov_matrix(decrease, n)), x, x)
-        return decrease._own(decrease.V, x, ahead)
-
-    carried = ca.reshape(carried, p, q)
+    carried, V = ca.reshape(carried, p, q), decrease._lyapunov
     initial = V(start, carried)
     average = sum(float(w) * V(states[j], U[:, j : j + q]) for j, w in enumerate(decrease.weights, start=1))
     if decrease.alpha is None:

@@ -8,7 +8,7 @@ from typing import get_args
 import casadi as ca
 import numpy as np
 
-from ..algorithm.arguments import NO_GUESS, Arguments
+from ..algorithm.arguments import NO_GUESS, SIGNALS, Arguments
 from ..algorithm.kalman_filter import Estimate
 from ..algorithm.playback import Playback
 from ..control.blueprint import Blueprint
@@ -26,20 +26,7 @@ from .derivatives import derivatives
 
 Inputs = FunctionInput | Collection[FunctionInput]
 
-_OPTIONAL_FIELDS = {
-    "x_ref": Arguments.x_ref,
-    "u_ref": Arguments.u_ref,
-    "y_ref": Arguments.y_ref,
-    "d": Arguments.d,
-    "parameters": ProblemData.model_parameters,
-    **WEIGHT_FIELDS,
-}
-_FLAGS = {
-    "x_ref": Arguments.has_x_ref,
-    "u_ref": Arguments.has_u_ref,
-    "y_ref": Arguments.has_y_ref,
-    "d": Arguments.has_d,
-}
+_NUMBER_FIELDS = {"parameters": ProblemData.model_parameters, **WEIGHT_FIELDS}
 
 
 class Graph:
@@ -125,8 +112,8 @@ class Graph:
             if name == "modes":
                 self.declare_modes()
             else:
-                self._declare(name, _OPTIONAL_FIELDS[name])
-        for argument, flag in _FLAGS.items():
+                self._declare(name, SIGNALS[name][0] if name in SIGNALS else _NUMBER_FIELDS[name])
+        for argument, (_, flag) in SIGNALS.items():
             self.values[flag] = ca.MX(float(argument in names))
         if problem.system._rest and "x_ref" not in names:
             for field, value in zip((Arguments.x_ref, Arguments.u_ref), problem.system._rest, strict=True):

@@ -79,10 +79,7 @@ def parametric_nlp(blueprint: Blueprint) -> ParametricNLP:
             Instance.start_input: graph[Playback.last_input] - u_ref,
         }
         if problem.system._rest:
-            graph.values |= {
-                Parameters.x_ref: graph.held(x_ref),
-                Parameters.x_ref_successor: graph.held(x_ref),
-            }
+            graph.values[Parameters.x_ref] = graph.values[Parameters.x_ref_successor] = graph.held(x_ref)
             graph.values[Parameters.u_ref] = graph.held(u_ref)
         if problem.decrease:
             graph.values[Goal.target] = problem.decrease._allowed(

@@ -107,27 +107,8 @@ class Constraints(ScheduledPart):
         path_parameters: Signal | None = None,
         soft: float | None = None,
     ) -> None:
-        self._take(
-            {
-                "u_min": u_min,
-                "u_max": u_max,
-                "x_min": x_min,
-                "x_max": x_max,
-                "du_min": du_min,
-                "du_max": du_max,
-                "y_min": y_min,
-                "y_max": y_max,
-                "C": C,
-                "D": D,
-                "state_polytope": state_polytope,
-                "input_polytope": input_polytope,
-                "output_polytope": output_polytope,
-                "terminal_set": terminal_set,
-                "path": path,
-                "path_parameters": path_parameters,
-                "soft": soft,
-            }
-        )
+        given = locals()
+        self._take({name: given[name] for name in Constraints.__annotations__ if name in given})
 
     def _take(self, given: Mapping[str, object]) -> None:
         now = {**vars(self), **given}
@@ -151,10 +132,6 @@ class Constraints(ScheduledPart):
             # The outputs of a C of one's own have no names.
             if name in self._LAYOUTS and (now["C"] is None or name not in BOXES["y"]):
                 self._keep_labels({name: _matrix_of(value) if name in _POLYTOPES else value})
-
-    def __repr__(self) -> str:
-        given = (name for name, part in self._arguments().items() if part is not None)
-        return f"Constraints({', '.join(given)})"
 
     def _take_box(self, letter: str, lower: object, upper: object, given: Mapping[str, object]) -> None:
         names = BOXES[letter]

@@ -26,6 +26,7 @@ from .validation import Array, as_array, as_weight, spread, weight_matrix
 
 PRICES = ("state_l1", "input_l1")
 WEIGHTS = ("Q", "R", *PRICES, "input_rate", "terminal")
+TERMS = ("Q", "R", "output", "input_rate", "terminal", "stage", *PRICES)
 
 
 class Cost(ScheduledPart):
@@ -83,18 +84,8 @@ class Cost(ScheduledPart):
         terminal: Numbers | StateFunction | None = None,
         stage: StateInputFunction | None = None,
     ) -> None:
-        self._take(
-            {
-                "Q": Q,
-                "R": R,
-                "output": output,
-                "input_rate": input_rate,
-                "terminal": terminal,
-                "stage": stage,
-                "state_l1": state_l1,
-                "input_l1": input_l1,
-            }
-        )
+        given = locals()
+        self._take({name: given[name] for name in TERMS})
 
     def _take(self, given: Mapping[str, object]) -> None:
         for name, term in given.items():
@@ -110,9 +101,6 @@ class Cost(ScheduledPart):
                 term = with_columns_as_rows(term)
                 self._set(**{name: as_weight(term, name)})
             self._keep_labels({name: term})
-
-    def __repr__(self) -> str:
-        return f"Cost({', '.join(name for name, term in self._arguments().items() if term is not None)})"
 
 
 def cost_of(cost: Cost, system: System) -> Cost:

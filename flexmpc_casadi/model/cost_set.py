@@ -5,14 +5,23 @@ from __future__ import annotations
 from itertools import compress
 from operator import attrgetter, is_not
 
-from .cost import PRICES, WEIGHTS, Cost, cost_of, cost_weights, in_states, price_timetables, traced_cost
+from .cost import (
+    PRICES,
+    TERMS,
+    WEIGHTS,
+    Cost,
+    cost_of,
+    cost_weights,
+    in_states,
+    price_timetables,
+    traced_cost,
+)
 from .systems import System
 from .timetables import Timetable
 from .validation import Array
 
 _FUNCTIONS = ("stage", "terminal")
-_TERMS = (*WEIGHTS, "output", "stage")
-_terms_of = attrgetter(*_TERMS)
+_terms_of = attrgetter(*TERMS)
 
 
 class CostSet:
@@ -44,7 +53,7 @@ class CostSet:
         listed = [cost_of(cost, system) for cost in costs]
         if earlier and len(earlier.listed) != len(listed):
             earlier = None
-        changed = _changed_terms(listed, earlier.listed) if earlier else set(_TERMS)
+        changed = _changed_terms(listed, earlier.listed) if earlier else set(TERMS)
         if earlier and changed.isdisjoint(_FUNCTIONS):
             self._functions = earlier._functions
         else:
@@ -97,5 +106,5 @@ def _changed_terms(costs: list[Cost], earlier: list[Cost]) -> set[str]:
     """Parts are frozen, so a term that is the same object holds the same numbers."""
     changed: set[str] = set()
     for place, cost in enumerate(costs):
-        changed.update(compress(_TERMS, map(is_not, _terms_of(cost), _terms_of(earlier[place]))))
+        changed.update(compress(TERMS, map(is_not, _terms_of(cost), _terms_of(earlier[place]))))
     return changed

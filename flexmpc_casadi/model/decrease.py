@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from .labels import STATE_WEIGHT, LabelledPart, Layout, with_columns_as_rows
-from .tracing import require_zero_at_origin, trace
+from .tracing import probe, trace
 from .types import Numbers, StateFunction, StateInputFunction, Symbolic
 from .validation import MAX_HORIZON, Array, as_integer, as_positive, as_vector, as_weight, weight_matrix
 
@@ -132,11 +132,13 @@ class AverageDecrease(LabelledPart):
             inputs[:, j : j + self.q] if self.q and inputs is not None else None
             for j in range(self.order + 1)
         ]
-        terms = [w * self._level(columns[:, j], windows[j]) for j, w in enumerate(self.weights.tolist(), 1)]
+        terms = [
+            w * self._lyapunov(columns[:, j], windows[j]) for j, w in enumerate(self.weights.tolist(), 1)
+        ]
         average: Symbol = sum(terms[1:], terms[0])
         return average - self._allowed(columns[:, 0], carried)
 
-    def _level(self, x: Symbol, window: Symbolic | Numbers | None) -> Symbol:
+    def _lyapunov(self, x: Symbol, window: Symbolic | Numbers | None) -> Symbol:
         if self.V is None:
             return ca.bilin(ca.DM(lyapunov_matrix(self, x.numel())), x, x)
         return self._own(self.V, x, window)
@@ -144,8 +146,8 @@ class AverageDecrease(LabelledPart):
     def _allowed(self, x: Symbol, window: Symbolic | Numbers | None) -> Symbol:
         """V - alpha."""
         if self.alpha is None:
-            return (1 - (self.epsilon or 0)) * self._level(x, window)
-        return self._level(x, window) - self._own(self.alpha, x, window)
+            return (1 - (self.epsilon or 0)) * self._lyapunov(x, window)
+        return self._lyapunov(x, window) - self._own(self.alpha, x, window)
 
     def _own(self, function: Callable[..., object], x: Symbol, window: Symbolic | Numbers | None) -> Symbol:
         return cast(Symbol, function(x, window) if self.q else function(x))
@@ -173,13 +175,15 @@ def traced_decrease(decrease: AverageDecrease, n: int, p: int) -> AverageDecreas
     for name in ("V", "alpha"):
         if (function := getattr(decrease, name)) is not None:
             traced[name] = trace(function, name, shapes, 1)
-            require_zero_at_origin(traced[name], name, "subtract its value there")
-            _require_positive(traced[name], name)
+            _require_definite(traced[name], name)
     return decrease._replaced(**traced) if traced else decrease
 
 
-def _require_positive(function: ca.Function, name: str) -> None:
-    """A probe along each axis, which catches a wrong sign or a forgotten state."""
+def _require_definite(function: ca.Function, name: str) -> None:
+    """A probe at the origin and along each axis, which catches a wrong sign or a forgotten state."""
+    if np.abs(at_origin := probe(function, name)).max() > 1e-9:
+        got = np.array2string(at_origin, precision=3)
+        raise ValueError(f"{name} must be 0 at the origin, got {got}; subtract its value there")
     n = function.numel_in(0)
     for x in 0.1 * np.vstack([np.eye(n), -np.eye(n)]):
         if not (value := float(function(x, *[0] * (function.n_in() - 1)))) > 0:

@@ -25,9 +25,8 @@ def mode_function(mode: System) -> tuple[ca.Function, Array]:
     if not isinstance(mode, LinearSystem):
         return vars(mode)["f"], vars(mode)["parameters"]
     x, u = ca.MX.sym("x", mode.n_states), ca.MX.sym("u", mode.n_inputs)
-    return ca.Function("f", [x, u, ca.MX.sym("none", 0)], [ca.DM(mode.A) @ x + ca.DM(mode.B) @ u]), np.zeros(
-        0
-    )
+    successor = ca.DM(mode.A) @ x + ca.DM(mode.B) @ u
+    return ca.Function("f", [x, u, ca.MX.sym("none", 0)], [successor]), np.zeros(0)
 
 
 class Equilibria:

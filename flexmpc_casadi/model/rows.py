@@ -97,16 +97,9 @@ def _split_by_feedthrough(
         ("x", ~direct, matrix[:, :n]),
         ("xu", direct, matrix),
     )
-    return [
-        LinearRows(
-            f"{name}_{signal}",
-            signal,
-            full[rows],
-            None if lower is None else lower[rows],
-            upper[rows],
-            soft,
-            entries=rows,
-        )
-        for signal, rows, full in parts
-        if rows.any()
-    ]
+    groups = []
+    for signal, rows, full in parts:
+        if rows.any():
+            bounds = None if lower is None else lower[rows], upper[rows]
+            groups.append(LinearRows(f"{name}_{signal}", signal, full[rows], *bounds, soft, entries=rows))
+    return groups

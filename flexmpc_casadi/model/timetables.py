@@ -36,12 +36,8 @@ class ScheduledPart(LabelledPart):
     def _with_sizes(self, sizes: Mapping[str, int]) -> Self:
         """Each column that is not as long as its vector becomes a table."""
         for name, size in sizes.items():
-            value = getattr(self, name) if size == 1 else None
-            if (
-                value is not None
-                and name not in self._columns
-                and getattr(value, "ndim", 0) == 1 < value.size
-            ):
+            value = getattr(self, name)
+            if size == 1 and name not in self._columns and getattr(value, "ndim", 0) == 1 < value.size:
                 raise ValueError(
                     f"{name} must be a scalar or have 1 entries, got {value.size}; "
                     "for one value per step, pass a column: values[:, None]"
@@ -51,6 +47,10 @@ class ScheduledPart(LabelledPart):
         flat = (name for name in self._columns if getattr(self, name).size != sizes[name])
         tables = {name: getattr(self, name).reshape(-1, 1) for name in flat}
         return self._replaced(**tables) if tables else self
+
+    def __repr__(self) -> str:
+        given = (name for name, part in self._arguments().items() if part is not None)
+        return f"{type(self).__name__}({', '.join(given)})"
 
 
 @dataclass(frozen=True, eq=False)

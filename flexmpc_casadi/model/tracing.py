@@ -81,13 +81,6 @@ def probe(
     return results[0].reshape(-1)
 
 
-def require_zero_at_origin(function: ca.Function, name: str, fix: str) -> None:
-    """Refuse a function that does not vanish at the origin."""
-    value = probe(function, name)
-    if np.abs(value).max() > 1e-9:
-        raise ValueError(f"{name} must be 0 at the origin, got {np.array2string(value, precision=3)}; {fix}")
-
-
 def uses_absolute_value(function: ca.Function) -> bool:
     """Whether fabs or norm_1 occurs in the function or in one that it calls."""
     return any(

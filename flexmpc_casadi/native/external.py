@@ -86,12 +86,8 @@ class External:
         return ca.external("flexmpc_solver", library._name, options)
 
     def _stretch(self, field: Field | None) -> tuple[int, int]:
-        layout = self._program.layout
-        return (
-            (-1, 1)
-            if field is None
-            else (self._program.offsets[field], layout.size(field) * layout.count(field))
-        )
+        layout, offsets = self._program.layout, self._program.offsets
+        return (-1, 1) if field is None else (offsets[field], layout.size(field) * layout.count(field))
 
 
 def _joined(stretches: Iterable[tuple[int, int]]) -> list[tuple[int, int]]:

@@ -6,7 +6,7 @@ from string import Template
 
 import casadi as ca
 
-from .scalar_code import OP_EITHER, OPERATIONS, Result, simplified
+from .scalar_code import OP_EITHER, OPERATIONS, scalar_statements
 from .source import template
 
 # These need only math.h. They treat NaN as CasADi does, so that a loop diverges at the same step with and
@@ -29,24 +29,13 @@ def nonlinear_code(f: ca.Function) -> tuple[str, list[float]]:
 
 def moving_statements(f: ca.Function) -> tuple[list[str], list[float]]:
     """The same as statements, which read `x`, `u` and `numbers`, and then assign `x`."""
-    lines, stores = [], []
     constants: list[float] = []
-    names: dict[Result | None, str] = {}
-    for k, (operation, operands) in simplified(f).items():
-        if operation == ca.OP_OUTPUT:
-            stores.append(f"x[{f.instruction_output(k)[1]}] = {names[operands[0]]};")
-            continue
-        if operation == ca.OP_CONST:
-            value = f"numbers[{f.numel_in(2) + len(constants)}]"
-            constants.append(f.instruction_constant(k))
-        elif operation == ca.OP_INPUT:
-            argument, entry = f.instruction_input(k)
-            value = f"{('x', 'u', 'numbers')[argument]}[{entry}]"
-        else:
-            value = _OPERATIONS[operation].format(*(names[operand] for operand in operands))
-        lines.append(f"const double a{k} = {value};")
-        names[k, 0] = f"a{k}"
-    return lines + stores, constants
+
+    def as_data(value: float) -> str:
+        constants.append(value)
+        return f"numbers[{f.numel_in(2) + len(constants) - 1}]"
+
+    return scalar_statements(f, ("x", "u", "numbers"), ("x",), _OPERATIONS, as_data), constants
 
 
 def linear_code(n: int, p: int) -> str:

@@ -7,7 +7,7 @@ copies every operand, and multiplies matrices in an order that compilers do not 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import permutations
 from typing import NamedTuple
 
@@ -112,7 +112,13 @@ def literal(value: float) -> str:
     return f"(-{text})" if value < 0 else text
 
 
-def scalar_statements(function: ca.Function, inputs: Sequence[str], outputs: Sequence[str]) -> list[str]:
+def scalar_statements(
+    function: ca.Function,
+    inputs: Sequence[str],
+    outputs: Sequence[str],
+    operations: Mapping[int, str] = OPERATIONS,
+    constant: Callable[[float], str] = literal,
+) -> list[str]:
     """Statements that read the arrays `inputs` and, after all reading, assign the arrays `outputs`."""
     lines, stores = [], []
     names: dict[Result | None, str] = {}
@@ -121,13 +127,13 @@ def scalar_statements(function: ca.Function, inputs: Sequence[str], outputs: Seq
             result, entry = function.instruction_output(k)
             stores.append(f"{outputs[result]}[{entry}] = {names[operands[0]]};")
         elif operation == ca.OP_CONST:
-            names[k, 0] = literal(function.instruction_constant(k))
+            names[k, 0] = constant(function.instruction_constant(k))
         else:
             if operation == ca.OP_INPUT:
                 argument, entry = function.instruction_input(k)
                 value = f"{inputs[argument]}[{entry}]"
             else:
-                value = OPERATIONS[operation].format(*(names[operand] for operand in operands))
+                value = operations[operation].format(*(names[operand] for operand in operands))
             lines.append(f"const double a{k} = {value};")
             names[k, 0] = f"a{k}"
     return lines + stores

@@ -142,7 +142,10 @@ class _ProgramWriter:
         if not kernel.writes:
             return []
         if statement not in self.names:
-            lines = self._sweep(statement) if isinstance(statement, Sweep) else self._once(kernel)
+            if isinstance(statement, Sweep):
+                lines = self._sweep(statement)
+            else:
+                lines = self._arithmetic(kernel, [*map(_whole, kernel.reads)], [*map(_whole, kernel.writes)])
             self.define(self._name(statement, kernel.function.name()), lines)
         return [f"{self.names[statement]}(w);"]
 
@@ -208,9 +211,6 @@ class _ProgramWriter:
         self.names[key] = f"{stem}_{taken}"
         return self.names[key]
 
-    def _once(self, kernel: Kernel) -> list[str]:
-        return self._arithmetic(kernel, [*map(_whole, kernel.reads)], [*map(_whole, kernel.writes)])
-
     def _sweep(self, sweep: Sweep) -> list[str]:
         kernel, size = sweep.kernel, self.layout.size
         # Local copies of small carried values let the compiler keep them in machine registers.
@@ -222,21 +222,16 @@ class _ProgramWriter:
         is_backward = isinstance(sweep, Backward)
         order = "stages - 1; stage >= 0; --stage" if is_backward else "0; stage < stages; ++stage"
         arithmetic = self._arithmetic(kernel, inputs, outputs)
+        copies = [(f"for (int i = 0; i < {size(f)}; ++i)", name, _member(f)) for f, name in local.items()]
         return [
             f"const int stages = {self._stages(sweep)};",
             *(f"double {name}[{size(f)}];" for f, name in local.items()),
-            *(
-                f"for (int i = 0; i < {size(f)}; ++i) {name}[i] = {_member(f)}[i];"
-                for f, name in local.items()
-            ),
+            *(f"{loop} {name}[i] = {member}[i];" for loop, name, member in copies),
             f"for (int stage = {order}) {{",
             *(["  const double place[1] = {(double)stage};"] if _mentions(arithmetic, "place") else []),
             *_indented(arithmetic),
             "}",
-            *(
-                f"for (int i = 0; i < {size(f)}; ++i) {_member(f)}[i] = {name}[i];"
-                for f, name in local.items()
-            ),
+            *(f"{loop} {member}[i] = {name}[i];" for loop, name, member in copies),
         ]
 
     def _address(self, field: Field) -> str:

@@ -11,10 +11,10 @@ from ..algorithm.kalman_filter import Filter
 from ..design.stabilisability import slowest_fixed_eigenvalue
 from ..model.observer import Observer
 from ..model.switched import disturbance_matrices, output_matrices
-from ..model.systems import LinearSystem
 from ..model.validation import Array
 from ..problem.problem import Problem
 from ..program.state import Field
+from .steady_states import stacks_of
 
 # A direction counts as a load if at least this share of it shows in the outputs at rest.
 _VISIBLE = 1e-4
@@ -32,11 +32,10 @@ def filter_values(problem: Problem, observer: Observer) -> tuple[dict[Field, Arr
     """The contents of Filter, and the effect of its loads on the state."""
     from scipy.linalg import block_diag
 
-    modes = [mode for mode in problem.modes if isinstance(mode, LinearSystem)]
-    A, B = np.array([mode.A for mode in modes]), np.array([mode.B for mode in modes])
+    A, B = stacks_of(problem)
     C, E = output_matrices(problem.system, "OutputFeedback"), disturbance_matrices(problem.switched)
     schedule = problem.switched.schedule
-    period = schedule if isinstance(schedule, tuple) else tuple(range(len(modes)))
+    period = schedule if isinstance(schedule, tuple) else tuple(range(len(A)))
     _require_detectable(A, C, period, "add a sensor that sees it")
 
     n, count, units = problem.n, problem.n_integrating, _natural_units(A, B, C)
@@ -157,7 +156,7 @@ def _default_noises(A: Array, B: Array, C: Array, units: tuple[Array, Array]) ->
     for _ in range(_STEPS - 1):
         spread = (calmed @ spread @ calmed.swapaxes(1, 2)).mean(axis=0) + process
     variances = np.einsum("mij,jk,mik->i", C, spread, C) / len(C)
-    return process, np.diag(_MEASUREMENT_NOISE**2 * np.where(variances > 0, variances, 1))
+    return process, np.diag(_MEASUREMENT_NOISE**2 * _or_one(variances))
 
 
 def _steady_filter(

@@ -29,7 +29,7 @@ _TIMED_INPUTS = Size(Problem, lambda problem: problem.p * ("input_l1" in problem
 
 
 class ProblemData(State):
-    """Set from Python by `solvers/values.py`. No kernel assigns them.
+    """Set from Python by `packing/problem_data.py`. No kernel assigns them.
 
     What the dual method keeps between solves depends on the fields up to `weight`, and on no later one.
     """

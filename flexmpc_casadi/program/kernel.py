@@ -96,7 +96,7 @@ def state_arguments(
 
 def require_access(module: str, user: str, group: type[State], writes: bool) -> None:
     """Refuse code of `module` what belongs to another part."""
-    if (writes or group.is_private) and not group.is_owned_by(module):
+    if (writes or group.is_private) and not f"{module}.".startswith(f"{group.owner}."):
         kind = "private to" if group.is_private else "assigned only by"
         raise AccessError(f"{user} in {module} may not use {group.__name__} so: it is {kind} {group.owner}")
 

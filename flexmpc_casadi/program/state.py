@@ -109,10 +109,6 @@ class State:
     def __init__(self, scope: Scope, is_writable: bool = False) -> None:
         vars(self).update(scope=scope, is_writable=is_writable)
 
-    @classmethod
-    def is_owned_by(cls, module: str) -> bool:
-        return f"{module}.".startswith(f"{cls.owner}.")
-
     # Hidden from mypy, which would otherwise accept an assignment to any name.
     if not TYPE_CHECKING:
 

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from functools import cache
 
 import casadi as ca
 
@@ -167,17 +168,13 @@ def resumption(name: str, request: int) -> str:
     return f"{name}_after_{request:d}"
 
 
+@cache
 def ending(exit: int | None) -> Once:
     """The statement that clears this exit, or any."""
-    if exit not in _ENDINGS:
-        trace = KernelTrace(Layout(1, 1, Flow.exit, scalar_code=True), False, {})
-        pending = trace.read(Flow.exit)
-        trace.write(Flow.exit, 0 if exit is None else either(equal(pending, exit), 0, pending))
-        _ENDINGS[exit] = Once(trace.kernel("clear_exit"))
-    return _ENDINGS[exit]
-
-
-_ENDINGS: dict[int | None, Once] = {}
+    trace = KernelTrace(Layout(1, 1, Flow.exit, scalar_code=True), False, {})
+    pending = trace.read(Flow.exit)
+    trace.write(Flow.exit, 0 if exit is None else either(equal(pending, exit), 0, pending))
+    return Once(trace.kernel("clear_exit"))
 
 
 def _continuations(body: Body) -> Iterator[tuple[int, Body]]:

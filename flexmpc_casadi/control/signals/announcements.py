@@ -186,15 +186,13 @@ class Announcer:
     def _sequence(self, k: int, count: int, request: Request) -> np.ndarray:
         """The modes from k on; with a limited preview, their guess."""
         problem = self.problem
-        if request.modes is not None and not problem.has_limited_preview:
-            return request.modes
-        if problem.has_limited_preview and problem.switched.schedule is None:
-            if problem.preview and request.modes is None:
-                raise ValueError(
-                    f"modes is needed: give the {problem.preview} known mode(s) from this step on"
-                )
-            return np.full(count, NO_GUESS)
-        return problem.switched.mode_sequence(k, count)
+        if not problem.has_limited_preview:
+            return problem.switched.mode_sequence(k, count) if request.modes is None else request.modes
+        if problem.switched.schedule is not None:
+            return problem.switched.mode_sequence(k, count)
+        if problem.preview and request.modes is None:
+            raise ValueError(f"modes is needed: give the {problem.preview} known mode(s) from this step on")
+        return np.full(count, NO_GUESS)
 
     def _stage_data(self, k: int, modes: np.ndarray) -> Feeds:
         """`modes` has one for each stage of all steps."""

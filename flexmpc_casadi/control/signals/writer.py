@@ -7,7 +7,7 @@ from typing import TypeVar, cast
 
 import numpy as np
 
-from ...algorithm.arguments import Arguments
+from ...algorithm.arguments import SIGNALS, Arguments
 from ...model.labels import PER_INPUT, PER_OUTPUT, aligned, as_input, as_state
 from ...model.reference import Trajectory
 from ...model.types import Numbers, Signal
@@ -136,13 +136,8 @@ class ArgumentWriter:
             Arguments.phase: announcement.phases,
             **announcement.tables,
         }
-        for field, flag, rows in (
-            (Arguments.x_ref, Arguments.has_x_ref, announcement.x_ref),
-            (Arguments.u_ref, Arguments.has_u_ref, announcement.u_ref),
-            (Arguments.y_ref, Arguments.has_y_ref, announcement.y_ref),
-            (Arguments.d, Arguments.has_d, announcement.d),
-        ):
-            if rows is not None:
+        for name, (field, flag) in SIGNALS.items():
+            if (rows := getattr(announcement, name)) is not None:
                 feeds |= {field: rows, flag: given}
         return feeds | {Arguments.is_trajectory: given} if announcement.is_trajectory else feeds
 

@@ -114,11 +114,7 @@ def _set_up_stage_vectors(stage: Stage, goal: Goal, shape: Shape, lq: Writes[LqD
         lq.affine_term = affine_term_of(stage, shape)
         if stage.problem.has_rate:
             lq.is_affine = any_of(lq.is_affine, largest(ca.fabs(lq.affine_term[shape.n :])) > 0)
-    _set_up_rows(stage, goal, shape, lq)
-
-
-def _set_up_rows(stage: Stage, goal: Goal, shape: Shape, lq: Writes[LqData]) -> None:
-    """Soft rows and l1 terms belong to the cost, and go with it."""
+    # Soft rows and l1 terms belong to the cost, and go with it.
     l1 = {signal: goal.wants_cost * weight for signal, weight in stage.l1_weights().items()}
     masks, limits, penalties = [], [], []
     for block in shape.blocks:

@@ -93,7 +93,7 @@ def prepare_sensitivity(problem: Problem, solved: KktPoint, preparation: Writes[
             _factor_convex()
         else:
             factor_with_exact_hessian(_factor_local)
-        preparation.is_due, preparation.compliance = (False, 0)
+        preparation.is_due, preparation.compliance = False, 0
         if problem.decrease:
             with when(solved.multiplier > 0):
                 forward(_push_on_average)
