@@ -3,13 +3,10 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
-from .types import Numbers
 from .validation import Array, as_positive
 
 _RANK_TOLERANCE = 1e-10
@@ -26,28 +23,22 @@ class ForeignSystem(Protocol):
         """
 
 
-@dataclass(frozen=True)
-class Realisation:
-    """`sampling_time` is that at which a continuous model is to be sampled; a discrete one has `dt`."""
-
-    A: Numbers
-    B: Numbers
-    C: Numbers | None
-    names: dict[str, Sequence[str] | None]
-    dt: float | None = None
-    sampling_time: float | None = None
-
-
-def realised(sys: ForeignSystem, dt: float | None) -> Realisation:
-    """See ``LinearSystem.from_statespace``."""
+def realised(sys: ForeignSystem) -> dict[str, Any]:
+    """Its matrices and names, as arguments of LinearSystem."""
     A, B, C, D = _matrices(sys)
     keeps_outputs = C is not None and not np.any(D)
-    names = {
+    return {
+        "A": A,
+        "B": B,
+        "C": C if keeps_outputs else None,
         "state_names": getattr(sys, "state_labels", None) if hasattr(sys, "A") else None,
         "input_names": getattr(sys, "input_labels", None),
         "output_names": getattr(sys, "output_labels", None) if keeps_outputs else None,
     }
-    parts = A, B, C if keeps_outputs else None, names
+
+
+def time_base(sys: ForeignSystem, dt: float | None) -> tuple[float | None, bool]:
+    """The sampling time, and whether the model is continuous and yet to be sampled."""
     is_unspecified = sys.dt is None and hasattr(sys, "isdtime")
     if is_unspecified and dt is not None:
         warnings.warn(
@@ -56,14 +47,14 @@ def realised(sys: ForeignSystem, dt: float | None) -> Realisation:
             stacklevel=3,
         )
     if is_unspecified or sys.dt is True:
-        return Realisation(*parts, dt)
+        return dt, False
     if not sys.dt:
         if dt is None:
             raise ValueError("sys is continuous-time, so dt is needed: from_statespace(sys, dt=...)")
-        return Realisation(*parts, sampling_time=dt)
+        return dt, True
     if dt is not None and not np.isclose(as_positive(dt, "dt"), sys.dt, rtol=1e-9, atol=0):
         raise ValueError(f"dt is {dt}, but sys is already sampled at {sys.dt}; omit dt")
-    return Realisation(*parts, sys.dt)
+    return sys.dt, False
 
 
 def _matrices(sys: object) -> tuple[Array, Array, Array | None, Array]:

@@ -22,7 +22,7 @@ from .labels import (
     is_permutation,
     labels_of,
 )
-from .statespace import ForeignSystem, realised
+from .statespace import ForeignSystem, realised, time_base
 from .types import Numbers, Signal
 from .validation import MAX_DIMENSION, Array, Frozen, as_array, as_positive, as_vector, brief, spread
 
@@ -205,10 +205,9 @@ class LinearSystem(System, LabelledPart):
         Its outputs are kept unless it has a feedthrough D. A python-control system with ``dt=None`` is
         taken as discrete, which is how that library simulates it.
         """
-        model = realised(sys, dt)
-        if model.sampling_time is None:
-            return cls(model.A, model.B, model.dt, C=model.C, **model.names)
-        return cls.from_continuous(model.A, model.B, model.sampling_time, C=model.C, **model.names)
+        arguments = realised(sys)
+        arguments["dt"], is_continuous = time_base(sys, dt)
+        return cls.from_continuous(**arguments) if is_continuous else cls(**arguments)
 
     def with_delay(self, steps: Numbers) -> LinearSystem:
         """The same system with its inputs delayed by whole `steps`: one number, or one for each input.

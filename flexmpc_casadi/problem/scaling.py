@@ -192,15 +192,12 @@ def _scale_rounding(stage: Stage, scaled: Writes[Instance]) -> None:
         rounding += scaled.residue * data.state_unit
     x, u = rounding * scaled.inverse_scale, given.input_rounding * scaled.inverse_scale
     signals = {"x": x, "u": u, "du": u, "xu": ca.vertcat(x, u)}
-    if stage.problem.rows:
-        scaled.row_rounding = ca.vertcat(
-            *(
-                signals[rows.signal]
-                if rows.matrix is None
-                else ca.fabs(stage.row_matrix(rows)) @ signals[rows.signal]
-                for rows in stage.problem.rows
-            )
-        )
+    scaled.row_rounding = stack(
+        [
+            signals[r.signal] if r.matrix is None else ca.fabs(stage.row_matrix(r)) @ signals[r.signal]
+            for r in stage.problem.rows
+        ]
+    )
 
 
 @procedure

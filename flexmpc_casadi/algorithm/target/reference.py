@@ -145,8 +145,7 @@ def _complete(
         reference.is_steady = all_of(
             reference.is_steady, any_of(not_(moves), every(equal(ahead.all_disturbances, all_disturbances)))
         )
-    if problem.has_rate:
-        given.u_ref_drop = either(stage.within(0, problem.length - 2), u_ref - ahead.u_ref, 0)
+    given.u_ref_drop = either(stage.within(0, problem.length - 2), u_ref - ahead.u_ref, 0)
     ahead.x_ref, ahead.all_disturbances = x_ref, all_disturbances
     given.u_ref = ahead.u_ref = u_ref
 

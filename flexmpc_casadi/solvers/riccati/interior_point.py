@@ -149,11 +149,10 @@ def _start(
 
 
 def _weigh_start(lq: LqProblem, iterate: Writes[Iterate]) -> None:
-    if lq.shape.rows:
-        data = lq.data
-        width = ca.fmax(ca.fabs(data.limit), data.row_unit)
-        soft = _SOFT_WEIGHT * ca.fmin(data.penalty * lq.of_soft(data.row_unit), 1)
-        iterate.barrier = ca.vertcat(_HARD_WEIGHT * ca.DM.ones(lq.shape.hard), soft) / width**2
+    data = lq.data
+    width = ca.fmax(ca.fabs(data.limit), data.row_unit)
+    soft = _SOFT_WEIGHT * ca.fmin(data.penalty * lq.of_soft(data.row_unit), 1)
+    iterate.barrier = ca.vertcat(_HARD_WEIGHT * ca.DM.ones(lq.shape.hard), soft) / width**2
 
 
 def _roll_out_start(lq: FactoredLq, iterate: Writes[Iterate], point: Writes[Interior]) -> None:
@@ -166,8 +165,6 @@ def _centre_rows(
 ) -> None:
     """Put every pair on slack * dual = mean_centre."""
     iterate.dv, step.d_slack, step.d_dual = 0, 0, 0
-    if not lq.shape.rows:
-        return
     margin = -lq.excess(iterate.v)
     hard = ca.fmax(lq.of_hard(margin), -_SLACK_OF_VIOLATION * lq.of_hard(margin))
     hard = ca.fmax(hard, _LEAST_SLACK * lq.of_hard(lq.data.row_unit))

@@ -88,10 +88,9 @@ def _add_average(lq: LqProblem, solved: KktPoint, work: Writes[_Refinement]) -> 
 
 
 def _stiffen_active_rows(stage: Stage, lq: LqProblem, point: Writes[Iterate]) -> None:
-    if lq.shape.rows:
-        curvature = stage.scaled.quadratic_gain * stage.data.quadratic_unit + point.multiplier
-        stiffness, unit = _STIFFNESS * ca.fmax(curvature, 1e-12), lq.data.row_unit**2
-        point.barrier = either(lq.data.mask * point.barrier * unit > _threshold(lq), stiffness / unit, 0)
+    curvature = stage.scaled.quadratic_gain * stage.data.quadratic_unit + point.multiplier
+    stiffness, unit = _STIFFNESS * ca.fmax(curvature, 1e-12), lq.data.row_unit**2
+    point.barrier = either(lq.data.mask * point.barrier * unit > _threshold(lq), stiffness / unit, 0)
 
 
 def _take_feedback(factors: Factors, solved: Writes[KktPoint]) -> None:
@@ -118,5 +117,4 @@ def _solve_back(
 
 def _take_step(lq: FactoredLq, work: _Refinement, point: Writes[Iterate], kkt: Writes[KktSystem]) -> None:
     kkt.step += lq.roll_forward(point, work.feedforward)
-    if lq.shape.rows:
-        kkt.duals = _row_duals(lq, point, kkt)
+    kkt.duals = _row_duals(lq, point, kkt)

@@ -187,8 +187,7 @@ def split(shape: Shape, v: ca.MX) -> tuple[ca.MX, ca.MX, ca.MX]:
 
 def _stay_at_rest(lq: LqProblem, point: Writes[Iterate]) -> None:
     point.v, point.multiplier = 0, 0
-    if lq.shape.rows:
-        point.barrier = either(all_of(lq.data.mask, lq.data.limit <= 1e-9 * lq.data.row_unit), ca.inf, 0)
+    point.barrier = either(all_of(lq.data.mask, lq.data.limit <= 1e-9 * lq.data.row_unit), ca.inf, 0)
 
 
 def _take_solution(
@@ -256,8 +255,7 @@ def _follow_feedback(
     """A v that obeys the dynamics. The rest of the way is free of `start` and `affine_term`."""
     v = response.v = ca.vertcat(work.z, solved.K @ work.z)
     kkt.force = change.force + solved.curved(lq, v)
-    if lq.shape.rows:
-        kkt.miss = lq.apply(v) - change.limit
+    kkt.miss = lq.apply(v) - change.limit
     if lq.shape.has_adc:
         work.miss += ca.dot(preparation.normal, v)
     work.z = lq.G @ v + change.affine_term

@@ -48,5 +48,4 @@ def _take_answer(
     lq: LqProblem, condensed: Condensed, point: Iterate, final: _FinalSet, kkt: Writes[KktSystem]
 ) -> None:
     kkt.step = point.v
-    if lq.shape.rows:
-        kkt.duals = condensed.curvature * final.duals
+    kkt.duals = condensed.curvature * final.duals

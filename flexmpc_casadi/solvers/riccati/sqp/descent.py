@@ -95,8 +95,7 @@ def _solve_local_model(factors: Factors, weights: Writes[Weights]) -> None:
 
 def _guess_active_rows(nlp: NonlinearProblem, trial: Trial, point: Writes[Point]) -> None:
     """A trace of a dual marks the rows that the start lies on."""
-    if nlp.lq.shape.rows:
-        point.dual = 1e-100 * (ca.fabs(trial.excess) < 1e-7 * nlp.lq.data.row_unit)
+    point.dual = 1e-100 * (ca.fabs(trial.excess) < 1e-7 * nlp.lq.data.row_unit)
 
 
 @procedure

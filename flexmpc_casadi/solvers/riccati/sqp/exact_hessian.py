@@ -50,6 +50,5 @@ def _stay_at_rest(point: Writes[Point]) -> None:
 
 def _offer_solution(lq: LqProblem, scaled: Instance, point: Point, iterate: Writes[Iterate]) -> None:
     iterate.v = point.v
-    if lq.shape.rows:
-        is_on_limit = all_of(lq.data.mask, ca.fabs(lq.data.limit) <= _ON_LIMIT * lq.data.row_unit)
-        iterate.barrier = either(all_of(is_on_limit, any_of(point.dual > 0, not_(scaled.moving))), ca.inf, 0)
+    is_on_limit = all_of(lq.data.mask, ca.fabs(lq.data.limit) <= _ON_LIMIT * lq.data.row_unit)
+    iterate.barrier = either(all_of(is_on_limit, any_of(point.dual > 0, not_(scaled.moving))), ca.inf, 0)

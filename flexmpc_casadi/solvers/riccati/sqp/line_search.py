@@ -184,9 +184,8 @@ def _take_errors(
     """Shift the local model so that it is true at the trial."""
     shape, step = nlp.lq.shape, trial.v - point.v
     lq.affine_term, search.later_step = search.later_step - lq.G @ step, step[: shape.nz]
-    if shape.rows:
-        margin = search.row_margin * nlp.lq.is_elastic * lq.mask * lq.row_unit
-        lq.limit = nlp.lq.apply(step) - trial.excess - margin
+    margin = search.row_margin * nlp.lq.is_elastic * lq.mask * lq.row_unit
+    lq.limit = nlp.lq.apply(step) - trial.excess - margin
     if shape.has_adc:
         margin = either(nlp.stage.index > 0, 0, search.adc_margin)
         local.share += trial.share - nlp.lq.average_term(step)[0] + margin

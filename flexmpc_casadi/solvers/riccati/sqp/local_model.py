@@ -76,8 +76,7 @@ def _linearise_stage(
         values, slopes = with_jacobian(nlp.functions, v)
         values = either(weights.omits_functions, -1, values)
         local.slopes = either(weights.omits_functions, 0, slopes)
-    if shape.rows:
-        lq.limit = built_in.limit - nlp.lq.apply(v, values)
+    lq.limit = built_in.limit - nlp.lq.apply(v, values)
 
     if shape.has_own_V:
         value, gradient, convex, parts.V_lift = convex_model(nlp.V, v)
@@ -134,6 +133,5 @@ def _assemble_stage(
     curved = either(weights.has_curvature, (1 - weights.convexification) * parts.curvature, 0)
     lq.H = parts.convex + curved + diagonal_matrix(weights.damping / nlp.unit**2)
     iterate.dual = point.dual
-    if nlp.lq.shape.soft:
-        elastic_penalty = weights.penalty / nlp.lq.of_soft(lq.row_unit)
-        lq.penalty = either(nlp.lq.of_soft(nlp.lq.is_elastic), elastic_penalty, lq.penalty)
+    elastic_penalty = weights.penalty / nlp.lq.of_soft(lq.row_unit)
+    lq.penalty = either(nlp.lq.of_soft(nlp.lq.is_elastic), elastic_penalty, lq.penalty)
