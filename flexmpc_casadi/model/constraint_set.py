@@ -200,10 +200,8 @@ def _merged(groups: list[list[LinearRows]]) -> tuple[list[LinearRows], Array, li
     bounds[:, 0] = -np.inf
     for own, where, (lower, upper) in zip(groups, places, bounds, strict=True):
         for rows in own:
-            lower[where[rows.name]], upper[where[rows.name]] = (
-                -np.inf if rows.lower is None else rows.lower,
-                rows.upper,
-            )
+            lower[where[rows.name]] = -np.inf if rows.lower is None else rows.lower
+            upper[where[rows.name]] = rows.upper
     if len(groups) == 1:
         return groups[0], bounds, places
     merged = []

@@ -73,10 +73,8 @@ STATE_MATRIX, INPUT_MATRIX = Layout("matrix", "state", "state"), Layout("matrix"
 GAIN = Layout("matrix", "input", "state")
 PER_OUTPUT, PER_DISTURBANCE = Layout("table", None, "output"), Layout("table", None, "disturbance")
 OUTPUT_WEIGHT = Layout("weight", "output", "output")
-OUTPUT_MATRIX, DISTURBANCE_MATRIX = (
-    Layout("matrix", "output", "state"),
-    Layout("matrix", "state", "disturbance"),
-)
+OUTPUT_MATRIX = Layout("matrix", "output", "state")
+DISTURBANCE_MATRIX = Layout("matrix", "state", "disturbance")
 
 
 def aligned(value: _Value, name: str, layout: Layout, system: Named) -> _Value | Array:

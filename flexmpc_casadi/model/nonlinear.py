@@ -118,10 +118,8 @@ class NonlinearSystem(System):
 
     def _with_parameters(self, parameters: Numbers) -> NonlinearSystem:
         """The operating point keeps its state if an input can hold that, and else moves little."""
-        point, values = (
-            self._first_point or self.operating_point,
-            as_vector(parameters, "parameters", self.parameters.size),
-        )
+        point = self._first_point or self.operating_point
+        values = as_vector(parameters, "parameters", self.parameters.size)
         changed = self._replaced(parameters=values, _first_point=point)
         equilibria = changed._equilibria()
         if not np.concatenate(point).any() and np.abs(equilibria.miss(point)).max() <= _AT_ORIGIN:

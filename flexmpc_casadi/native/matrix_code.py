@@ -222,10 +222,8 @@ class MatrixWriter:
         if operation == ca.OP_PROJECT and node.is_dense():
             dense, places = self._copy(_uniform(shape, "0.")), node.dep(0).sparsity().find()
             if places:
-                table, nonzeros = (
-                    self._table("int", list(map(str, places))),
-                    self._packed(arguments[0]).address,
-                )
+                table = self._table("int", list(map(str, places)))
+                nonzeros = self._packed(arguments[0]).address
                 self.lines.append(
                     f"for (int i = 0; i < {len(places)}; ++i) {dense.address}[{table}[i]] = {nonzeros}[i];"
                 )

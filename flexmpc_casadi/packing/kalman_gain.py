@@ -41,10 +41,8 @@ def filter_values(problem: Problem, observer: Observer) -> tuple[dict[Field, Arr
     n, count, units = problem.n, problem.n_integrating, _natural_units(A, B, C)
     loads = _integrating_directions(A, B, C, E, units[0], count)
     F = np.array([np.block([[each, loads], [np.zeros((count, n)), np.eye(count)]]) for each in A])
-    G, H = (
-        np.pad(np.concatenate([B, E], axis=2), ((0, 0), (0, count), (0, 0))),
-        np.pad(C, ((0, 0), (0, 0), (0, count))),
-    )
+    G = np.pad(np.concatenate([B, E], axis=2), ((0, 0), (0, count), (0, 0)))
+    H = np.pad(C, ((0, 0), (0, 0), (0, count)))
     _require_detectable(F, H, period, "it is that of a constant load, so use offset_free=False")
 
     process, measurement = _default_noises(A, B, C, units)

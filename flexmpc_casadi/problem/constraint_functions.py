@@ -27,10 +27,8 @@ def function_rows(traced: list[Constraints], n: int, p: int, horizon: int, lengt
     x, u = ca.MX.sym("x", n), ca.MX.sym("u", p)
     sizes = [table.size for table in map(path_parameters, traced) if table]
     parameters = ca.MX.sym("parameters", sum(sizes))
-    remaining, found = (
-        iter(ca.vertsplit(parameters, np.cumsum([0, *sizes]).tolist()) if sizes else ()),
-        [],
-    )
+    remaining = iter(ca.vertsplit(parameters, np.cumsum([0, *sizes]).tolist()) if sizes else ())
+    found = []
     for index, each in enumerate(traced):
         parts = []
         if (path := if_traced(each.path)) is not None:

@@ -134,10 +134,8 @@ class Differentiated:
         if not (body.forward or otherwise.forward):
             return Passes([values], [], [])
         copy, taken = self._copied(branch.condition)
-        forward, reverse = (
-            If(taken, body.forward, otherwise.forward),
-            If(taken, body.reverse, otherwise.reverse),
-        )
+        forward = If(taken, body.forward, otherwise.forward)
+        reverse = If(taken, body.reverse, otherwise.reverse)
         return Passes([copy, values], [forward], [reverse])
 
     def _kernel(self, statement: Once | Sweep, writes: list[Field], overwritten: Collection[Field]) -> Passes:

@@ -139,10 +139,8 @@ def _take_step(steady: Steady, search: Writes[_Projection]) -> None:
     stays, dual = not_(any_of(is_stuck, dropped, taken)), search.entering_dual + length
     search.phi = either(is_stuck, 0, search.phi - either(full < ca.inf, length, 0) * direction)
     search.working_set = search.working_set @ diagonal_matrix(stays) + normal @ taken.T
-    search.numbers, search.ranks = (
-        stays * search.numbers + taken * entering,
-        stays * search.ranks + taken * rank,
-    )
+    search.numbers = stays * search.numbers + taken * entering
+    search.ranks = stays * search.ranks + taken * rank
     search.duals = stays * ca.fmax(search.duals - length * shares, 0) + taken * dual
     goes_on = all_of(moves, not_(is_met))
     search.entering, search.entering_dual = either(goes_on, entering, 0), either(goes_on, dual, 0)

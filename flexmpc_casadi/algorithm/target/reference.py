@@ -168,10 +168,8 @@ def _keep_cost_on_outputs(
     miss, given.shortfall = steady.C @ given.x_ref - call.outputs_asked, given.has_linear_cost * target.shift
     slope, cost = 2 * (steady.C.T @ (weight @ miss)), quadratic(weight, miss)
     costate = either(reference.is_steady, steady.costate @ ca.vertcat(slope, target.duals), 0)
-    runs, ends = (
-        all_of(given.has_linear_cost, stage.within(0, stage.problem.horizon - 1)),
-        equal(stage.index, stage.problem.horizon),
-    )
+    runs = all_of(given.has_linear_cost, stage.within(0, stage.problem.horizon - 1))
+    ends = equal(stage.index, stage.problem.horizon)
     given.linear_cost = either(runs, slope, either(all_of(given.has_linear_cost, ends), costate, 0))
     given.cost_of_target += either(stage.within(0, stage.problem.horizon - 1), cost, 0)
 
@@ -216,10 +214,8 @@ def _find_correction(steady: Steady, call: Arguments, ahead: _Ahead, reference: 
     of_state = steady.correction[:, : x_ref.numel()]
     correction = steady.correction @ ca.vertcat(x_ref, ahead.all_disturbances)
     allowed = ca.fabs(of_state) @ _typing_error(x_ref) + COMPUTED * largest(ca.fabs(x_ref))
-    is_near, reference.rests_undisturbed = (
-        every(ca.fabs(correction) <= allowed),
-        every(ca.fabs(of_state @ x_ref) <= allowed),
-    )
+    is_near = every(ca.fabs(correction) <= allowed)
+    reference.rests_undisturbed = every(ca.fabs(of_state @ x_ref) <= allowed)
     reference.is_corrected = all_of(call.has_x_ref, not_(call.is_trajectory), reference.is_steady, is_near)
     reference.correction = either(reference.is_corrected, correction, 0)
 

@@ -105,10 +105,8 @@ def _judge_arguments(
         (not_(modes.are_known), Status.BAD_MODES),
         otherwise=Status.BAD_REFERENCE,
     )
-    given.misses_dynamics, given.is_set_point = (
-        not_(reference.fits),
-        all_of(reference.fits, reference.is_steady),
-    )
+    given.misses_dynamics = not_(reference.fits)
+    given.is_set_point = all_of(reference.fits, reference.is_steady)
 
     has_preview = all_of(not_(reference.is_steady), any_of(has_target, reference.is_disturbed))
     is_uneven = problem.limits.has_uneven_limits or problem.has_moving_path

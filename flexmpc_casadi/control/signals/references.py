@@ -151,11 +151,9 @@ class References:
         """The input that comes closest to leading from x to its successor. The solve checks how close."""
         from scipy.optimize import least_squares
 
-        mode, x, successor = (
-            self._problem.modes[index],
-            np.frombuffer(x_bytes),
-            np.frombuffer(successor_bytes),
-        )
+        mode = self._problem.modes[index]
+        x = np.frombuffer(x_bytes)
+        successor = np.frombuffer(successor_bytes)
         if isinstance(mode, LinearSystem):
             return _least_input(mode, x, successor)
         if index not in self._residuals:
