@@ -38,8 +38,8 @@ def allow_warm_start(options: Options, playback: Playback, optimum: Optimum, goa
     goal.applied, goal.resumes = playback.position, False
 
 
-def aim_at_bound(stage: Stage, goal: Writes[Goal], adc_scale: Expression) -> None:
-    """Just inside that of the stability constraint."""
+def set_adc_goal(stage: Stage, goal: Writes[Goal], adc_scale: Expression) -> None:
+    """Set the goal just inside the bound of the stability constraint."""
     bound = ca.fmax(stage.stability.bound, 1e-6 * stage.stability.descent_V)
     goal.adc_scale, goal.target = adc_scale, adc_scale * bound * (1 - stage.scaled.tightening)
 

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     import casadi as ca
     import control
 
-    from ..embedding.parts import ParametricNLP
+    from ..embedding.parametric_nlp import ParametricNLP
     from ..simulation.run import Run
 
 
@@ -125,7 +125,7 @@ class Controller(ControllerBase):
 
     def to_nlp(self) -> ParametricNLP:
         """The unscaled parametric NLP, for building a problem of your own."""
-        from ..embedding.parts import parametric_nlp
+        from ..embedding.parametric_nlp import parametric_nlp
 
         return parametric_nlp(blueprint_of(self, reach=0, is_graph=True))
 

@@ -13,7 +13,7 @@ from ..problem.instance import Instance, Parameters, Stability
 from ..problem.problem import Problem
 from ..program.memory import Memory
 from ..solvers.interface import Status
-from ..solvers.nlp.report import explain_ending
+from ..solvers.nlp.return_status import explain_ending
 from .causes import Causes, Retry, brief
 from .signals.references import References
 

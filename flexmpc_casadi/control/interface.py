@@ -28,7 +28,7 @@ def blueprint_of(mpc: ControllerBase, reach: int | None = None, is_graph: bool =
 
 
 def function_blueprint_of(mpc: ControllerBase, reach: int | None, is_compiled: bool) -> Blueprint:
-    """A graph clears the memory for its longest approach at every call, so by default that is kept small."""
+    """A graph clears the memory for its longest horizon at every call, so by default that is kept small."""
     problem, program = mpc._runner.problem, mpc._runner.memory.program
     if reach is None and problem.reach and not is_compiled:
         size = sum(program.layout.size(field) * stages for field, stages in program.capacities.items())

@@ -23,7 +23,7 @@ from ..program.layout import Layout
 from ..program.logic import either, equal, every
 from ..program.state import Field, Size, State, Writes, single
 from ..solvers.interface import Goal, Solution
-from ..solvers.nlp.gains import inverse_penalty_cap
+from ..solvers.nlp.objective_scaling import inverse_penalty_cap
 from ..solvers.nlp.shooting import Gains
 from ..solvers.nlp.state import Duals
 from ..solvers.nlp.transcription import Transcription, fields_of, indices

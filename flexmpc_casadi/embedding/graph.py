@@ -95,7 +95,7 @@ class Graph:
             raise ValueError("inputs names 'modes', which is only for a SwitchedSystem")
         if "modes" not in names and len(problem.modes) > 1 and self._schedule is None:
             if problem.preview == 0 and problem.switched.schedule is None:
-                self.values[Arguments.mode] = self.held(np.array([NO_GUESS]))
+                self.values[Arguments.mode] = self.at_all_stages(np.array([NO_GUESS]))
             else:
                 names.insert(0, "modes")
         if ("u_ref" in names) != ("x_ref" in names) and ("u_ref" in names or not problem.has_linear_dynamics):
@@ -117,10 +117,10 @@ class Graph:
             self.values[flag] = ca.MX(float(argument in names))
         if problem.system._rest and "x_ref" not in names:
             for field, value in zip((Arguments.x_ref, Arguments.u_ref), problem.system._rest, strict=True):
-                self.values[field] = self.held(value)
+                self.values[field] = self.at_all_stages(value)
             self.values[Arguments.has_x_ref] = self.values[Arguments.has_u_ref] = ca.MX(1)
 
-    def held(self, vector: Array) -> ca.MX:
+    def at_all_stages(self, vector: Array) -> ca.MX:
         """The same at all stages."""
         return ca.MX(ca.repmat(ca.DM(vector), 1, self.problem.length + 1))
 

@@ -57,7 +57,7 @@ class ConstraintSet:
         self.listed = [_sized(aligned_with(each, system), system) for each in _listed(constraints, system)]
         per_mode = _with_outputs(self.listed, system)
         groups = [linear_rows(each, system.n_states, system.n_inputs) for each in per_mode]
-        self.soft = _one_price(per_mode, groups)
+        self.soft = _common_penalty(per_mode, groups)
         self.rows, self.bounds, places = _merged(groups)
         self._scheduled = [
             _ScheduledBound(timetable, mode, side, rows, places[mode][rows.name])
@@ -175,15 +175,15 @@ def _with_outputs(listed: list[Constraints], system: System) -> list[Constraints
     return [each._replaced(C=C) if needs(each) else each for each, C in zip(per_mode, matrices, strict=True)]
 
 
-def _one_price(per_mode: list[Constraints], groups: list[list[LinearRows]]) -> float | None:
+def _common_penalty(per_mode: list[Constraints], groups: list[list[LinearRows]]) -> float | None:
     softenable = [
         each
         for each, own in zip(per_mode, groups, strict=True)
         if any("x" in rows.signal and not rows.terminal for rows in own)
     ]
-    if len(prices := {each.soft for each in softenable}) > 1:
-        raise ValueError(f"constraints must have the same soft price in all modes, got {prices}")
-    return prices.pop() if prices else None
+    if len(penalties := {each.soft for each in softenable}) > 1:
+        raise ValueError(f"constraints must have the same soft price in all modes, got {penalties}")
+    return penalties.pop() if penalties else None
 
 
 def _merged(groups: list[list[LinearRows]]) -> tuple[list[LinearRows], Array, list[dict[str, slice]]]:

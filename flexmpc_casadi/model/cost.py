@@ -24,9 +24,9 @@ from .tracing import probe, trace, uses_absolute_value
 from .types import Numbers, Signal, StateFunction, StateInputFunction, Symbolic
 from .validation import Array, as_array, as_weight, spread, weight_matrix
 
-PRICES = ("state_l1", "input_l1")
-WEIGHTS = ("Q", "R", *PRICES, "input_rate", "terminal")
-TERMS = ("Q", "R", "output", "input_rate", "terminal", "stage", *PRICES)
+L1_TERMS = ("state_l1", "input_l1")
+WEIGHTS = ("Q", "R", *L1_TERMS, "input_rate", "terminal")
+TERMS = ("Q", "R", "output", "input_rate", "terminal", "stage", *L1_TERMS)
 
 
 class Cost(ScheduledPart):
@@ -45,7 +45,7 @@ class Cost(ScheduledPart):
     Q, R, output, input_rate
         Scalar, diagonal or positive semidefinite matrix.
     state_l1, input_l1
-        Scalar or vector, not negative. Prices that change with the step are a function of k, or a table
+        Scalar or vector, not negative. Weights that change with the step are a function of k, or a table
         with one row per step, whose last row holds from there on.
     terminal
         A weight like Q for x_N' terminal x_N, or a smooth function of x.
@@ -89,8 +89,8 @@ class Cost(ScheduledPart):
 
     def _take(self, given: Mapping[str, object]) -> None:
         for name, term in given.items():
-            if name in PRICES:
-                self._schedule(name, term, _read_prices)
+            if name in L1_TERMS:
+                self._schedule(name, term, _read_l1_weights)
             elif term is None or (name in ("stage", "terminal") and callable(term)):
                 self._set(**{name: term})
             elif name == "stage":
@@ -108,18 +108,18 @@ def cost_of(cost: Cost, system: System) -> Cost:
     return aligned_with(cost, system)._with_sizes({"state_l1": system.n_states, "input_l1": system.n_inputs})
 
 
-def price_timetables(cost: Cost, system: System) -> dict[str, Timetable]:
+def l1_timetables(cost: Cost, system: System) -> dict[str, Timetable]:
     """The l1 terms of a result of `cost_of` that change with the step."""
     return {
-        name: Timetable(name, source, size, _read_prices, (cost._LAYOUTS[name], system))
-        for name, size in zip(PRICES, (system.n_states, system.n_inputs), strict=True)
+        name: Timetable(name, source, size, _read_l1_weights, (cost._LAYOUTS[name], system))
+        for name, size in zip(L1_TERMS, (system.n_states, system.n_inputs), strict=True)
         if changes_with_step(source := getattr(cost, name))
     }
 
 
 def in_states(cost: Cost, system: System, mode: int) -> Cost:
-    """A result of `cost_of` with its output term as a part of Q, and changing prices as they are at first."""
-    plain = {name: table.rows(0, 1)[0] for name, table in price_timetables(cost, system).items()}
+    """A result of `cost_of` with its output term as a part of Q, and its l1 weights those of step 0."""
+    plain = {name: table.rows(0, 1)[0] for name, table in l1_timetables(cost, system).items()}
     if cost.output is None:
         return cost._replaced(**plain) if plain else cost
     Q = weight_matrix(cost.Q, "Q", system.n_states) + output_part(cost, system, mode)
@@ -138,7 +138,7 @@ def cost_weights(cost: Cost, n: int, p: int, names: Collection[str] = WEIGHTS) -
     weights = {}
     for name in names:
         term, size = getattr(cost, name), n if name in ("Q", "state_l1", "terminal") else p
-        if name in PRICES:
+        if name in L1_TERMS:
             weights[name] = np.zeros(size) if term is None else spread(term, name, size)
         else:
             weights[name] = weight_matrix(None if callable(term) else term, name, size)
@@ -161,8 +161,8 @@ def traced_cost(cost: Cost, n: int, p: int) -> Cost:
     return cost._replaced(**traced) if traced else cost
 
 
-def _read_prices(value: object, name: str) -> Array:
-    prices = as_array(value, name)
-    if np.count_nonzero(prices < 0):
-        raise ValueError(f"{name} must not be negative, got {prices.min():g}")
-    return prices
+def _read_l1_weights(value: object, name: str) -> Array:
+    weights = as_array(value, name)
+    if np.count_nonzero(weights < 0):
+        raise ValueError(f"{name} must not be negative, got {weights.min():g}")
+    return weights

@@ -1,21 +1,11 @@
-"""A system's costs, checked: the weights of each mode at full size, tables of prices, and functions."""
+"""A system's costs, checked: the weights of each mode at full size, tables of l1 weights, and functions."""
 
 from __future__ import annotations
 
 from itertools import compress
 from operator import attrgetter, is_not
 
-from .cost import (
-    PRICES,
-    TERMS,
-    WEIGHTS,
-    Cost,
-    cost_of,
-    cost_weights,
-    in_states,
-    price_timetables,
-    traced_cost,
-)
+from .cost import L1_TERMS, TERMS, WEIGHTS, Cost, cost_of, cost_weights, in_states, l1_timetables, traced_cost
 from .systems import System
 from .timetables import Timetable
 from .validation import Array
@@ -37,15 +27,15 @@ class CostSet:
         The names of the built-in terms that are given, even as zero.
     weights
         Those of `cost_weights`, for all modes or for each.
-    price_tables, timed_prices
+    l1_tables, timed_l1
         For each of `listed` the l1 terms that change with the step, and the names of all these.
     """
 
     listed: list[Cost]
     terms: set[str]
     weights: list[dict[str, Array]]
-    price_tables: list[dict[str, Timetable]]
-    timed_prices: tuple[str, ...]
+    l1_tables: list[dict[str, Timetable]]
+    timed_l1: tuple[str, ...]
     _functions: list[list[object]]
 
     def __init__(self, costs: list[Cost], system: System, modes: int, earlier: CostSet | None = None) -> None:
@@ -66,13 +56,13 @@ class CostSet:
                 if (term := getattr(cost, name)) is not None and not (name in _FUNCTIONS and callable(term)):
                     self.terms.add(name)
 
-        if earlier and changed.isdisjoint(PRICES):
-            self.price_tables, self.timed_prices = earlier.price_tables, earlier.timed_prices
+        if earlier and changed.isdisjoint(L1_TERMS):
+            self.l1_tables, self.timed_l1 = earlier.l1_tables, earlier.timed_l1
         else:
-            self.price_tables = [price_timetables(cost, system) for cost in listed]
-            self.timed_prices = tuple(sorted({name for tables in self.price_tables for name in tables}))
+            self.l1_tables = [l1_timetables(cost, system) for cost in listed]
+            self.timed_l1 = tuple(sorted({name for tables in self.l1_tables for name in tables}))
 
-        if "output" in self.terms or self.timed_prices:
+        if "output" in self.terms or self.timed_l1:
             per_mode = listed * (modes // len(listed) if "output" in self.terms else 1)
             listed = [in_states(cost, system, mode) for mode, cost in enumerate(per_mode)]
         if earlier and "output" not in changed:
@@ -97,7 +87,7 @@ class CostSet:
         """Whether the two differ in numbers alone."""
         return (
             self.terms == other.terms
-            and self.timed_prices == other.timed_prices
+            and self.timed_l1 == other.timed_l1
             and self._functions == other._functions
         )
 

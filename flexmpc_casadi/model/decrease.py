@@ -21,7 +21,7 @@ Symbol = TypeVar("Symbol", ca.DM, ca.SX, ca.MX)
 
 DEFAULT_EPSILON = 1e-3
 # A state that misses its prediction by this share of its distance from the reference starts a new count
-# of m steps: it is then mostly disturbance, and nothing that was promised before speaks of it.
+# of m steps: it is then mostly disturbance, and no pending decrease condition speaks of it.
 SURPRISE = 0.5
 # What weights can lose in total by being printed to four digits.
 _PRINTING_LOSS = 1e-3

@@ -157,9 +157,9 @@ def aligned_with(part: _Part, system: Named, prefix: str = "") -> _Part:
     attributes: dict[str, object] = {}
     moved = {}
     for name, (shape, labels) in part._labels.items():
-        held = getattr(part, name)
+        given = getattr(part, name)
         # Of a polytope, only the matrix runs over states or inputs.
-        array, *rest = held if isinstance(held, tuple) else (held,)
+        array, *rest = given if isinstance(given, tuple) else (given,)
         alignment = _Alignment(prefix + name, part._LAYOUTS[name], system)
         ordered, labels = alignment.of(array.reshape(shape), labels)
         ordered = np.ascontiguousarray(ordered).reshape(array.shape)

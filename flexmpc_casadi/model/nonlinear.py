@@ -141,8 +141,8 @@ class NonlinearSystem(System):
             return origin
         equilibria = self._equilibria()
         # Parameters may move the equilibrium anywhere. Without any, a far one is more likely a mistake.
-        held = equilibria.nearest(origin, keeps_state=True) if self.parameters.size else None
-        found = held or equilibria.nearest(origin)
+        at_origin = equilibria.nearest(origin, keeps_state=True) if self.parameters.size else None
+        found = at_origin or equilibria.nearest(origin)
         if found and (self.parameters.size or max(np.abs(part).max() for part in found) <= _NEAR_ORIGIN):
             return found
         hint = f". There is an equilibrium at x = {found[0]}, u = {found[1]}" if found else ""

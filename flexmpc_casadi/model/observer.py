@@ -20,7 +20,7 @@ class Observer:
     load_noise: float
     offset_free: bool
 
-    def load_count(self, system: System) -> int:
+    def integrating_count(self, system: System) -> int:
         """One for each independent output: no more can be told apart at rest."""
         C = output_matrices(system, "OutputFeedback").mean(axis=0)
         for axis in (0, 1):

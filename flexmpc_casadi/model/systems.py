@@ -193,10 +193,10 @@ class LinearSystem(System, LabelledPart):
             disturbance_names=disturbance_names,
         )
         n, p, driving = model.n_states, model.n_inputs, np.hstack([model.B, disturbance_matrix(model)])
-        held = expm(
+        step = expm(
             np.block([[model.A, driving], [np.zeros((driving.shape[1], n + driving.shape[1]))]]) * model.dt
         )
-        return cls(held[:n, :n], held[:n, n : n + p], dt, C=model.C, E=held[:n, n + p :], **model._names())
+        return cls(step[:n, :n], step[:n, n : n + p], dt, C=model.C, E=step[:n, n + p :], **model._names())
 
     @classmethod
     def from_statespace(cls, sys: ForeignSystem, dt: float | None = None) -> LinearSystem:

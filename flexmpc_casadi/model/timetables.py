@@ -74,7 +74,7 @@ class Timetable:
     def rows(self, k: int, count: int) -> Array:
         """Those of `count` steps from k on."""
         if not callable(source := self.source):
-            return np.broadcast_to(held_rows(source, k, count), (count, self.size))
+            return np.broadcast_to(rows_from(source, k, count), (count, self.size))
         return np.array([self._row(source(step), f"{self.name}({step})") for step in range(k, k + count)])
 
     def _row(self, value: object, label: str) -> Array:
@@ -87,6 +87,6 @@ def changes_with_step(value: object) -> bool:
     return callable(value) or (isinstance(value, np.ndarray) and value.ndim == 2)
 
 
-def held_rows(table: Array, start: int, count: int) -> Array:
+def rows_from(table: Array, start: int, count: int) -> Array:
     """`count` rows from row `start` on, with the last row repeated beyond the end."""
     return table[np.minimum(min(start, len(table)) + np.arange(count), len(table) - 1)]

@@ -106,5 +106,5 @@ class Builtins:
             *(n for slot in slots for n in slot),
         ]
         packed = np.array(pointers, np.uintp).tobytes() + np.array(numbers, np.int64).tobytes()
-        held = (packed, memory.flat, phases, plan_type, _OBJECTS)
-        return self._new(False, held), self._new(True, held)
+        referenced = (packed, memory.flat, phases, plan_type, _OBJECTS)
+        return self._new(False, referenced), self._new(True, referenced)

@@ -25,7 +25,7 @@ from .unavailable import CompileUnavailableError
 _OPTIMISATION = ("-O1", "-ffp-contract=off")
 # A longer function takes seconds to compile, which few simulations would win back.
 _MOST_INSTRUCTIONS = 5_000
-_MOST_KEPT = 256
+_MOST_CACHED = 256
 _Move = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
 
 
@@ -89,7 +89,7 @@ def _compiled(f: ca.Function) -> _Code | None:
     return _by_text(scalar.serialize())
 
 
-@lru_cache(_MOST_KEPT)
+@lru_cache(_MOST_CACHED)
 def _by_text(serialized: str) -> _Code | None:
     """A worker process gets a new copy of the function with every task."""
     code, constants = nonlinear_code(ca.Function.deserialize(serialized))
@@ -103,7 +103,7 @@ def _linear_address(n: int, p: int) -> int | None:
         return _address(linear_code(n, p))
 
 
-@lru_cache(_MOST_KEPT)
+@lru_cache(_MOST_CACHED)
 def _address(code: str) -> int | None:
     """It stays valid, since ctypes never unloads a library."""
     try:

@@ -31,7 +31,7 @@ from ..program.statements import (
     bodies,
     walk,
 )
-from .foreign import ForeignWriter
+from .casadi_code import ForeignWriter
 from .matrix_code import MatrixWriter, Product
 from .scalar_code import scalar_statements
 
@@ -98,11 +98,11 @@ class _ProgramWriter:
     def declaration(self, group: type[State]) -> list[str]:
         members = []
         for field in filter(self.layout.size, group.fields):
-            count = "" if field.per == "once" else f"[{self.program.room(field)}]"
+            count = "" if field.per == "once" else f"[{self.program.capacity(field)}]"
             offset = self.program.offsets[field]
             members += [f"double before_{field.name}[{offset - self.end}];"] * (offset > self.end)
             members.append(f"double {field.name}{count}[{self.layout.size(field)}];")
-            self.end = offset + self.layout.size(field) * self.program.room(field)
+            self.end = offset + self.layout.size(field) * self.program.capacity(field)
         return ["struct {", *_indented(members), f"}} {group.label};"] if members else []
 
     def statements(self, body: Body) -> list[str]:
@@ -191,7 +191,7 @@ class _ProgramWriter:
         stages = self.layout.counts["stage"]
         holding = [
             f"  for (int i = 0; i < {size}; ++i) {name}[stage][i] = {name}[{stages - 1}][i];"
-            for field, name in zip(longer.held, map(_member, longer.held), strict=True)
+            for field, name in zip(longer.extended, map(_member, longer.extended), strict=True)
             if (size := self.layout.size(field)) and field in self.program.capacities
         ]
         lines = [

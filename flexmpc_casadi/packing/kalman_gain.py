@@ -1,4 +1,4 @@
-"""The numbers of the Kalman filter: its loads, its default noises and its steady gain."""
+"""The numbers of the Kalman filter: its integrating disturbances, default noises and steady gain."""
 
 from __future__ import annotations
 
@@ -16,10 +16,10 @@ from ..problem.problem import Problem
 from ..program.state import Field
 from .steady_states import stacks_of
 
-# A direction counts as a load if at least this share of it shows in the outputs at rest.
+# An integrating disturbance may take a direction if at least this share of it shows in the outputs at rest.
 _VISIBLE = 1e-4
-# The default noises, as standard deviations beside that of an input: on each state, and on a load per step.
-_STATE_NOISE, _LOAD_NOISE = 0.3, 0.3
+# The default noises, as standard deviations beside that of an input: on a state, and on an integrator.
+_STATE_NOISE, _INTEGRATING_NOISE = 0.3, 0.3
 # A measurement is as uncertain as this share of what that noise does to it within some steps.
 _MEASUREMENT_NOISE, _STEPS = 0.1, 10
 # The unit of a state that the inputs hardly reach shows in the outputs by this share of theirs.
@@ -29,7 +29,7 @@ _TOO_QUIET = "process_noise leaves a filter that may not converge; give every st
 
 
 def filter_values(problem: Problem, observer: Observer) -> tuple[dict[Field, ArrayLike], Array]:
-    """The contents of Filter, and the effect of its loads on the state."""
+    """The contents of Filter, and the effect of its integrating disturbances on the state."""
     from scipy.linalg import block_diag
 
     A, B = stacks_of(problem)
@@ -39,8 +39,8 @@ def filter_values(problem: Problem, observer: Observer) -> tuple[dict[Field, Arr
     _require_detectable(A, C, period, "add a sensor that sees it")
 
     n, count, units = problem.n, problem.n_integrating, _natural_units(A, B, C)
-    loads = _integrating_directions(A, B, C, E, units[0], count)
-    F = np.array([np.block([[each, loads], [np.zeros((count, n)), np.eye(count)]]) for each in A])
+    directions = _integrating_directions(A, B, C, E, units[0], count)
+    F = np.array([np.block([[each, directions], [np.zeros((count, n)), np.eye(count)]]) for each in A])
     G = np.pad(np.concatenate([B, E], axis=2), ((0, 0), (0, count), (0, 0)))
     H = np.pad(C, ((0, 0), (0, 0), (0, count)))
     _require_detectable(F, H, period, "it is that of a constant load, so use offset_free=False")
@@ -48,9 +48,9 @@ def filter_values(problem: Problem, observer: Observer) -> tuple[dict[Field, Arr
     process, measurement = _default_noises(A, B, C, units)
     Q = process if observer.process_noise is None else observer.process_noise
     R = measurement if observer.measurement_noise is None else observer.measurement_noise
-    # Loads have the length of one unit, and follow the size of the process noise.
+    # The directions have the length of one unit, and follow the size of the process noise.
     size = (np.diag(Q) / units[0] ** 2).max() or (np.diag(process) / units[0] ** 2).max()
-    Q = block_diag(Q, observer.load_noise * _LOAD_NOISE**2 * size * np.eye(count))
+    Q = block_diag(Q, observer.load_noise * _INTEGRATING_NOISE**2 * size * np.eye(count))
     unit = np.concatenate([units[0], np.ones(count)])
     covariance, gain = _steady_filter(F, H, Q, R, unit, period)
     mean_F, mean_G, mean_H = (stack[list(period)].mean(axis=0) for stack in (F, G, H))
@@ -67,7 +67,7 @@ def filter_values(problem: Problem, observer: Observer) -> tuple[dict[Field, Arr
         Filter.at_rest: _at_rest(unit, mean_F, mean_G, mean_H),
         Filter.expected: mean_H[:, :n] @ resting,
     }
-    return values, loads
+    return values, directions
 
 
 def _require_detectable(F: Array, H: Array, period: tuple[int, ...], cure: str) -> None:
@@ -123,7 +123,7 @@ def _calmed(A: Array) -> Array:
 
 
 def _integrating_directions(A: Array, B: Array, C: Array, E: Array, unit: Array, count: int) -> Array:
-    """Where the loads act: as inputs do, else as d does, else on single states.
+    """Where the integrating disturbances act: as inputs do, else as d does, else on single states.
 
     Modes have inputs of their own, so with several d comes first.
     """

@@ -54,7 +54,7 @@ def require_followable(problem: Problem) -> None:
 
 
 def preview_values(problem: Problem, effect: Array, state_unit: Array) -> Values:
-    """`effect` is that of the forces in each mode."""
+    """`effect` is that of the disturbances in each mode."""
     assert problem.decrease is not None and problem.decrease.certificate is not None
     tables = preview_tables(problem.decrease.certificate)
     assert tables is not None
@@ -64,7 +64,7 @@ def preview_values(problem: Problem, effect: Array, state_unit: Array) -> Values
 def _transition_values(
     problem: Problem, automaton: Automaton, effect: Array, state_unit: Array
 ) -> dict[Field, ArrayLike]:
-    """The contents of Transitions. `effect` is that of the forces in each mode."""
+    """The contents of Transitions. `effect` is that of the disturbances in each mode."""
     nodes, modes = np.nonzero(automaton.successors != OUTSIDE)
     targets = automaton.successors[nodes, modes]
     is_default = np.append(True, nodes[1:] != nodes[:-1])
@@ -95,7 +95,7 @@ def _transition_values(
 
 
 def _bound_tables(problem: Problem, tables: Tables) -> dict[Field, ArrayLike]:
-    """For the controller's own A and B, so that K's input meets the demand even if they are not certified."""
+    """For the controller's own A and B, so that K's input is feasible even if they are not certified."""
     played, successors = tables.automaton.edges
     A, B = (stack[played] for stack in stacks_of(problem))
     counts = np.count_nonzero(tables.automaton.successors != OUTSIDE, axis=1)

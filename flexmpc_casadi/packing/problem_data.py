@@ -10,7 +10,7 @@ from operator import add, lt
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..model.cost import PRICES
+from ..model.cost import L1_TERMS
 from ..model.rows import LinearRows
 from ..model.systems import LinearSystem
 from ..model.validation import Array
@@ -160,7 +160,7 @@ def _term_sizes(problem: Problem, name: str, squares: Array, every: list[float])
 
 def _linear_sizes(problem: Problem, units: Units) -> Values:
     sizes: list[float] = []
-    if not problem.cost_set.terms.isdisjoint(PRICES):
+    if not problem.cost_set.terms.isdisjoint(L1_TERMS):
         for weights in problem.weights:
             sizes += (weights["state_l1"] * units.state).tolist() + (
                 weights["input_l1"] * units.input

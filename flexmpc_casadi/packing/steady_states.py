@@ -1,7 +1,7 @@
 """The steady states of a linear system as matrices, which Python works out once.
 
 A steady state is one x with an input u_i for each mode, such that x = A_i x + B_i u_i + effect_i g,
-where the forces g are the measured disturbances and the estimated loads.
+where g are the measured disturbances and the estimated integrating ones.
 """
 
 from __future__ import annotations
@@ -20,19 +20,19 @@ from .problem_data import pseudo_inverse
 RANK_TOLERANCE = 1e-11
 
 
-def steady_values(problem: Problem, units: tuple[Array, Array], loads: Array) -> dict[Field, ArrayLike]:
-    """`effect` and `correction`, for the units of states and inputs and the loads' effect on the state."""
+def steady_values(problem: Problem, units: tuple[Array, Array], integrating: Array) -> dict[Field, ArrayLike]:
+    """`effect` and `correction`, for the units of states and inputs and the integrating directions."""
     if not corrects_set_points(problem):
         return {}
     A, B = stacks_of(problem)
     effect = np.concatenate(
-        [disturbance_matrices(problem.switched), np.repeat(loads[None], len(A), 0)], axis=2
+        [disturbance_matrices(problem.switched), np.repeat(integrating[None], len(A), 0)], axis=2
     )
     return {Steady.effect: effect, Steady.correction: _correction(A, B, effect, units)}
 
 
 def rejects_any_disturbance(problem: Problem, effect: Array, units: tuple[Array, Array]) -> bool:
-    """Whether there is a steady state whatever the forces are."""
+    """Whether there is a steady state whatever the disturbances are."""
     balance, _ = balance_of(*stacks_of(problem), units)
     all_disturbances = stacked(effect / units[0][:, None])
     miss = all_disturbances - balance @ np.linalg.lstsq(balance, all_disturbances, RANK_TOLERANCE)[0]
@@ -50,7 +50,7 @@ def stacked(matrices: Array) -> Array:
 
 
 def balance_of(A: Array, B: Array, units: tuple[Array, Array]) -> tuple[Array, Array]:
-    """The matrix that takes a steady state to its forces, both in their units; and the state's units."""
+    """The matrix from a steady state to its disturbances, both in their units; and the state's units."""
     from scipy.linalg import block_diag
 
     (count, n, _), unit = B.shape, np.concatenate([units[0], np.tile(units[1], len(B))])
@@ -63,9 +63,9 @@ def _correction(A: Array, B: Array, effect: Array, units: tuple[Array, Array]) -
     n, unit = A.shape[1], units[0][:, None]
     reach = B * units[1] / unit
     unreached = np.eye(n) - reach @ pseudo_inverse(reach, 1e-13)
-    drift = (np.eye(n) - A) / unit
-    misses = stacked(unreached @ np.concatenate([drift * unit.T, -effect / unit], axis=2))
+    balance = (np.eye(n) - A) / unit
+    misses = stacked(unreached @ np.concatenate([balance * unit.T, -effect / unit], axis=2))
     left, sizes, right = np.linalg.svd(misses[:, :n], full_matrices=False)
-    kept = sizes > RANK_TOLERANCE * np.abs(drift * unit.T).max()
-    conditions = np.hstack([right[kept] / unit.T, left[:, kept].T @ misses[:, n:] / sizes[kept, None]])
+    counts = sizes > RANK_TOLERANCE * np.abs(balance * unit.T).max()
+    conditions = np.hstack([right[counts] / unit.T, left[:, counts].T @ misses[:, n:] / sizes[counts, None]])
     return pseudo_inverse(conditions[None, :, :n], 1e-15)[0] @ conditions

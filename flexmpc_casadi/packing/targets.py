@@ -42,8 +42,8 @@ def target_values(problem: Problem, effect: Array, units: tuple[Array, Array]) -
     balance, unit = balance_of(*stacks_of(problem), units)
     states, inputs = np.eye(len(unit))[:n], np.diag(unit)[n:]
 
-    def asked(by_outputs: Array | None, by_forces: Array | None, rows: int) -> Array:
-        parts = zip((by_outputs, by_forces), (outputs, effect.shape[2]), strict=True)
+    def asked(by_outputs: Array | None, by_disturbances: Array | None, rows: int) -> Array:
+        parts = zip((by_outputs, by_disturbances), (outputs, effect.shape[2]), strict=True)
         return np.hstack([np.zeros((rows, width)) if part is None else part for part, width in parts])
 
     nearness = stacked(root @ C * units[0]) @ states if outputs else states

@@ -24,8 +24,8 @@ _PATH_PARAMETERS = Size(Problem, lambda problem: problem.path_parameters_at(0, 1
 _ROW_ENTRIES = Size(Problem, lambda problem: sum(r.matrix.size for r in problem.rows if r.matrix is not None))
 _ROWS_BY_MODE = Size(Problem, lambda problem: problem.n_rows * problem.has_bounds_by_mode)
 _TIMED_ROWS = Size(Problem, lambda problem: problem.n_rows * problem.limits.has_timetable)
-_TIMED_STATES = Size(Problem, lambda problem: problem.n * ("state_l1" in problem.timed_prices))
-_TIMED_INPUTS = Size(Problem, lambda problem: problem.p * ("input_l1" in problem.timed_prices))
+_TIMED_STATES = Size(Problem, lambda problem: problem.n * ("state_l1" in problem.timed_l1))
+_TIMED_INPUTS = Size(Problem, lambda problem: problem.p * ("input_l1" in problem.timed_l1))
 
 
 class ProblemData(State):
@@ -59,7 +59,7 @@ class ProblemData(State):
     row_upper = single("their upper bounds", LINEAR_ROWS)
     mode_lower = per_mode("the lower bounds of each mode", _ROWS_BY_MODE)
     mode_upper = per_mode("its upper bounds", _ROWS_BY_MODE)
-    soft = single("the price of violating a soft row")
+    soft = single("the penalty weight of a soft row")
 
     state_unit = single("a typical size of each state", STATES)
     input_unit = single("a typical size of each input", INPUTS)
@@ -67,7 +67,7 @@ class ProblemData(State):
     quadratic_unit = single("the largest quadratic cost term at one unit")
     linear_unit = single("the largest l1 cost term at one unit")
     least_quadratic = single("the smallest quadratic term above 0 at one unit, or inf")
-    least_linear = single("the same of l1 terms and soft prices")
+    least_linear = single("the same of l1 terms and penalty weights")
     noise = single("the rounding error of nonlinear dynamics, in state units")
     least_scale = single("1 where solutions do not shrink with the state, else 0")
 

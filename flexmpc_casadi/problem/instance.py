@@ -37,7 +37,7 @@ class Parameters(State, owner="algorithm.target"):
     cost_of_target = single("the cost of that reference itself")
     has_linear_cost = flag("these are not zero")
     shortfall = single(
-        "how far the constraints have moved the first target, if it is pulled", LINEAR_COST_STATES
+        "how far the constraints have moved the first target, if it has a linear cost", LINEAR_COST_STATES
     )
     is_affine = flag("there is an affine term or a linear cost, so that the reference is no solution")
     state_rounding = single(

@@ -147,7 +147,7 @@ class Problem:
         observed = shallow_copy(self)
         observed.observer, observed.n_integrating = (
             observer,
-            observer.load_count(self.system) if observer else 0,
+            observer.integrating_count(self.system) if observer else 0,
         )
         return observed
 
@@ -249,7 +249,7 @@ class Problem:
 
     def _take_cost(self, cost: Cost | Sequence[Cost], earlier: CostSet | None) -> None:
         self.cost_set = checked = CostSet(_as_costs(cost, self), self.system, len(self.modes), earlier)
-        self.costs, self.weights, self.timed_prices = checked.listed, checked.weights, checked.timed_prices
+        self.costs, self.weights, self.timed_l1 = checked.listed, checked.weights, checked.timed_l1
         self.cost = self.costs[0] if isinstance(cost, Cost) else self.costs
 
     def _take_constraints(self, constraints: ConstraintsLike) -> None:
@@ -282,7 +282,7 @@ class Problem:
     def _find_structure(self) -> None:
         """All that follows from the kinds of terms and constraints, whatever their numbers."""
         limits, decrease = self.limits, self.decrease
-        self.has_timetable = bool(limits.has_timetable or self.timed_prices or self.has_moving_path)
+        self.has_timetable = bool(limits.has_timetable or self.timed_l1 or self.has_moving_path)
         self.has_own_cost = any(callable(c.stage) or callable(c.terminal) for c in self.costs)
         self._tracks = self.has_own_cost or any(map(self.has_term, ("Q", "output", "state_l1", "terminal")))
         self.has_rate = self.has_term("input_rate") or any(rows.signal == "du" for rows in self.rows)

@@ -38,7 +38,9 @@ class _Probe(State, private=True):
     size = single("the largest deviation that the instance starts with or is forced into, in units")
     slack = single("the least that the reference leaves in each row, and at most 0", LINEAR_ROWS)
     affine_term = single("the sum over the horizon of the root of V at the affine term, unscaled")
-    own_cost = single("the largest change of the user's cost or prices over one unit, divided by the scale")
+    own_cost = single(
+        "the largest change of the user's cost or l1 weights over one unit, divided by the scale"
+    )
 
 
 @procedure
@@ -160,9 +162,9 @@ def _curvature(stage: Stage, V: ca.Function, x: ca.MX, window: ca.MX) -> ca.MX:
 
 
 def _probe_own_cost(stage: Stage, probe: Writes[_Probe]) -> None:
-    for term in stage.problem.timed_prices:
+    for term in stage.problem.timed_l1:
         unit = stage.data.state_unit if term == "state_l1" else stage.data.input_unit
-        probe.own_cost = ca.fmax(probe.own_cost, largest(stage.price(term) * unit))
+        probe.own_cost = ca.fmax(probe.own_cost, largest(stage.given_l1(term) * unit))
     if not stage.problem.has_own_cost:
         return
     scaled = stage.scaled

@@ -148,12 +148,14 @@ class Stage(Bundle):
         gain = either(self.has_running_cost, self.scaled.linear_gain, 0)
         terms = {"x": "state_l1", "u": "input_l1"}
         return {
-            signal: gain * self.price(term) for signal, term in terms.items() if self.problem.has_term(term)
+            signal: gain * self.given_l1(term)
+            for signal, term in terms.items()
+            if self.problem.has_term(term)
         }
 
-    def price(self, term: str) -> ca.MX:
+    def given_l1(self, term: str) -> ca.MX:
         """The unscaled weights of an l1 term."""
-        if term in self.problem.timed_prices:
+        if term in self.problem.timed_l1:
             return self.stage_data.state_l1 if term == "state_l1" else self.stage_data.input_l1
         return self.data.state_l1 if term == "state_l1" else self.data.input_l1
 

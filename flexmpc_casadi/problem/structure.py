@@ -31,7 +31,7 @@ def signature(problem: Problem) -> Hashable:
     bounds = (problem.has_bounds_by_mode, limits.has_timetable, limits.has_uneven_limits)
     own = None if problem.is_convex else (problem.order, problem.q, *map(fingerprint, problem.functions))
     tables = (problem.preview, problem.n_successors, problem.most_transitions, problem.most_entries)
-    return sizes, signals, terms, rows, bounds, own, problem.timed_prices, problem.has_moving_path, tables
+    return sizes, signals, terms, rows, bounds, own, problem.timed_l1, problem.has_moving_path, tables
 
 
 def require_moderate_size(problem: Problem) -> None:

@@ -12,8 +12,8 @@ from typing import NamedTuple, cast
 
 import casadi as ca
 
+from .kernel_derivatives import Derivative, Slopes
 from .layout import Layout
-from .slopes import Derivative, Slopes
 from .state import Extent, Field, group_of
 from .statements import (
     Backward,

@@ -174,7 +174,7 @@ def _longer(longer: Longer, layout: Layout, count: int) -> ca.Function:
     reads, writes = layout.accesses([longer])
     symbols = _symbols(reads, layout)
     values = dict(symbols)
-    for field in (field for field in longer.held if field in values):
+    for field in (field for field in longer.extended if field in values):
         last = values[field][:, -layout.shape(field)[1] :]
         values[field] = ca.horzcat(values[field], ca.repmat(last, 1, count - layout.counts["stage"]))
     evaluate(longer.body, layout.with_stages(count), values)

@@ -131,12 +131,12 @@ class Layout:
                 return self._of_calls[statement]
             case Opaque(body):
                 return self.accesses(body)
-            case Longer(selector, _, held, body):
+            case Longer(selector, _, extended, body):
                 reads, writes = self.accesses(body)
-                staged = [field for field in reads if field.per == "stage" and field not in held]
+                staged = [field for field in reads if field.per == "stage" and field not in extended]
                 if undefined := [field for field in staged if field not in writes]:
                     raise AccessError(
-                        f"{undefined} are read on more stages than they have; list them as held"
+                        f"{undefined} are read on more stages than they have; list them as extended"
                     )
                 return [selector, *(field for field in reads if field not in staged)], writes
         return [], []
@@ -158,7 +158,7 @@ class Program:
             if isinstance(statement, Longer):
                 reads, writes = layout.accesses(statement.body)
                 for field in (field for field in (*reads, *writes) if field.per == "stage"):
-                    self.capacities[field] = max(self.room(field), *statement.counts)
+                    self.capacities[field] = max(self.capacity(field), *statement.counts)
         if len({group.label for group in groups}) < len(groups):
             raise TypeError(f"two groups of state have the same name: {[group.label for group in groups]}")
         self.groups = tuple(groups)
@@ -168,9 +168,9 @@ class Program:
             if layout.size(field) >= VECTOR and not field.group.is_packed:
                 self.size += -self.size % VECTOR
             self.offsets[field] = self.size
-            self.size += layout.size(field) * self.room(field)
+            self.size += layout.size(field) * self.capacity(field)
 
-    def room(self, field: Field) -> int:
+    def capacity(self, field: Field) -> int:
         """How many of the field's matrices there is room for."""
         return self.capacities.get(field) or self.layout.count(field)
 

@@ -118,7 +118,7 @@ def _longer(longer: Longer, memory: Memory) -> Action:
 
     def run() -> None:
         view, body = built(longer.counts[int(selector.item())])
-        for field in longer.held:
+        for field in longer.extended:
             view[field][last:] = view[field][last]
         body()
 

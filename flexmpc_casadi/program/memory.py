@@ -18,8 +18,8 @@ class Memory:
 
     def __init__(self, program: Program, scratch: int = 0) -> None:
         self.program = program
-        room = np.zeros(program.size + scratch + VECTOR)
-        self.flat: Array = room[-room.ctypes.data // room.itemsize % VECTOR :][: program.size + scratch]
+        buffer = np.zeros(program.size + scratch + VECTOR)
+        self.flat: Array = buffer[-buffer.ctypes.data // buffer.itemsize % VECTOR :][: program.size + scratch]
         self._lay_out(program.layout)
 
     def with_stages(self, count: int) -> Memory:
@@ -36,7 +36,8 @@ class Memory:
         self._matrices: dict[Field, Array] = {}
         self._views: dict[Field, Array] = {}
         for field, offset in self.program.offsets.items():
-            (rows, columns), count = layout.shape(field), min(layout.count(field), self.program.room(field))
+            rows, columns = layout.shape(field)
+            count = min(layout.count(field), self.program.capacity(field))
             self.spans[field] = slice(offset, offset + count * rows * columns)
             view = self.flat[self.spans[field]].reshape(count, columns, rows).transpose(0, 2, 1)
             view = self._matrices[field] = view if field.per != "once" else view[0]

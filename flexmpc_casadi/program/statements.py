@@ -130,13 +130,13 @@ class Opaque(Statement):
 class Longer(Statement):
     """Run `body` on ``counts[selector]`` stages instead of the layout's number.
 
-    The further stages of the fields in `held` repeat the last; those of all others are undefined at first.
+    The further stages of the fields in `extended` repeat the last; those of the others start undefined.
     No kernel of the body may look at all stages at once.
     """
 
     selector: Field
     counts: tuple[int, ...]
-    held: tuple[Field, ...]
+    extended: tuple[Field, ...]
     body: Body
 
 

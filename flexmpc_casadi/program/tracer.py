@@ -89,8 +89,8 @@ class Tracer:
         value, trace = ca.MX(value), self._trace
         if not value.is_scalar():
             raise ValueError(f"{self.name} needs one number as a condition or an index, got {value.shape}")
-        for name, held in (trace.symbols | trace.assigned).items():
-            if name.per == "once" and ca.is_equal(held, value):
+        for name, present in (trace.symbols | trace.assigned).items():
+            if name.per == "once" and ca.is_equal(present, value):
                 return name
         self.write(Flow.operand, value)
         return Flow.operand

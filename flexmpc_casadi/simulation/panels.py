@@ -83,10 +83,10 @@ class _Layer:
         values = np.where(np.abs(values) < _MAX_VALUE, values, np.nan)
         # Thinned dots would misstate how the values are spread, so many dots become an image instead.
         dotted = style.get("linestyle") == ""
-        kept = slice(None) if dotted else _extremes(values)
+        drawn = slice(None) if dotted else _extremes(values)
         style.setdefault("rasterized", dotted and len(values) > _MAX_POINTS)
         style.setdefault("color", self.colour)
-        self.axes.plot(self.period * steps[kept], values[kept], **style)
+        self.axes.plot(self.period * steps[drawn], values[drawn], **style)
 
     @property
     def dots(self) -> Style:
@@ -169,12 +169,16 @@ def _states_and_inputs(run: Run) -> list[_Signals]:
         estimates=run.estimates,
     )
     u_min, u_max = (
-        bound if bound is None or bound.ndim == 1 else _held(bound) for bound in (run.u_min, run.u_max)
+        bound if bound is None or bound.ndim == 1 else _with_last_repeated(bound)
+        for bound in (run.u_min, run.u_max)
     )
-    return [states, _Signals("inputs", run.input_names, _held(run.inputs), (u_min, u_max), "steps-post")]
+    return [
+        states,
+        _Signals("inputs", run.input_names, _with_last_repeated(run.inputs), (u_min, u_max), "steps-post"),
+    ]
 
 
-def _held(table: Array) -> Array:
+def _with_last_repeated(table: Array) -> Array:
     """An input holds until the next sample, so the last row is drawn up to the end of the run."""
     return np.vstack([table, table[-1:]])
 
@@ -250,8 +254,8 @@ def _draw_lyapunov(layer: _Layer, symbols: Legend) -> None:
         if (missed := layer.run.missed_promises) is not None and missed.size:
             layer.draw(missed, values[missed], **_MISSED)
             symbols["promise missed"] = _MISSED
-        if (strays := layer.run.unexpected_modes) is not None and strays.size:
-            layer.draw(strays, values[strays], **_UNEXPECTED)
+        if (unexpected := layer.run.unexpected_modes) is not None and unexpected.size:
+            layer.draw(unexpected, values[unexpected], **_UNEXPECTED)
             symbols["unexpected mode"] = _UNEXPECTED
 
 

@@ -15,7 +15,7 @@ from ..model.labels import PER_INPUT, PER_OUTPUT, PER_STATE, Layout, aligned, as
 from ..model.reference import Trajectory
 from ..model.switched import SwitchedSystem, as_plant_of, disturbance_matrices, output_matrices
 from ..model.systems import LinearSystem, System, TimeVaryingSystem
-from ..model.timetables import Reader, held_rows
+from ..model.timetables import Reader, rows_from
 from ..model.types import PlantFunction, Signal
 from ..model.validation import Array, as_array, as_integer, flattened, in_rows
 from ..native.plant import compiled_steps
@@ -77,7 +77,7 @@ class Scenario:
             return None if signal is None else signal(k, count)
 
         request = Request(
-            None if self._modes is None else held_rows(self._modes, k, count + self._preview),
+            None if self._modes is None else rows_from(self._modes, k, count + self._preview),
             self._trajectory or rows(self._x_ref),
             rows(self._u_ref),
             rows(self._y_ref) if self._previewed is None else self._previewed,

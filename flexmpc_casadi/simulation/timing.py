@@ -15,7 +15,7 @@ from ..control.settings import SOLVERS, SolverName, solvers_for
 from ..errors import FlexMPCError
 from ..model.labels import PER_STATE, aligned
 from ..model.reference import Trajectory
-from ..model.timetables import held_rows
+from ..model.timetables import rows_from
 from ..model.types import Numbers
 from ..model.validation import Array, as_choice, as_integer, as_vector
 
@@ -103,7 +103,7 @@ def time_solvers(
         (
             run.states[k],
             int(k),
-            None if modes is None or not known else held_rows(as_vector(modes, "modes"), k, known),
+            None if modes is None or not known else rows_from(as_vector(modes, "modes"), k, known),
             x_ref,
             int(run.modes[k - 1]) if k and not known and run.modes is not None else None,
         )

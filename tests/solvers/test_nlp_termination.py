@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 
 import flexmpc_casadi as fm
 from flexmpc_casadi.solvers.interface import Budget
-from flexmpc_casadi.solvers.nlp.report import explain_ending
+from flexmpc_casadi.solvers.nlp.return_status import explain_ending
 
 # At x = -1 the value is finite and the slope is not. Every guess passes the check.
 DRAINING = fm.NonlinearSystem(lambda x, u: x + 0.2 * (u + 1 - ca.sqrt(x + 1)), 1, 1)

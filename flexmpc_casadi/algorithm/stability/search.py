@@ -18,7 +18,7 @@ from ...program.flow import local, procedure, return_if, when
 from ...program.logic import all_of, any_of, cases, either, equal, not_
 from ...program.state import State, Writes, flag
 from ...solvers.interface import Budget, Goal, Solution, Status
-from ..candidate import Verdict, accept_if_best, aim_at_bound, allow_warm_start, solve_and_check, status_of
+from ..candidate import Verdict, accept_if_best, allow_warm_start, set_adc_goal, solve_and_check, status_of
 from ..check import Check
 from ..options import Options
 from .cycle import Cycle
@@ -90,7 +90,7 @@ def _minimise_cost(
     verdict: Writes[Verdict],
 ) -> None:
     goal.wants_cost = True
-    aim_at_bound(stage, goal, stage.stability.adc_scale)
+    set_adc_goal(stage, goal, stage.stability.adc_scale)
     solve_and_check()
 
     meets_average = _review(stage, cycle, check, verdict)
@@ -113,7 +113,7 @@ def _minimise_average(
     # The least average can be as large as V at the problem's scale, however small V(x_0) is.
     of_cycle = either(cycle.is_resumed, 1 / ca.fmax(stage.stability.descent_V, 1), 1)
     goal.wants_cost = False
-    aim_at_bound(stage, goal, stage.scaled.V_share * of_cycle)
+    set_adc_goal(stage, goal, stage.scaled.V_share * of_cycle)
     solve_and_check()
 
     meets_average, is_least = (
@@ -151,7 +151,7 @@ def _minimise_cost_near_least_average(
     lenience = either(cycle.is_resumed, _LENIENCE * ca.fmin(cycle.old_average - least, least - bound), 0)
     near = least + ca.fmax(lenience, _RELAXATION * least)
     goal.wants_cost, goal.resumes = True, True
-    aim_at_bound(stage, goal, stage.stability.adc_scale)
+    set_adc_goal(stage, goal, stage.stability.adc_scale)
     aims_near = any_of(found.is_infeasible, all_of(cycle.is_resumed, goal.adc_scale * near > goal.target))
     goal.adc_scale = either(aims_near, 1 / near, goal.adc_scale)
     goal.target = either(aims_near, 1, goal.target)

@@ -35,7 +35,7 @@ from ...program.logic import all_of, any_of, cases, either, equal, every, larges
 from ...program.state import Size, State, Writes, flag, single
 from ...solvers.interface import Budget, Goal, Solution, Solver, Status
 from ..arguments import Source
-from ..candidate import Verdict, accept_if_feasible, aim_at_bound
+from ..candidate import Verdict, accept_if_feasible, set_adc_goal
 from ..certification import Objections
 from ..check import Check, check_solution
 from ..options import Options
@@ -187,7 +187,7 @@ class TerminalConstraint(AverageDecreaseConstraint):
         )
         goal.wants_cost, goal.warm, goal.resumes = not_(equal(plan.entry, _Entry.NEAREST)), False, False
         stability.adc_scale = either(goal.wants_cost, 1 / level, 1)
-        aim_at_bound(stage, goal, stability.adc_scale)
+        set_adc_goal(stage, goal, stability.adc_scale)
         plan.lowest, plan.last_value, plan.deadline = ca.inf, 0, 0
 
         choice = sum(map(not_, fitting), ca.MX(0))

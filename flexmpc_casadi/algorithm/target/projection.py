@@ -96,7 +96,7 @@ def _take_best(
     search.slack, search.rounding = slack * steady.row_scale, rounding * steady.row_scale
     target.is_projected = any_of(target.is_projected, is_moved)
     target.is_limited = any_of(target.is_limited, total(all_of(is_violated, equal(steady.ranks, 0))) > 0)
-    # Where it moves, the rows that it then holds tell.
+    # Where it moves, its working set tells.
     counts = any_of(not_(is_moved), equal(steady.ranks, 0))
     target.touches_bound = any_of(target.touches_bound, total(all_of(is_near, counts)) > 0)
 

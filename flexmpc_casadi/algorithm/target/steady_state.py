@@ -26,9 +26,9 @@ _ROUNDED = Size(
 class Steady(State):
     """Set from Python by `steady_values`, `target_values` and `bound_values`."""
 
-    effect = per_mode("of the forces on the next state", STATES, ALL_DISTURBANCES)
+    effect = per_mode("of the disturbances on the next state", STATES, ALL_DISTURBANCES)
     correction = single(
-        "from a state and the forces to that state minus the nearest steady one", STATES, _ROUNDED
+        "from a state and the disturbances to that state minus the nearest steady one", STATES, _ROUNDED
     )
 
     C = per_mode("y = C x", OUTPUTS, STATES)
@@ -40,7 +40,9 @@ class Steady(State):
 
     output_weight = per_mode("that of the cost", _WEIGHED, _WEIGHED)
     costate = single(
-        "from the cost's slope and the rows' duals to the price of the state", LINEAR_COST_STATES, _SLOPES
+        "from the cost's slope and the rows' duals to the target's costate",
+        LINEAR_COST_STATES,
+        _SLOPES,
     )
 
     best_rows = single("the rows' values at phi = 0", LIMITS, _ASKED)

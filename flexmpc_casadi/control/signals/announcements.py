@@ -12,14 +12,14 @@ from ...algorithm.arguments import NO_GUESS, Arguments
 from ...model.labels import PER_DISTURBANCE, PER_OUTPUT, aligned
 from ...model.reference import Trajectory
 from ...model.switched import output_matrices
-from ...model.timetables import Timetable, held_rows
+from ...model.timetables import Timetable, rows_from
 from ...model.types import Numbers, Signal
 from ...model.validation import Array, as_array, as_integer, as_modes, as_rows, as_vector
 from ...packing.problem_data import steady_gain
 from ...problem.data import ProblemData, StageData
 from ...problem.problem import Problem
 from .references import References
-from .windows import Feeds, Rows, by_columns, constant, held, windows
+from .windows import Feeds, Rows, by_columns, constant, repeated, windows
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ class Announcer:
             if y_ref.inputs is not None:
                 raise ValueError("y_ref must be a Trajectory of outputs alone, without inputs")
             table = as_rows(y_ref._as_outputs(system), "y_ref", width)
-            return lambda k, count: held_rows(table, k, count)
+            return lambda k, count: rows_from(table, k, count)
         if callable(y_ref):
             raise TypeError(
                 "y_ref must be a vector, a table from this step on, or a Trajectory; not a function"
@@ -132,7 +132,7 @@ class Announcer:
             return _from_now_on(table, "d")
         if len(table) < max(steps, 1):
             raise ValueError(f"d must have a row for each of the {steps} steps, got {len(table)}")
-        return lambda k, count: held_rows(table, k, count)
+        return lambda k, count: rows_from(table, k, count)
 
     def announce(self, k: int, steps: int, request: Request) -> Announcement:
         """For the steps from k on."""
@@ -171,7 +171,7 @@ class Announcer:
             phases = np.asarray(1 + (k % period + np.arange(steps)) % period, dtype=float)[:, None, None]
         y_ref = request.y_ref
         if y_ref is not None:
-            y_ref = windows(y_ref(k, seen + 1), stages) if callable(y_ref) else held(y_ref, stages)
+            y_ref = windows(y_ref(k, seen + 1), stages) if callable(y_ref) else repeated(y_ref, stages)
         return Announcement(
             told,
             played.astype(np.int64),
@@ -202,17 +202,17 @@ class Announcer:
             rows[StageData.lower], rows[StageData.upper] = bounds[each, modes % bounds.shape[1]].swapaxes(
                 0, 1
             )
-        for name in problem.timed_prices:
-            prices = np.array(
+        for name in problem.timed_l1:
+            l1_weights = np.array(
                 [
                     tables[name].rows(k, len(modes) - 1)
                     if name in tables
                     else np.tile(weights[name], (len(modes) - 1, 1))
-                    for tables, weights in zip(problem.cost_set.price_tables, problem.weights, strict=False)
+                    for tables, weights in zip(problem.cost_set.l1_tables, problem.weights, strict=False)
                 ]
             )
             field = StageData.state_l1 if name == "state_l1" else StageData.input_l1
-            rows[field] = _with_last_repeated(prices[modes[:-1] % len(prices), each[:-1]])
+            rows[field] = _with_last_repeated(l1_weights[modes[:-1] % len(l1_weights), each[:-1]])
         if problem.has_moving_path:
             rows[StageData.path_parameters] = problem.path_parameters_at(k, len(modes))
         return {field: windows(table, problem.length + 1) for field, table in rows.items()}
@@ -236,4 +236,4 @@ def _with_last_repeated(rows: np.ndarray) -> np.ndarray:
 def _from_now_on(table: Array, name: str) -> Rows:
     if not len(table):
         raise ValueError(f"{name} is empty; give at least one row")
-    return lambda k, count: held_rows(table, 0, count)
+    return lambda k, count: rows_from(table, 0, count)

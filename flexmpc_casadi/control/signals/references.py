@@ -11,11 +11,11 @@ from ...model.equilibrium import Equilibria, Point, mode_function
 from ...model.labels import PER_STATE, aligned, aligned_with
 from ...model.reference import MOST_TYPED_SHARE, SINGLE_PRECISION, TYPED, Trajectory
 from ...model.systems import LinearSystem
-from ...model.timetables import held_rows
+from ...model.timetables import rows_from
 from ...model.types import Numbers
 from ...model.validation import Array, as_array, as_rows, as_vector, brief
 from ...problem.problem import Problem
-from .windows import held, windows
+from .windows import repeated, windows
 
 # The program takes a set-point that misses by less than this share as it is.
 _EXACT_ENOUGH = 1e-9
@@ -69,11 +69,11 @@ class References:
             x_ref = np.array([x for x, _ in points])
             u_ref = None if u_ref is None else np.array([u for _, u in points])
         if u_ref is not None or problem.has_linear_dynamics:
-            return held(x_ref, stages), None if u_ref is None else held(u_ref, stages)
+            return repeated(x_ref, stages), None if u_ref is None else repeated(u_ref, stages)
         steady = [
             [self._input(mode, x, x) for mode in row[:, 0]] for x, row in zip(x_ref, modes, strict=True)
         ]
-        return held(x_ref, stages), np.array(steady)
+        return repeated(x_ref, stages), np.array(steady)
 
     def nearest_equilibrium(self, x: Array) -> tuple[float, Array | None]:
         """The most that a step moves an entry of x under the best input, and the nearest state that stays."""
@@ -125,7 +125,7 @@ class References:
         if reference._labels:
             reference = self._aligned(reference)
         as_rows(reference.states[:1], "x_ref.states", problem.n)
-        states = held_rows(reference.states, k, count + 1)
+        states = rows_from(reference.states, k, count + 1)
         if reference.inputs is None and problem.has_linear_dynamics:
             return states[:-1], None
         inputs, known = np.zeros((count, problem.p)), 0

@@ -24,7 +24,7 @@ def windows(rows: Array, width: int) -> Array:
     return np.ndarray((count - width + 1, width, size), float, rows, strides=(8 * size, 8 * size, 8))
 
 
-def held(rows: Array, width: int) -> Array:
+def repeated(rows: Array, width: int) -> Array:
     """Row k of the result holds row k, `width` times."""
     rows = rows if rows.strides[1] == rows.itemsize else np.ascontiguousarray(rows)
     return np.broadcast_to(rows[:, None], (len(rows), width, rows.shape[1]))

@@ -49,7 +49,7 @@ static int recall_feedback(program_state *w) {
 
 /* The gradient in y of the forces in w->sweeps. */
 static void take_gradient(program_state *w, double *gradient) {
-  pull_back(w);
+  find_gradient(w);
   memcpy(gradient, w->sweeps.gradient, BYTES(FREEDOM));
   memset(gradient + FREEDOM, 0, BYTES(WIDTH - FREEDOM));
 }

@@ -18,7 +18,7 @@ $tables
 
 /* Each call borrows a state. All that one keeps from call to call is checked against the numbers before use. */
 enum { SLOT_COUNT = 1024, CACHE_LINE = 64 };
-static struct { char *room; int is_taken, is_solved; char rest_of_line[CACHE_LINE - 16]; } slots[SLOT_COUNT];
+static struct { char *buffer; int is_taken, is_solved; char rest_of_line[CACHE_LINE - 16]; } slots[SLOT_COUNT];
 static int users;
 
 static int take(int slot) {
@@ -30,7 +30,7 @@ static void give_back(int slot) { __atomic_store_n(&slots[slot].is_taken, 0, __A
 static void count_users(int change) {
   if (__atomic_add_fetch(&users, change, __ATOMIC_ACQ_REL)) return;
   for (int slot = 0; slot < SLOT_COUNT; ++slot)
-    if (take(slot)) free(slots[slot].room), slots[slot].room = 0, slots[slot].is_solved = 0, give_back(slot);
+    if (take(slot)) free(slots[slot].buffer), slots[slot].buffer = 0, slots[slot].is_solved = 0, give_back(slot);
 }
 
 /* CasADi passes null for zeros. */
@@ -65,9 +65,9 @@ static int evaluate(int mode, const double **arg, double **res) {
   int slot = 0;
   if (!arg[0]) return 1;
   while (!take(slot)) slot = (slot + 1) % SLOT_COUNT;
-  if (!slots[slot].room) slots[slot].room = calloc(1, sizeof(program_state) + CACHE_LINE);
-  if (!slots[slot].room) return give_back(slot), 1;
-  program_state *const w = (program_state *)(slots[slot].room + -(size_t)slots[slot].room % CACHE_LINE);
+  if (!slots[slot].buffer) slots[slot].buffer = calloc(1, sizeof(program_state) + CACHE_LINE);
+  if (!slots[slot].buffer) return give_back(slot), 1;
+  program_state *const w = (program_state *)(slots[slot].buffer + -(size_t)slots[slot].buffer % CACHE_LINE);
   /* A Jacobian asks for many directions at one point. */
   if (mode == VALUES || !slots[slot].is_solved || !has_arguments(w, arg)) {
     const double *number = arg[0];

@@ -19,7 +19,7 @@ from ...program.state import Field
 from ..interface import Status
 from .kkt_error import kkt_error
 from .quadratic import QuadraticForm
-from .report import Report, code_of
+from .return_status import Report, code_of
 from .transcription import Transcription
 
 # The options and statistics of CasADi's plugins have no types.

@@ -12,8 +12,8 @@ from ...program.state import Writes
 from ..interface import Goal, Solution
 from ..multi_start import MultiStart, Start
 from .backends import Backend
-from .gains import fit_gain_to_guess, is_underpenalised
 from .kkt_error import KKT_TOLERANCE, has_moved
+from .objective_scaling import fit_gain_to_guess, is_underpenalised
 from .shooting import Gains
 from .state import Attempt, Duals, LastPlan, Result, Shifted
 from .transcription import Transcription, fields_of, indices

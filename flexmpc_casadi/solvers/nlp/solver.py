@@ -16,10 +16,10 @@ from ..interface import Budget, Goal, Solution, Solver, look_at_clock
 from ..multi_start import MultiStart, Start
 from .backends import Backend, NlpSettings
 from .call import call_backend
-from .gains import MOST_REPEATS, better_gain, choose_gains, first_gain, needs_better_gain
 from .initial_guess import make_guess, offer_starts, remember_plan
 from .kkt_error import KKT_TOLERANCE
-from .report import Report
+from .objective_scaling import MOST_REPEATS, better_gain, choose_gains, first_gain, needs_better_gain
+from .return_status import Report
 from .shooting import Gains
 from .state import Attempt, LastPlan, Result
 from .transcription import Transcription

@@ -74,7 +74,7 @@ class Direction(State, owner="solvers.riccati", private=True):
 
     mean_centre = single("the slack * dual that the corrector aims at")
     trust = single("how far the predictor's second-order terms are believed, from 0 to 1")
-    centre = per_stage("the aim of each pair, with those terms", PAIRS)
+    centre = per_stage("the same for each pair, with those terms", PAIRS)
     adc_centre = single("the same for the ADC")
     overrun_centre = single("and for its violation")
     push = per_stage("the part of d_dual that does not depend on dv", ROWS)

@@ -175,7 +175,7 @@ def _reverse_mode(change: Writes[Perturbation], work: Writes[_Carried]) -> None:
     work.z, work.miss, work.multiplier = 0, 0, 0
     forward(_push_with_adjoint)
     _solve_with_adc()
-    backward(_pull_back)
+    backward(_sweep_costate)
     change.start, change.target = work.z, -work.multiplier
 
 
@@ -279,7 +279,7 @@ def _push_with_adjoint(response: Response, kkt: Writes[KktSystem]) -> None:
     kkt.force, kkt.miss = response.v, 0
 
 
-def _pull_back(
+def _sweep_costate(
     lq: LqProblem, solved: KktPoint, kkt: KktSystem, change: Writes[Perturbation], work: Writes[_Carried]
 ) -> None:
     """The costate. The part through K is zero but for rounding, which it keeps from growing."""

@@ -64,7 +64,7 @@ def _find_cost_force() -> None:
 @procedure
 def _find_gradient(sweeps: Writes[Sweeps]) -> None:
     sweeps.z = 0
-    backward(_pull_back)
+    backward(_propagate_force)
 
 
 def _store_feedback(
@@ -140,7 +140,7 @@ def _is_l1(shape: Shape) -> ca.MX:
     return ca.MX(ca.DM([0] * (shape.rows - shape.l1_rows) + [1] * shape.l1_rows))
 
 
-def _pull_back(lq: LqProblem, feedback: Feedback, dynamics: Dynamics, sweeps: Writes[Sweeps]) -> None:
+def _propagate_force(lq: LqProblem, feedback: Feedback, dynamics: Dynamics, sweeps: Writes[Sweeps]) -> None:
     q = sweeps.force + dynamics.G_transposed @ sweeps.z
     sweeps.gradient = feedback.root.T @ lq.inputs_of(q)
     sweeps.z = q[: lq.shape.nz] + feedback.K_transposed @ lq.inputs_of(q)
@@ -163,6 +163,6 @@ CALLED_FROM_C: dict[str, Procedure] = {
     "force_rows": partial(forward, _force_rows),
     "force_cost": _find_cost_force,
     "force_signs": partial(forward, _force_signs),
-    "pull_back": _find_gradient,
+    "find_gradient": _find_gradient,
     "cap_duals": partial(forward, _cap_duals),
 }

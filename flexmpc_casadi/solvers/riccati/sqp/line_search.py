@@ -96,9 +96,9 @@ def _correct_step(
     nlp: NonlinearProblem, trial: Trial, forecast: Forecast, search: Writes[LineSearch]
 ) -> None:
     search.corrections, search.later_step = search.corrections + 1, 0
-    aims_inside = all_of(forecast.is_last, not_(forecast.is_negligible), search.corrections > 1)
-    search.row_margin += either(aims_inside, trial.violation, 0)
-    search.adc_margin += either(aims_inside, nlp.overrun(trial.average), 0)
+    tightens = all_of(forecast.is_last, not_(forecast.is_negligible), search.corrections > 1)
+    search.row_margin += either(tightens, trial.violation, 0)
+    search.adc_margin += either(tightens, nlp.overrun(trial.average), 0)
     backward(_take_errors)
     solve_stagewise()
 

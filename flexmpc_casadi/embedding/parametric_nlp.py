@@ -79,8 +79,10 @@ def parametric_nlp(blueprint: Blueprint) -> ParametricNLP:
             Instance.start_input: graph[Playback.last_input] - u_ref,
         }
         if problem.system._rest:
-            graph.values[Parameters.x_ref] = graph.values[Parameters.x_ref_successor] = graph.held(x_ref)
-            graph.values[Parameters.u_ref] = graph.held(u_ref)
+            graph.values[Parameters.x_ref] = graph.values[Parameters.x_ref_successor] = graph.at_all_stages(
+                x_ref
+            )
+            graph.values[Parameters.u_ref] = graph.at_all_stages(u_ref)
         if problem.decrease:
             graph.values[Goal.target] = problem.decrease._allowed(
                 state, graph[Playback.carried] - u_ref[:, None].repeat(problem.q, 1)
