@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from ..algorithm.certification import Objections
-from ..algorithm.stability.pending import Pending
+from ..algorithm.stability.pending_decrease import Pending
 from ..algorithm.stability.sublevel_set import CertificateData, SublevelSet
 from ..algorithm.stability.terminal_set import LongPlan
 from ..algorithm.target.validation import Validation

@@ -11,7 +11,7 @@ from ..algorithm.outcome import Outcome
 from ..algorithm.playback import Playback
 from ..algorithm.stability.envelope import Envelope
 from ..algorithm.stability.information_state import LastSample
-from ..algorithm.stability.pending import Accumulated
+from ..algorithm.stability.pending_decrease import Accumulated
 from ..model.validation import Array
 from ..packing.packed import Packed
 from ..problem.problem import Problem

@@ -118,10 +118,8 @@ class NonlinearSystem(System):
 
     def _with_parameters(self, parameters: Numbers) -> NonlinearSystem:
         """The operating point keeps its state if an input can hold that, and else moves little."""
-        point, values = (
-            self._first_point or self.operating_point,
-            as_vector(parameters, "parameters", self.parameters.size),
-        )
+        point = self._first_point or self.operating_point
+        values = as_vector(parameters, "parameters", self.parameters.size)
         changed = self._replaced(parameters=values, _first_point=point)
         equilibria = changed._equilibria()
         if not np.concatenate(point).any() and np.abs(equilibria.miss(point)).max() <= _AT_ORIGIN:
@@ -143,8 +141,8 @@ class NonlinearSystem(System):
             return origin
         equilibria = self._equilibria()
         # Parameters may move the equilibrium anywhere. Without any, a far one is more likely a mistake.
-        held = equilibria.nearest(origin, keeps_state=True) if self.parameters.size else None
-        found = held or equilibria.nearest(origin)
+        at_origin = equilibria.nearest(origin, keeps_state=True) if self.parameters.size else None
+        found = at_origin or equilibria.nearest(origin)
         if found and (self.parameters.size or max(np.abs(part).max() for part in found) <= _NEAR_ORIGIN):
             return found
         hint = f". There is an equilibrium at x = {found[0]}, u = {found[1]}" if found else ""

@@ -36,12 +36,8 @@ class ScheduledPart(LabelledPart):
     def _with_sizes(self, sizes: Mapping[str, int]) -> Self:
         """Each column that is not as long as its vector becomes a table."""
         for name, size in sizes.items():
-            value = getattr(self, name) if size == 1 else None
-            if (
-                value is not None
-                and name not in self._columns
-                and getattr(value, "ndim", 0) == 1 < value.size
-            ):
+            value = getattr(self, name)
+            if size == 1 and name not in self._columns and getattr(value, "ndim", 0) == 1 < value.size:
                 raise ValueError(
                     f"{name} must be a scalar or have 1 entries, got {value.size}; "
                     "for one value per step, pass a column: values[:, None]"
@@ -51,6 +47,10 @@ class ScheduledPart(LabelledPart):
         flat = (name for name in self._columns if getattr(self, name).size != sizes[name])
         tables = {name: getattr(self, name).reshape(-1, 1) for name in flat}
         return self._replaced(**tables) if tables else self
+
+    def __repr__(self) -> str:
+        given = (name for name, part in self._arguments().items() if part is not None)
+        return f"{type(self).__name__}({', '.join(given)})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +74,7 @@ class Timetable:
     def rows(self, k: int, count: int) -> Array:
         """Those of `count` steps from k on."""
         if not callable(source := self.source):
-            return np.broadcast_to(held_rows(source, k, count), (count, self.size))
+            return np.broadcast_to(rows_from(source, k, count), (count, self.size))
         return np.array([self._row(source(step), f"{self.name}({step})") for step in range(k, k + count)])
 
     def _row(self, value: object, label: str) -> Array:
@@ -87,6 +87,6 @@ def changes_with_step(value: object) -> bool:
     return callable(value) or (isinstance(value, np.ndarray) and value.ndim == 2)
 
 
-def held_rows(table: Array, start: int, count: int) -> Array:
+def rows_from(table: Array, start: int, count: int) -> Array:
     """`count` rows from row `start` on, with the last row repeated beyond the end."""
     return table[np.minimum(min(start, len(table)) + np.arange(count), len(table) - 1)]

@@ -1,4 +1,4 @@
-"""The numbers of the Kalman filter: its loads, its default noises and its steady gain."""
+"""The numbers of the Kalman filter: its integrating disturbances, default noises and steady gain."""
 
 from __future__ import annotations
 
@@ -11,15 +11,15 @@ from ..algorithm.kalman_filter import Filter
 from ..design.stabilisability import slowest_fixed_eigenvalue
 from ..model.observer import Observer
 from ..model.switched import disturbance_matrices, output_matrices
-from ..model.systems import LinearSystem
 from ..model.validation import Array
 from ..problem.problem import Problem
 from ..program.state import Field
+from .steady_states import stacks_of
 
-# A direction counts as a load if at least this share of it shows in the outputs at rest.
+# An integrating disturbance may take a direction if at least this share of it shows in the outputs at rest.
 _VISIBLE = 1e-4
-# The default noises, as standard deviations beside that of an input: on each state, and on a load per step.
-_STATE_NOISE, _LOAD_NOISE = 0.3, 0.3
+# The default noises, as standard deviations beside that of an input: on a state, and on an integrator.
+_STATE_NOISE, _INTEGRATING_NOISE = 0.3, 0.3
 # A measurement is as uncertain as this share of what that noise does to it within some steps.
 _MEASUREMENT_NOISE, _STEPS = 0.1, 10
 # The unit of a state that the inputs hardly reach shows in the outputs by this share of theirs.
@@ -29,31 +29,28 @@ _TOO_QUIET = "process_noise leaves a filter that may not converge; give every st
 
 
 def filter_values(problem: Problem, observer: Observer) -> tuple[dict[Field, ArrayLike], Array]:
-    """The contents of Filter, and the effect of its loads on the state."""
+    """The contents of Filter, and the effect of its integrating disturbances on the state."""
     from scipy.linalg import block_diag
 
-    modes = [mode for mode in problem.modes if isinstance(mode, LinearSystem)]
-    A, B = np.array([mode.A for mode in modes]), np.array([mode.B for mode in modes])
+    A, B = stacks_of(problem)
     C, E = output_matrices(problem.system, "OutputFeedback"), disturbance_matrices(problem.switched)
     schedule = problem.switched.schedule
-    period = schedule if isinstance(schedule, tuple) else tuple(range(len(modes)))
+    period = schedule if isinstance(schedule, tuple) else tuple(range(len(A)))
     _require_detectable(A, C, period, "add a sensor that sees it")
 
     n, count, units = problem.n, problem.n_integrating, _natural_units(A, B, C)
-    loads = _integrating_directions(A, B, C, E, units[0], count)
-    F = np.array([np.block([[each, loads], [np.zeros((count, n)), np.eye(count)]]) for each in A])
-    G, H = (
-        np.pad(np.concatenate([B, E], axis=2), ((0, 0), (0, count), (0, 0))),
-        np.pad(C, ((0, 0), (0, 0), (0, count))),
-    )
+    directions = _integrating_directions(A, B, C, E, units[0], count)
+    F = np.array([np.block([[each, directions], [np.zeros((count, n)), np.eye(count)]]) for each in A])
+    G = np.pad(np.concatenate([B, E], axis=2), ((0, 0), (0, count), (0, 0)))
+    H = np.pad(C, ((0, 0), (0, 0), (0, count)))
     _require_detectable(F, H, period, "it is that of a constant load, so use offset_free=False")
 
     process, measurement = _default_noises(A, B, C, units)
     Q = process if observer.process_noise is None else observer.process_noise
     R = measurement if observer.measurement_noise is None else observer.measurement_noise
-    # Loads have the length of one unit, and follow the size of the process noise.
+    # The directions have the length of one unit, and follow the size of the process noise.
     size = (np.diag(Q) / units[0] ** 2).max() or (np.diag(process) / units[0] ** 2).max()
-    Q = block_diag(Q, observer.load_noise * _LOAD_NOISE**2 * size * np.eye(count))
+    Q = block_diag(Q, observer.load_noise * _INTEGRATING_NOISE**2 * size * np.eye(count))
     unit = np.concatenate([units[0], np.ones(count)])
     covariance, gain = _steady_filter(F, H, Q, R, unit, period)
     mean_F, mean_G, mean_H = (stack[list(period)].mean(axis=0) for stack in (F, G, H))
@@ -70,7 +67,7 @@ def filter_values(problem: Problem, observer: Observer) -> tuple[dict[Field, Arr
         Filter.at_rest: _at_rest(unit, mean_F, mean_G, mean_H),
         Filter.expected: mean_H[:, :n] @ resting,
     }
-    return values, loads
+    return values, directions
 
 
 def _require_detectable(F: Array, H: Array, period: tuple[int, ...], cure: str) -> None:
@@ -126,7 +123,7 @@ def _calmed(A: Array) -> Array:
 
 
 def _integrating_directions(A: Array, B: Array, C: Array, E: Array, unit: Array, count: int) -> Array:
-    """Where the loads act: as inputs do, else as d does, else on single states.
+    """Where the integrating disturbances act: as inputs do, else as d does, else on single states.
 
     Modes have inputs of their own, so with several d comes first.
     """
@@ -157,7 +154,7 @@ def _default_noises(A: Array, B: Array, C: Array, units: tuple[Array, Array]) ->
     for _ in range(_STEPS - 1):
         spread = (calmed @ spread @ calmed.swapaxes(1, 2)).mean(axis=0) + process
     variances = np.einsum("mij,jk,mik->i", C, spread, C) / len(C)
-    return process, np.diag(_MEASUREMENT_NOISE**2 * np.where(variances > 0, variances, 1))
+    return process, np.diag(_MEASUREMENT_NOISE**2 * _or_one(variances))
 
 
 def _steady_filter(

@@ -16,13 +16,13 @@ from ..model.validation import Array
 from ..problem.problem import Problem
 from .certificate_data import certificate_values, input_values, schedule_values
 from .kalman_gain import filter_values
-from .objections import find_objection
 from .preview_tables import preview_values, require_followable
 from .problem_data import ASPECTS, Values, changed_aspects, problem_values
 from .safeguard import envelope_of, safeguard_values
 from .steady_states import steady_values
 from .targets import bound_values, target_values
 from .units import Units
+from .why_uncertified import find_objection
 
 
 class Packed:

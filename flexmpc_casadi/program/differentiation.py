@@ -12,8 +12,8 @@ from typing import NamedTuple, cast
 
 import casadi as ca
 
+from .kernel_derivatives import Derivative, Slopes
 from .layout import Layout
-from .slopes import Derivative, Slopes
 from .state import Extent, Field, group_of
 from .statements import (
     Backward,
@@ -134,10 +134,8 @@ class Differentiated:
         if not (body.forward or otherwise.forward):
             return Passes([values], [], [])
         copy, taken = self._copied(branch.condition)
-        forward, reverse = (
-            If(taken, body.forward, otherwise.forward),
-            If(taken, body.reverse, otherwise.reverse),
-        )
+        forward = If(taken, body.forward, otherwise.forward)
+        reverse = If(taken, body.reverse, otherwise.reverse)
         return Passes([copy, values], [forward], [reverse])
 
     def _kernel(self, statement: Once | Sweep, writes: list[Field], overwritten: Collection[Field]) -> Passes:

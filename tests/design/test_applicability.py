@@ -10,7 +10,9 @@ LIMITS = fm.Constraints(-1, 1)
 
 
 def designed():
-    return fm.FlexMPC(BALL, BALL_COST, fm.design_weights(BALL, cost=BALL_COST, constraints=LIMITS), 20, LIMITS)
+    return fm.FlexMPC(
+        BALL, BALL_COST, fm.design_weights(BALL, cost=BALL_COST, constraints=LIMITS), 20, LIMITS
+    )
 
 
 def test_new_bounds_are_judged_by_each_solve():
@@ -66,7 +68,10 @@ def test_a_longer_reach_covers_no_less(reach):
 def test_a_run_tells_of_modes_that_the_certificate_does_not_cover():
     system = fm.SwitchedSystem([BALL, fm.LinearSystem(BALL.A, 0.5 * BALL.B)])
     decrease = fm.design_weights(system, 2, switching=fm.Switching(max_dwell={1: 1}))
-    mpc, modes = fm.FlexMPC(system, BALL_COST, decrease, 2, compile=False), [0, 1, 0, 0, 1, 1, 1, 0, 0, 0, 0, 0]
+    mpc, modes = (
+        fm.FlexMPC(system, BALL_COST, decrease, 2, compile=False),
+        [0, 1, 0, 0, 1, 1, 1, 0, 0, 0, 0, 0],
+    )
     run = mpc.simulate([0.1, 0], 10, modes=modes, disturbance=[0.1, 0.1])
     expected = [modes[k : k + 2] != [1, 1] for k in run.solve_instants]
     assert run.certified.tolist() == expected and not all(expected)

@@ -15,7 +15,7 @@ from ...program.state import State, Writes, flag, per_stage, single
 from ..certification import Objections
 from ..check import judge_stage
 from ..outcome import Outcome
-from .pending import DecreaseStatus, History
+from .pending_decrease import DecreaseStatus, History
 from .sublevel_set import CertificateData, SublevelSet
 
 

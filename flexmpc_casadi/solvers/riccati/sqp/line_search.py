@@ -96,9 +96,9 @@ def _correct_step(
     nlp: NonlinearProblem, trial: Trial, forecast: Forecast, search: Writes[LineSearch]
 ) -> None:
     search.corrections, search.later_step = search.corrections + 1, 0
-    aims_inside = all_of(forecast.is_last, not_(forecast.is_negligible), search.corrections > 1)
-    search.row_margin += either(aims_inside, trial.violation, 0)
-    search.adc_margin += either(aims_inside, nlp.overrun(trial.average), 0)
+    tightens = all_of(forecast.is_last, not_(forecast.is_negligible), search.corrections > 1)
+    search.row_margin += either(tightens, trial.violation, 0)
+    search.adc_margin += either(tightens, nlp.overrun(trial.average), 0)
     backward(_take_errors)
     solve_stagewise()
 
@@ -184,9 +184,8 @@ def _take_errors(
     """Shift the local model so that it is true at the trial."""
     shape, step = nlp.lq.shape, trial.v - point.v
     lq.affine_term, search.later_step = search.later_step - lq.G @ step, step[: shape.nz]
-    if shape.rows:
-        margin = search.row_margin * nlp.lq.is_elastic * lq.mask * lq.row_unit
-        lq.limit = nlp.lq.apply(step) - trial.excess - margin
+    margin = search.row_margin * nlp.lq.is_elastic * lq.mask * lq.row_unit
+    lq.limit = nlp.lq.apply(step) - trial.excess - margin
     if shape.has_adc:
         margin = either(nlp.stage.index > 0, 0, search.adc_margin)
         local.share += trial.share - nlp.lq.average_term(step)[0] + margin
