@@ -6,7 +6,7 @@ from enum import IntEnum
 
 from ..problem.instance import Parameters
 from ..program.flow import procedure
-from ..program.logic import all_of, any_of, cases, either, equal, not_
+from ..program.logic import all_of, cases, either, equal, not_
 from ..program.state import State, Writes, flag
 from .options import Options
 from .outcome import Outcome
@@ -27,6 +27,7 @@ class Reason(IntEnum):
     NO_REGION = 9
     NO_CERTIFICATE = 10
     UNCOVERED_MODES = 11
+    CHANGED_MODES = 12
 
 
 class Objections(State, owner="algorithm.stability"):
@@ -38,6 +39,7 @@ class Objections(State, owner="algorithm.stability"):
     is_below_resolution = flag("V is too small beside the motion to be seen to fall")
     is_disturbed = flag("a disturbance has put the rest of the decrease out of reach")
     allows_disturbance = flag("the proof allows for that")
+    has_changed_modes = flag("those of the cycle are not as they were announced")
     has_unexpected_mode = flag("the switching has left its class")
     has_no_common_equilibrium = flag("the set-point is none in some mode")
 
@@ -65,7 +67,9 @@ def certify(options: Options, given: Parameters, objections: Objections, outcome
     outcome.reason = cases(
         (not_(options.has_certificate), Reason.NO_CERTIFICATE),
         (of_premises, of_premises),
-        (any_of(outcome.is_on_track, all_of(outcome.ok, objections.allows_disturbance)), Reason.NONE),
+        (outcome.is_on_track, Reason.NONE),
+        (objections.has_changed_modes, Reason.CHANGED_MODES),
+        (all_of(outcome.ok, objections.allows_disturbance), Reason.NONE),
         (objections.is_disturbed, Reason.DISTURBED),
         otherwise=Reason.CONSTRAINT_NOT_MET,
     )

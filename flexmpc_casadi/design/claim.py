@@ -60,7 +60,7 @@ class Claim:
 
     @property
     def contraction(self) -> float:
-        """Of the root of V over a cycle. Under rate bounds, a proof for all states must wait for the input."""
+        """Of the root of V over a cycle. Under rate bounds, a proof for all states waits for the input."""
         has_rates = self.holds_everywhere and self.limits and self.limits.has_rates(self.plant.p)
         share = input_decay(self.limits, self.plant.n, self.plant.p) if has_rates else 1.0
         return max(sqrt(1 - self.epsilon), 1 - share / 4 if share < 1 else 0.0)

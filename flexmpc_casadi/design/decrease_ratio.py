@@ -198,12 +198,13 @@ class Windows(Coordinates):
 
 def independent_states(P: Array) -> NDArray[np.bool_]:
     """As many as P has rank, on which it is definite."""
-    from scipy.linalg.lapack import dpstrf
-
     unit = np.sqrt(np.where(np.diag(P) > 0, np.diag(P), 1.0))
-    balanced = P / np.outer(unit, unit)
-    _, order, rank, _ = dpstrf(balanced, tol=1e-12)
-    return np.isin(range(1, len(P) + 1), order[:rank]) | (np.linalg.eigvalsh(balanced)[0] > 1e-14)
+    rest = P / np.outer(unit, unit)
+    is_chosen = np.full(len(P), np.linalg.eigvalsh(rest)[0] > 1e-14)
+    # Cholesky's method with pivots. A certificate is verified without SciPy.
+    while not is_chosen.all() and rest[(pivot := rest.diagonal().argmax()), pivot] > 1e-12:
+        is_chosen[pivot], rest = True, rest - np.outer(rest[pivot], rest[pivot]) / rest[pivot, pivot]
+    return is_chosen
 
 
 def gram(matrices: Array) -> Array:

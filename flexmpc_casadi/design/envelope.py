@@ -38,6 +38,17 @@ class Envelope:
     is_needed: bool
 
 
+@dataclass(frozen=True)
+class UserLoop:
+    """The user's MPC with quadratic `costs`. If `is_linear`, it is that everywhere, and else near rest."""
+
+    plant: Plant
+    costs: Sequence[Cost]
+    horizon: int
+    is_linear: bool
+    has_soft_bounds: bool
+
+
 def input_decay(limits: Limits | None, n: int, p: int) -> float:
     """The share of its distance by which any input can near any steady one in a step. 0 if none is known."""
     if limits is None:
@@ -71,23 +82,15 @@ def converges(plant: Plant, costs: Sequence[Cost], horizon: int) -> bool:
     return _slowest_pole(_closed_loop(plant, weights, horizon, has_rate)) < _STANDSTILL
 
 
-def fit_envelope(
-    plant: Plant,
-    costs: Sequence[Cost],
-    horizon: int,
-    P: Array,
-    S: Array | None,
-    rate: float,
-    has_bounds: tuple[bool, bool],
-) -> Envelope:
+def fit_envelope(user: UserLoop, P: Array, S: Array | None, rate: float) -> Envelope:
     """For an ADC under which V falls to `rate` times itself in one step; 0 if it may take longer.
 
-    `S` weighs the previous input, where that matters. `has_bounds` tells of hard and of soft ones.
+    `S` weighs the previous input, where that matters.
     """
     from scipy.linalg import block_diag
 
-    weights = [cost_weights(cost, plant.n, plant.p) for cost in costs]
-    loop = _closed_loop(plant, weights, horizon, has_rate=S is not None)
+    plant, weights = user.plant, [cost_weights(cost, user.plant.n, user.plant.p) for cost in user.costs]
+    loop = _closed_loop(plant, weights, user.horizon, has_rate=S is not None)
     states = Coordinates(plant, P)
     # The previous input always counts a little, so that the norm is one.
     inputs = np.zeros((0, 0)) if S is None else np.linalg.cholesky(S + np.diag(1e-9 * np.diag(S) + 1e-300)).T
@@ -95,15 +98,14 @@ def fit_envelope(
         loop = block_diag(states.to_z, inputs) @ loop @ block_diag(states.to_x, np.linalg.inv(inputs))
         responses = _products(loop, len(loop) * -(-_EXACT_STEPS // len(loop)))
     if not (radius := _slowest_pole(loop)) < _STANDSTILL:
-        return Envelope(_GAIN_FOR_SOFT_BOUNDS * has_bounds[1], 1 - _SLOWEST_LOSS, is_needed=True)
+        return Envelope(_GAIN_FOR_SOFT_BOUNDS * user.has_soft_bounds, 1 - _SLOWEST_LOSS, is_needed=True)
 
     decay = 1 - min(_SLOWEST_LOSS, _SHARE_OF_LOSS * (1 - radius))
-    is_linear = not any(has_bounds) and not any(w["state_l1"].any() or w["input_l1"].any() for w in weights)
-    has_no_use = is_linear and S is None and states.n == plant.n
+    has_no_use = user.is_linear and S is None and states.n == plant.n
     if has_no_use and np.linalg.norm(loop, 2, axis=(1, 2)).max() ** 2 < rate:
         return Envelope(0.0, decay, is_needed=False)
     gain = _SAFETY * _summed_norms(responses, decay)
-    return Envelope(gain if is_linear else max(gain, _LEAST_GAIN), decay, is_needed=False)
+    return Envelope(gain if user.is_linear else max(gain, _LEAST_GAIN), decay, is_needed=False)
 
 
 def _closed_loop(plant: Plant, weights: list[dict[str, Array]], horizon: int, has_rate: bool) -> Array:

@@ -19,7 +19,7 @@ from ..model.validation import Array
 from .certificate import Certificate
 from .claim import Claim, examine
 from .design_weights import default_design
-from .envelope import Envelope, converges, fit_envelope, input_decay, input_weight
+from .envelope import Envelope, UserLoop, converges, fit_envelope, input_decay, input_weight
 from .free_directions import without_free_directions
 from .order_search import SHORT_ORDER
 from .plant import Limits, Plant, as_plant, as_reach, hard_limits
@@ -57,7 +57,7 @@ def design_for_controller(
         # The envelope is fitted to the norm in which it will be used, which its presence decides.
         claim = replace(claim, envelope=Envelope(0, 1, True))
         reach = 0 if claim.holds_everywhere else as_reach(None, plant, limits)
-        claim = replace(claim, reach=reach, envelope=envelope_for(claim, quadratic, constraints, horizon))
+        claim = replace(claim, reach=reach, envelope=envelope_for(claim, system, costs, constraints, horizon))
         return Certificate(claim, examine(claim))
 
     # The steady input meets any bounds on the inputs, so a stable plant is certified from every state.
@@ -72,18 +72,25 @@ def design_for_controller(
     raise DesignError("The weights that were found do not survive the rounding; scale the model's states.")
 
 
-def envelope_for(claim: Claim, costs: Sequence[Cost], constraints: ConstraintSet, horizon: int) -> Envelope:
-    """For a controller with the claim's weights, and with these costs from `quadratic_costs`."""
+def envelope_for(
+    claim: Claim, system: System, costs: Sequence[Cost], constraints: ConstraintSet, horizon: int
+) -> Envelope:
+    """For a controller with the claim's weights."""
     plant, rows = claim.plant, constraints.rows
     has_rate = any(cost.input_rate is not None for cost in costs) or any(each.signal == "du" for each in rows)
     S = input_weight(plant, claim.P, time_for_input(claim, claim.limits)) if has_rate else None
-    has_bounds = (
-        constraints.has_functions or not all(each.soft for each in rows),
-        any(each.soft for each in rows),
+    has_other_terms = any(
+        callable(cost.stage)
+        or callable(cost.terminal)
+        or cost.state_l1 is not None
+        or cost.input_l1 is not None
+        for cost in costs
     )
-    return fit_envelope(
-        plant, costs, horizon, claim.P, S, (1 - claim.epsilon) * (len(claim.weights) == 1), has_bounds
+    is_linear = not (rows or constraints.has_functions or has_other_terms or plant.local)
+    loop = UserLoop(
+        plant, quadratic_costs(system, costs), horizon, is_linear, any(each.soft for each in rows)
     )
+    return fit_envelope(loop, claim.P, S, (1 - claim.epsilon) * (len(claim.weights) == 1))
 
 
 def time_for_input(claim: Claim, limits: Limits | None) -> float:

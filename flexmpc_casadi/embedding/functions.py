@@ -96,10 +96,10 @@ def _solve(inputs: Inputs, warm_start: bool, graph: Graph) -> ca.Function:
 
 def _step(inputs: Inputs, with_estimate: bool, graph: Graph) -> ca.Function:
     graph.declare_state()
-    kept = (Outcome.status, *graph.assembly.carried_over.values())
-    memory = graph.argument("memory", 1 + graph.size_of(kept))
+    carried = (Outcome.status, *graph.assembly.carried_over.values())
+    memory = graph.argument("memory", 1 + graph.size_of(carried))
     k = memory[0]
-    graph.unpack(kept, memory[1:])
+    graph.unpack(carried, memory[1:])
     if (rest := graph.problem.system._rest) is not None:
         for field in (Playback.last_input, Playback.carried)[: 1 + bool(graph.problem.q)]:
             graph.values[field] = either(
@@ -112,7 +112,7 @@ def _step(inputs: Inputs, with_estimate: bool, graph: Graph) -> ca.Function:
     graph.run(statements_of(graph.layout, sample, graph.derivatives()))
 
     # What a failed solve leaves in the solver's state is never used, but may be NaN.
-    packed = graph.pack(kept)
+    packed = graph.pack(carried)
     memory_next = ca.vertcat(k + 1, either(ca.fabs(packed) < ca.inf, packed, 0))
     results = {"u": _if_ok(graph, graph[Playback.last_input]), "memory_next": memory_next}
     estimate = {"estimate": graph[Arguments.state]} if with_estimate else {}

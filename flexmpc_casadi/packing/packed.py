@@ -56,14 +56,17 @@ class Packed:
         self.problem, self.structure = problem, problem.structure
         if problem.has_limited_preview:
             require_followable(problem)
-        kept = previous if previous and previous.structure == self.structure else None
-        changed = changed_aspects(kept.problem, problem) if kept else set(ASPECTS)
-        if kept and "model" not in changed:
+        reusable = previous if previous and previous.structure == self.structure else None
+        changed = changed_aspects(reusable.problem, problem) if reusable else set(ASPECTS)
+        if reusable and "model" not in changed:
             reweighs = "Q" in changed or "state_l1" in changed
-            self.units = kept.units.for_cost_of(problem) if reweighs else kept.units
-            self._candidate, self.certificate = kept._candidate, kept.certificate
-            self._of_system, self.integrating_directions = kept._of_system, kept.integrating_directions
-            self.news, self._envelope = {}, kept._envelope
+            self.units = reusable.units.for_cost_of(problem) if reweighs else reusable.units
+            self._candidate, self.certificate = reusable._candidate, reusable.certificate
+            self._of_system, self.integrating_directions = (
+                reusable._of_system,
+                reusable.integrating_directions,
+            )
+            self.news = {}
         else:
             self.units, self._candidate = Units(problem), _candidate(problem)
             self._take_system(previous)
@@ -74,7 +77,7 @@ class Packed:
             if problem.has_limited_preview:
                 effect = np.asarray(self._of_system[Steady.effect])
                 self.news |= preview_values(problem, effect, self.units.state)
-        if kept and self.units is not kept.units:
+        if reusable and self.units is not reusable.units:
             changed.add("units")
 
         self.news |= problem_values(problem, self.units, changed)
@@ -82,18 +85,13 @@ class Packed:
             self.certificate = self._fitting_certificate()
             if problem.decrease:
                 self.news |= certificate_values(problem, self.certificate)
-            if problem.has_backup:
-                is_same = kept is not None and kept.problem.decrease is problem.decrease
-                self._envelope = kept._envelope if kept and is_same else envelope_of(problem)
-                may_relax = bool((kept.values if kept else options)[Options.relax])
-                self.news |= safeguard_values(
-                    problem, self._envelope, self.certificate is not None, may_relax
-                )
+        if problem.has_backup:
+            self._take_safeguard(reusable, bool((reusable.values if reusable else options)[Options.relax]))
         if problem.has_targets and not changed.isdisjoint(("units", "output", "rows")):
             self.news |= target_values(problem, np.asarray(self._of_system[Steady.effect]), self._units)
         if problem.has_targets and "bounds" in changed:
             self.news |= bound_values(problem)
-        self.values = (kept.values if kept else options) | self.news
+        self.values = (reusable.values if reusable else options) | self.news
         # Behind an observer the whole loop must be certified.
         has_certificate = self.certificate is not None and not (problem.observer and self.objection)
         self.values[Options.has_certificate] = self.news[Options.has_certificate] = has_certificate
@@ -112,6 +110,19 @@ class Packed:
     @property
     def _units(self) -> tuple[Array, Array]:
         return self.units.state, self.units.input
+
+    def _take_safeguard(self, previous: Packed | None, may_relax: bool) -> None:
+        """Most updates leave all of it as it is."""
+        problem, before = self.problem, previous and previous.problem
+        is_same = before and before.system is problem.system and before.decrease is problem.decrease
+        if previous and before and is_same and before.own_design is problem.own_design:
+            self._envelope, fits_as_before = previous._envelope, self.certificate is previous.certificate
+            is_fitted = self._envelope is not None and not problem.is_safeguard
+            has_rates = problem.is_safeguard and problem.has_rate and before.limits is not problem.limits
+            if fits_as_before and not has_rates and not (is_fitted and before.cost is not problem.cost):
+                return
+        self._envelope = envelope_of(problem, may_relax)
+        self.news |= safeguard_values(problem, self._envelope, self.certificate is not None, may_relax)
 
     def _take_system(self, previous: Packed | None) -> None:
         problem = self.problem

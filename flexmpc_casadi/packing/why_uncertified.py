@@ -41,8 +41,8 @@ def _objection_to_observer(problem: Problem, fitting: Certificate | None, values
         fitting and fitting._claim.holds_everywhere
     ):
         return (
-            "With an observer, a jump of the estimate can put the decrease out of the reach of hard "
-            "constraints. For a stable plant, make those on states and outputs soft, and omit decrease."
+            "With an observer the proof allows no hard constraints, but for those on the inputs of a stable "
+            "plant. For such a plant, make the bounds on states and outputs soft, and omit decrease."
         )
     if problem.has_limited_preview or (len(problem.modes) > 1 and not _has_schedule(problem)):
         return "The filter is proven to converge only under a repeating schedule that is known ahead."

@@ -72,7 +72,7 @@ class Problem:
     own_design
         If the controller designs its weights itself, what has come of that.
     most_transitions, most_entries
-        The room for its automaton and its tables.
+        The capacity for its automaton and its tables.
     """
 
     def __init__(
@@ -346,16 +346,19 @@ class Problem:
         }
         self.general_part = next((part for part, present in general.items() if present), None)
         # How far the program can look for a plan into the sublevel set, should the certificate fit.
-        certificate = decrease.certificate if decrease and self.is_convex and not self.varying else None
-        self.reach = certificate.reach if certificate is not None and self.hard_rows else 0
-        self.reach *= not (limits.has_uneven_limits or self.q)
+        certificate = decrease.certificate if decrease else None
+        may_fit = self.is_convex and not (self.varying or limits.has_uneven_limits or self.q)
+        self.reach = certificate.reach if certificate is not None and self.hard_rows and may_fit else 0
         require_moderate_size(self)
-        proof = decrease.certificate if decrease else None
-        self.preview = None if proof is None else proof.preview
-        self.n_successors, transitions, entries = (0, 0, 0) if proof is None else proof._table_sizes
+        self.preview = None if certificate is None else certificate.preview
+        self.n_successors, transitions, entries = (
+            (0, 0, 0) if certificate is None else certificate._table_sizes
+        )
         self.most_transitions, self.most_entries = padded(transitions, 16), padded(entries, 32)
 
-        self.is_safeguard = proof is not None and proof._claim.envelope is not None and self.is_designed
+        self.is_safeguard = (
+            certificate is not None and certificate._claim.envelope is not None and self.is_designed
+        )
         self._structure_of_parts = signature(self)
 
     def _span(self, rows: LinearRows, sizes: list[int]) -> slice:

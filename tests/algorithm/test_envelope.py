@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from embeddings import EMBEDDINGS
+from embeddings import as_c, as_pickles, as_step_function
 from usual_loops import BALL, BOILER, BOILER_COST, OVEN, OVEN_COST, OVEN_LIMITS, both, noise
 
 import flexmpc_casadi as fm
@@ -47,7 +47,7 @@ def test_a_stable_plant_converges_from_every_state_whatever_the_cost(seed, limit
         assert changes.min() >= -0.1 - 1e-8 and changes.max() <= 0.3 + 1e-8
 
 
-@pytest.mark.parametrize("embedding", EMBEDDINGS[1:])
+@pytest.mark.parametrize("embedding", [as_step_function, as_pickles, as_c])
 def test_it_holds_alike_outside_python(embedding, tmp_path):
     """Here the ADC acts, by mixing the user's plan with the backup."""
     ours, standard = both(BOILER, BOILER_COST, 6, fm.Constraints(-2, 2, du_min=-1, du_max=1))
@@ -89,3 +89,12 @@ def test_a_steady_push_does_not_drive_an_open_loop_plan_through_a_bound():
     mpc = fm.FlexMPC(cart, cost, fm.design_weights(cart, cost=cost, constraints=limits), 15, limits)
     run = mpc.simulate([-60, 0], 200, disturbance=[0, 0.01])
     assert run.states[:, 1].max() == pytest.approx(2.01)
+
+
+def test_exported_c_tells_which_plans_are_certified(tmp_path):
+    mpc = fm.FlexMPC(BALL, fm.Cost(1, 1), horizon=20, constraints=fm.Constraints(-1, 1), compile=False)
+    sample, verdicts = as_c(mpc, tmp_path), []
+    for x in ([0.1, 0], [3, 0], [0.5, 0]):
+        assert abs(sample(x)) <= 1
+        verdicts.append(sample.certified)
+    assert verdicts == [True, False, True]

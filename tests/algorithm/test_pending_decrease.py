@@ -76,7 +76,7 @@ def test_no_loop_exceeds_its_disturbance_gain(seed):
 def test_gain_is_attained_by_a_scalar_plant_that_saves_its_input():
     system = fm.LinearSystem(2, 1)
     decrease = fm.certify(system, fm.AverageDecrease(weights=[1], epsilon=0.19, P=7)).decrease
-    run = fm.FlexMPC(system, fm.Cost(R=1), decrease).simulate([0], 300, disturbance=[1])
+    run = fm.FlexMPC(system, fm.Cost(R=1), decrease, 1).simulate([0], 300, disturbance=[1])
     assert decrease.certificate.disturbance_gain == pytest.approx(1 / (1 - 0.9))
     assert run.states[-1, 0] == pytest.approx(10, rel=1e-6)
 
@@ -225,12 +225,14 @@ def test_plan_that_cannot_keep_its_promise_is_not_certified():
         mode = system.modes[k % 2]
         x = mode.A @ x + mode.B @ mpc.step(x, modes=[k % 2] * 10)
         verdicts.append(mpc.plan.certified)
+        assert mpc.plan.certified or "announced" in mpc.plan.why_uncertified
     assert verdicts[0]
     assert not all(verdicts)
 
 
 def test_plan_is_not_certified_where_v_is_below_the_resolution():
     system, limits = cart().parts()["system"], fm.Constraints(x_min=[1, None], soft=100)
-    mpc = fm.FlexMPC(system, fm.Cost(Q=1, R=1), fm.design_weights(system, order=6), constraints=limits)
+    decrease = fm.design_weights(system, order=6, epsilon=0.1)
+    mpc = fm.FlexMPC(system, fm.Cost(Q=1, R=1), decrease, constraints=limits)
     assert mpc.solve([0.1, 0]).certified
     assert not mpc.solve([1e-8, 0]).certified

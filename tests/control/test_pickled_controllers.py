@@ -6,7 +6,15 @@ import pickletools
 import numpy as np
 import pytest
 from plants import assert_same_plan, cart
-from saved_controllers import CONTROLLERS, SAMPLES, SAMPLES_BEFORE_SAVING, mid_plan, observed, unannounced
+from saved_controllers import (
+    CONTROLLERS,
+    SAMPLES,
+    SAMPLES_BEFORE_SAVING,
+    mid_plan,
+    observed,
+    self_designed,
+    unannounced,
+)
 
 import flexmpc_casadi as fm
 
@@ -41,6 +49,19 @@ def test_sample_with_an_observer_goes_on():
     loop, run = pickle.loads((SAMPLES / "observed_v2.pickle").read_bytes()), observed()[1]
     inputs = [loop.step(y, [3, 5], d=0.1) for y in run.measurements[SAMPLES_BEFORE_SAVING:]]
     np.testing.assert_allclose(inputs, run.inputs[SAMPLES_BEFORE_SAVING:], atol=1e-6)
+
+
+def test_sample_without_weights_goes_on_and_still_designs_its_own():
+    mpc, run = pickle.loads((SAMPLES / "self_designed_v3.pickle").read_bytes()), self_designed()[1]
+    inputs = [mpc.step(x) for x in run.states[SAMPLES_BEFORE_SAVING:-1]]
+    np.testing.assert_allclose(inputs, run.inputs[SAMPLES_BEFORE_SAVING:], atol=1e-6)
+    mpc.update(A=0.9 * mpc.system.A)
+    assert mpc.certified
+
+
+def test_sample_keeps_the_defaults_that_it_was_saved_with():
+    mpc = pickle.loads((SAMPLES / "certified_v2.pickle").read_bytes())
+    assert mpc.__getstate__()["settings"]["replan_tolerance"] == 0.01
 
 
 def test_sample_with_a_limited_preview_goes_on_within_its_cycle():

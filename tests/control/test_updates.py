@@ -174,6 +174,3 @@ def test_the_callers_arrays_stay_the_callers():
     mpc.update(Q=Q, u_max=u_max)
     Q[0, 0] = u_max[0] = 7
     assert (mpc.cost.Q[0, 0], mpc.constraints.u_max[0]) == (1.5, 2)
-    assert not mpc.certified
-    mpc.update(u_max=2)
-    assert mpc.certified

@@ -1,78 +1,95 @@
-"""A certificate belongs to the model, the ADC and the constraints' rows. The rest is judged at run time."""
+"""Which controllers and mode windows a certificate covers."""
 
+from itertools import product
+
+import casadi as ca
 import numpy as np
 import pytest
-from usual_loops import BALL, BALL_COST, BOILER
+from design_oracles import admissible, cart, dropouts, random_plant
 
 import flexmpc_casadi as fm
+from flexmpc_casadi.design.applicability import objection
+from flexmpc_casadi.design.mode_sequences import covers_any_modes, covers_modes
 
-LIMITS = fm.Constraints(-1, 1)
+BOUNDS = fm.Constraints(-1, 1)
+WEIGHTS = [0, 0, 0, 1]
+NO_TWO_LOSSES = fm.Switching(transitions={0: [0, 1], 1: [0]})
 
 
-def designed():
-    return fm.FlexMPC(
-        BALL, BALL_COST, fm.design_weights(BALL, cost=BALL_COST, constraints=LIMITS), 20, LIMITS
+def complaint(system=None, constraints=BOUNDS, horizon=9, **changes):
+    """What a certificate for the lossy plant has against a controller that differs from it as given."""
+    stated = {"weights": WEIGHTS, "epsilon": 0.1}
+    certificate = fm.certify(
+        dropouts(), fm.AverageDecrease(**stated), None, NO_TWO_LOSSES, constraints=BOUNDS
     )
+    decrease = fm.AverageDecrease(**(stated | changes))
+    return objection(certificate, system or dropouts(), decrease, constraints, horizon)
 
 
-def test_new_bounds_are_judged_by_each_solve():
-    mpc = designed()
-    mpc.update(u_min=-2)
-    assert mpc.certified and mpc.solve([1.5, 0]).certified
-    mpc.update(u_min=-0.1, u_max=0.1)
-    assert mpc.certified and mpc.solve([0.05, 0]).certified
-    with pytest.raises(fm.InfeasibleError, match="too far"):
-        mpc.solve([0.5, 0])
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"horizon": 4},
+        {"P": 1},
+        {"constraints": None},
+        {"constraints": fm.Constraints(-1, 0.5)},
+        {"constraints": fm.Constraints()},
+        {"constraints": fm.Constraints([-1], [1], x_max=2, soft=1)},
+        {"system": dropouts([0, 0, 1])},
+        {"system": dropouts(lambda k: 1)},
+    ],
+)
+def test_covered_controllers(changes):
+    assert complaint(**changes) is None
 
 
-def test_an_error_names_the_certificate_that_a_new_model_has_voided():
-    mpc = designed()
-    mpc.update(A=1.0001 * BALL.A)
-    with pytest.raises(fm.InfeasibleError, match="certificate was made for another system"):
-        mpc.solve([0.8, 0.25])
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"system": cart()}, "another system"),
+        ({"system": fm.SwitchedSystem(dropouts().modes[::-1])}, "another system"),
+        ({"system": fm.TimeVaryingSystem(lambda k: np.eye(2), [0, 1])}, "another system"),
+        ({"system": fm.SwitchedSystem([fm.NonlinearSystem(lambda x, u: x + u, 2, 1)] * 2)}, "another system"),
+        ({"system": dropouts([1, 0, 0, 1])}, "schedule does not obey"),
+        ({"weights": [0, 0, 0.5, 0.5]}, "other weights"),
+        ({"epsilon": 0.2}, "another epsilon"),
+        ({"P": [1, 2]}, "another P"),
+        ({"V": ca.sumsqr}, "your own V"),
+        ({"alpha": ca.sumsqr, "epsilon": None}, "your own V or alpha"),
+        ({"horizon": 3}, "horizon"),
+        ({"constraints": fm.Constraints(-1, 1, x_max=5)}, "not made for these constraints"),
+        ({"constraints": fm.Constraints(-1, 1, du_max=1)}, "not made for these constraints"),
+        ({"constraints": fm.Constraints(-1, 1, path=lambda x, u: u)}, "not made for these constraints"),
+    ],
+)
+def test_controllers_that_are_not_covered(changes, words):
+    assert words in complaint(**changes)
 
 
-def test_an_equal_certificate_keeps_the_cycle():
-    decrease = fm.certify(BOILER, fm.AverageDecrease(weights=np.eye(6)[-1], epsilon=0.3)).decrease
-    mpc = fm.FlexMPC(BOILER, fm.Cost(output=1, R=1e-4), decrease)
-    run = mpc.simulate([1, 0.7], 30)
-    for x, u in zip(run.states, run.inputs, strict=False):
-        mpc.update(decrease=fm.certify(BOILER, decrease).decrease)
-        assert mpc.step(x) == pytest.approx(u, abs=1e-6)
+def test_a_failed_or_unconstrained_certificate_does_not_stretch():
+    decrease = fm.AverageDecrease(weights=WEIGHTS)
+    assert "does not hold" in objection(fm.certify(dropouts(), decrease), dropouts(), decrease, None, 4)
+    assert "these constraints" in objection(fm.certify(cart(), decrease), cart(), decrease, BOUNDS, 4)
 
 
-def test_each_set_point_is_judged_by_its_own_steady_input():
-    system = fm.SwitchedSystem([fm.LinearSystem([[0.95]], [0.2]), fm.LinearSystem([[0.95]], [0.1])], [0, 1])
-    mpc = fm.FlexMPC(system, fm.Cost(1, 0.1), fm.design_weights(system, constraints=LIMITS), 6, LIMITS)
-    assert mpc.solve([0.1], x_ref=[0]).certified
-    assert "another input in each mode" in mpc.solve([1.01], x_ref=[1]).why_uncertified
+@pytest.mark.parametrize(
+    ("schedule", "covered"),
+    [([0, 1, 0], True), ([0, 0, 1] * 2, True), ([0, 0, 1, 0, 0, 1, 0], False), ([0], False)],
+)
+def test_a_schedule_covers_its_own_shifts_only(schedule, covered):
+    decrease = fm.design_weights(dropouts([0, 0, 1]), switching="schedule")
+    assert (objection(decrease.certificate, dropouts(schedule), decrease, None, 20) is None) == covered
 
 
-def test_coverage_knows_a_set_point_that_no_one_input_holds():
-    system = fm.SwitchedSystem([fm.LinearSystem([[0.8]], [1]), fm.LinearSystem([[0.8]], [0.4])])
-    mpc = fm.FlexMPC(system, fm.Cost(1, 1), fm.design_weights(system, preview=0), 4, compile=False)
-    assert mpc.coverage([-1], [1]) and not mpc.coverage([-1], [1], x_ref=[2])
-
-
-@pytest.mark.parametrize("reach", [3, 4, 5, 6])
-def test_a_longer_reach_covers_no_less(reach):
-    modes = [fm.LinearSystem([[1]], [1]), fm.LinearSystem([[4]], None), fm.LinearSystem([[0.25]], None)]
-    system, cost = fm.SwitchedSystem(modes, [0, 1, 2]), fm.Cost(1, 1)
-    decrease = fm.design_weights(system, 3, cost=cost, switching="schedule", constraints=LIMITS, reach=reach)
-    mpc = fm.FlexMPC(system, cost, decrease, 3, LIMITS, compile=False)
-    edge = np.sqrt(decrease.certificate.level / decrease.P.item()) + 0.9
-    assert mpc.solve([edge], k=1).certified
-    assert mpc.coverage([-edge], [edge]).steps == 3
-
-
-def test_a_run_tells_of_modes_that_the_certificate_does_not_cover():
-    system = fm.SwitchedSystem([BALL, fm.LinearSystem(BALL.A, 0.5 * BALL.B)])
-    decrease = fm.design_weights(system, 2, switching=fm.Switching(max_dwell={1: 1}))
-    mpc, modes = (
-        fm.FlexMPC(system, BALL_COST, decrease, 2, compile=False),
-        [0, 1, 0, 0, 1, 1, 1, 0, 0, 0, 0, 0],
-    )
-    run = mpc.simulate([0.1, 0], 10, modes=modes, disturbance=[0.1, 0.1])
-    expected = [modes[k : k + 2] != [1, 1] for k in run.solve_instants]
-    assert run.certified.tolist() == expected and not all(expected)
-    assert "these modes" in run.why_uncertified[expected.index(False)]
+@pytest.mark.parametrize(
+    "switching",
+    ["arbitrary", "constant", "schedule", fm.Switching(), fm.Switching(min_dwell=3), NO_TWO_LOSSES],
+)
+def test_covered_windows_are_the_admissible_ones(switching):
+    system = fm.SwitchedSystem(random_plant(4)[0].modes, [0, 1, 1, 0, 1])
+    certificate = fm.certify(system, fm.AverageDecrease(weights=WEIGHTS), switching=switching)
+    windows = list(product(range(2), repeat=7))
+    expected = [admissible(window, switching, system.schedule) for window in windows]
+    assert [covers_modes(certificate, np.array(window)) for window in windows] == expected
+    assert covers_any_modes(certificate) == all(expected)

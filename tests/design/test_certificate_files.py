@@ -66,7 +66,7 @@ def test_the_version_1_sample_still_certifies_its_controller(encoding, tmp_path)
     assert objection(certificate, dropouts([0, 0, 1]), certificate.decrease, BOUNDS, 10) is None
 
 
-@pytest.mark.parametrize(("version", "reach"), [(1, 0), (2, 50), (3, 0)])
+@pytest.mark.parametrize(("version", "reach"), [(1, 0), (2, 50), (3, 0), (4, 0)])
 def test_the_samples_keep_their_reach(version, reach):
     certificate = fm.load_certificate(SAMPLE.with_name(f"certificate_v{version}.json"))
     assert certificate.verify()
@@ -108,7 +108,7 @@ def test_an_edited_file_fails_verification_and_certifies_nothing(changes, tmp_pa
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"version": 4}, "format version 4"),
+        ({"version": 5}, "format version 5"),
         ({"preview": 0}, "version 1 has no preview"),
         ({"version": 2, "reach": -1}, "reach"),
         ({"version": 2, "reach": 10**9}, "reach"),
@@ -148,8 +148,9 @@ def test_unreasonable_json_is_refused(value, words, tmp_path):
         fm.load_certificate(path)
 
 
-def test_a_certificate_without_preview_is_saved_as_version_2(tmp_path):
-    sample = SAMPLE.with_name("certificate_v2.json")
+@pytest.mark.parametrize("version", [2, 4])
+def test_a_certificate_is_saved_as_the_lowest_version_that_holds_it(version, tmp_path):
+    sample = SAMPLE.with_name(f"certificate_v{version}.json")
     fm.load_certificate(sample).save(tmp_path / "again.json")
     assert (tmp_path / "again.json").read_text() == sample.read_text()
 

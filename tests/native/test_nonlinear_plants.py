@@ -99,7 +99,8 @@ def test_model_of_the_controller(python_steps):
 
 def test_steps_that_python_finishes(python_steps):
     """A rule of the user's takes each solve out of the library."""
-    mpc, plant = CASE.controller(rule=lambda values, descents: descents[-1]), with_drag()
+    mpc = CASE.controller(rule=lambda values, descents: descents[-1], replan_tolerance=0.01)
+    plant = with_drag()
     with mock.patch.object(Loop, "_finish_step", autospec=True, side_effect=Loop._finish_step) as finish:
         run = mpc.simulate(CASE.x0, STEPS, plant=plant, disturbance=PUSHES)
     expected = by_hand(lambda k, x: mpc.step(x), CASE.x0, [plant] * STEPS)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from results_samples import bare_run, empty_output_run, full_run, long_run, output_run
+from results_samples import bare_run, certified_run, empty_output_run, full_run, long_run, output_run
 from scipy.io import loadmat
 
 import flexmpc_casadi as fm
@@ -61,9 +61,29 @@ def test_the_version_2_sample_with_outputs_opens_whole():
     assert_same_run(fm.load_run(OUTPUT_SAMPLE), output_run())
 
 
+def test_the_version_4_sample_opens_whole():
+    assert all(value is not None for value in vars(certified_run()).values())
+    assert_same_run(fm.load_run(SAMPLE.with_name("run_v4.npz")), certified_run())
+
+
+def test_reasons_are_saved_and_exported(tmp_path):
+    run = certified_run()
+    run.save(tmp_path / "run.npz")
+    assert_same_run(fm.load_run(tmp_path / "run.npz"), run)
+    run.to_csv(tmp_path / "run.csv")
+    rows = list(csv.DictReader((tmp_path / "run.csv").read_text(encoding="utf-8-sig").splitlines()))
+    solved = [(rows[k]["certified"], rows[k]["why_uncertified"]) for k in run.solve_instants]
+    assert solved[:2] == [("1", ""), ("0", "'=Too far, by far.")]
+    with np.load(tmp_path / "run.npz") as archive:
+        np.savez(
+            tmp_path / "wrong.npz", **dict(archive) | {"why_uncertified": archive["why_uncertified"] + 1}
+        )
+    with pytest.raises(ValueError, match="beyond the reasons"):
+        fm.load_run(tmp_path / "wrong.npz")
+
+
 def test_only_a_run_with_unexpected_modes_needs_version_3(tmp_path):
     run = output_run(unexpected_modes=np.array([2]))
-    assert all(value is not None for value in vars(run).values())
     assert_same_run(fm.load_run(SAMPLE.with_name("run_v3.npz")), run)
     for saved, version in ((run, 3), (output_run(), 2)):
         saved.save(tmp_path / "run.npz")
@@ -83,7 +103,7 @@ def test_a_pickle_without_the_optional_attributes_loads_with_none():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": 4, "states": "a new layout"}, "version 4.*upgrade"),
+        ({"version": 5, "states": "a new layout"}, "version 5.*upgrade"),
         ({"version": None}, "damaged.*version"),
         ({"version": "one"}, "damaged.*version"),
         ({"format": None}, "not a saved run"),

@@ -57,6 +57,7 @@ def as_c(mpc, folder):
     def sample(x):
         u = np.zeros(mpc.system.n_inputs)
         assert library.flexmpc_step(pointer(controller), pointer(np.array(x, float)), None, None, pointer(u))
+        sample.certified = bool(library.flexmpc_certified(pointer(controller)))
         return u
 
     return sample

@@ -55,6 +55,14 @@ def output_run(**changes):
     return dataclasses.replace(run, **changes)
 
 
+def certified_run():
+    solves = len(output_run().solve_instants)
+    reasons = np.array([None, *["=Too far, by far."] * (solves - 1)], dtype=object)
+    return output_run(
+        unexpected_modes=np.array([2]), certified=np.arange(solves) == 0, why_uncertified=reasons
+    )
+
+
 def empty_output_run():
     """`output_run` before its first step."""
     run, kept = output_run(), {}

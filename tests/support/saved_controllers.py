@@ -7,6 +7,7 @@ import numpy as np
 from design_oracles import pendulum as lossy_pendulum
 from plants import cart, pendulum
 from tracking import COST, plant
+from usual_loops import BOILER, BOILER_COST
 
 import flexmpc_casadi as fm
 from flexmpc_casadi import paper
@@ -56,6 +57,15 @@ def observed():
     return loop, run
 
 
+def self_designed():
+    """A controller without weights whose ADC acts, and the run that it is part of."""
+    mpc = fm.FlexMPC(BOILER, BOILER_COST, horizon=6, constraints=fm.Constraints(-2, 2, du_min=-1, du_max=1))
+    run = mpc.simulate([1, 0.7], 20, disturbance=[0.01, 0])
+    for x in run.states[:SAMPLES_BEFORE_SAVING]:
+        mpc.step(x)
+    return mpc, run
+
+
 def unannounced():
     """A controller without preview in the middle of a cycle, and the run that it is part of."""
     decrease = fm.load_certificate(SAMPLES.parent / "design/samples/certificate_v3.json").decrease
@@ -67,8 +77,9 @@ def unannounced():
 
 
 if __name__ == "__main__":
-    mpc = unannounced()[0]
-    (SAMPLES / f"unannounced_v{mpc.__getstate__()['version']}.pickle").write_bytes(pickle.dumps(mpc))
+    for make in (unannounced, self_designed):
+        mpc = make()[0]
+        (SAMPLES / f"{make.__name__}_v{mpc.__getstate__()['version']}.pickle").write_bytes(pickle.dumps(mpc))
     loop = observed()[0]
     (SAMPLES / f"observed_v{loop.mpc.__getstate__()['version']}.pickle").write_bytes(pickle.dumps(loop))
     for name in CONTROLLERS:

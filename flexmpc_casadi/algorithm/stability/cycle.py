@@ -34,6 +34,7 @@ class _OldPlan(State, private=True):
     """The last plan's remaining inputs, rolled out from the measured state."""
 
     inputs = per_stage("from now on", INPUTS)
+    mode = per_stage("that it was made for")
     steps = single("how many of them it would apply")
     state = single("the state that they lead to, scaled", STATES)
     last_input = single("for the input's change", INPUTS)
@@ -56,7 +57,7 @@ def start_cycle(
     stability.adc_scale, stability.last_step, stability.further_steps = 1, stage.data.order, 0
     cycle.is_resumed, cycle.age, cycle.old_average, cycle.old_end = False, 0, ca.inf, ca.inf
     objections.is_outside_region, objections.has_no_region = not_(region.is_inside), equal(region.root, 0)
-    objections.allows_disturbance = False
+    objections.allows_disturbance, objections.has_changed_modes = False, False
     objections.is_below_resolution = all_of(
         not_(is_resolved(scaled)), scaled.moving, not_(scaled.is_in_noise)
     )
@@ -82,7 +83,7 @@ def resume_cycle(
     stability.last_step, stability.further_steps = stage.data.order - cycle.age, 0
     objections.is_outside_region = not_(past.pending.root_threshold <= region.root)
     objections.is_below_resolution, objections.has_no_region = False, equal(region.root, 0)
-    objections.allows_disturbance = certificate.allows_disturbances
+    objections.allows_disturbance, objections.has_changed_modes = certificate.allows_disturbances, False
 
 
 @procedure
@@ -93,10 +94,18 @@ def roll_out_old_plan(stage: Stage, past: History, cycle: Writes[Cycle], old: Wr
     shift(_OldPlan.inputs, Outcome.inputs, past.playback.position)
     backward(_collect_old_windows)
     forward(_take_old_step)
+    if len(stage.problem.modes) > 1:
+        shift(_OldPlan.mode, Outcome.mode, past.playback.position)
+        forward(_compare_modes)
     is_sound = all_of(old.is_allowed, cycle.old_average < ca.inf)
     cycle.old_average = either(is_sound, cycle.old_average, ca.inf)
     cycle.old_end = either(all_of(is_sound, old.steps > 0, cycle.old_end < ca.inf), cycle.old_end, ca.inf)
     cycle.highest_end = ca.fmax(cycle.old_end, stage.stability.descent_V)
+
+
+def _compare_modes(stage: Stage, old: _OldPlan, objections: Writes[Objections]) -> None:
+    differs = all_of(stage.index < stage.stability.last_step, not_(equal(old.mode, stage.given.mode)))
+    objections.has_changed_modes = any_of(objections.has_changed_modes, differs)
 
 
 def _old_input(stage: Stage, old: _OldPlan) -> ca.MX:
