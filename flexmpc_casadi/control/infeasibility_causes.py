@@ -83,7 +83,7 @@ class Causes:
         return "The weights ask for more than the system can do, whatever the bounds; use design_weights."
 
     def _limits(self) -> Iterator[tuple[LinearRows, str, float, float, float]]:
-        """At the set-point, for each finite hard limit: its rows, name, the value, the bound and the slack."""
+        """At the set-point, for each finite hard limit: its rows, name, value, bound and slack."""
         signals = {"x": self._x_ref, "u": self._u_ref, "xu": np.concatenate([self._x_ref, self._u_ref])}
         for rows in self._problem.hard_rows if self._is_set_point else ():
             signal = signals.get(rows.signal, 0 * self._u_ref)

@@ -8,7 +8,7 @@ SENTENCES = {
     Reason.NO_CERTIFICATE: "No certificate fits the controller; its own why_uncertified says why.",
     Reason.UNCOVERED_MODES: "The certificate does not cover these modes; design weights for this switching.",
     Reason.UNEXPECTED_MODE: "A mode outside the certified switching has come; certify a wider class.",
-    Reason.CHANGED_MODES: "The modes are not those that were announced; design weights with preview= for that.",
+    Reason.CHANGED_MODES: "The modes are not those that were announced; design weights with preview=.",
     Reason.NO_COMMON_EQUILIBRIUM: "No one input holds the set-point in all modes; choose another set-point.",
     Reason.INADMISSIBLE_REFERENCE: (
         "The reference violates a constraint, so V cannot fall to zero; "

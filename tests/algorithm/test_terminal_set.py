@@ -286,7 +286,7 @@ def test_level_about_a_set_point_follows_from_its_distance_to_the_bound():
     system, limits = fm.LinearSystem(1.1, 1), fm.Constraints(-1, 1)
     own = fm.AverageDecrease(weights=[1], epsilon=0.1)
     decrease = fm.certify(system, own, gains=-0.6, constraints=limits).decrease
-    mpc = fm.FlexMPC(system, fm.Cost(Q=1, R=1), decrease, constraints=limits)
+    mpc = fm.FlexMPC(system, fm.Cost(Q=1, R=1), decrease, decrease.order, limits)
     radius = (1 - 0.4) / 0.6
     assert mpc.solve([4 - 0.999 * radius], x_ref=[4]).certified
     assert not mpc.solve([4 - 1.001 * radius], x_ref=[4]).certified

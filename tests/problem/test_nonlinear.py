@@ -205,7 +205,7 @@ def test_compiled_functions_give_the_same_plan(backend):
 
 def flex(cost=COST, constraints=None, solver="auto", **parts):
     decrease = fm.AverageDecrease(weights=[1], **parts)
-    return fm.FlexMPC(PENDULUM, cost, decrease, constraints=constraints, solver=solver, compile=False)
+    return fm.FlexMPC(PENDULUM, cost, decrease, 1, constraints, solver=solver, compile=False)
 
 
 @pytest.mark.parametrize(
