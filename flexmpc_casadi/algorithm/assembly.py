@@ -79,5 +79,6 @@ class Assembly:
         if problem.has_limited_preview:
             return SuccessorConstraints()
         if problem.reach:
-            return TerminalConstraint(riccati_solver(problem, layout) if self.nlp else self.solver)
+            solver = riccati_solver(problem, layout) if self.nlp else self.solver
+            return TerminalConstraint(solver, problem.simulates_own_loop)
         return CertifiedDecrease() if problem.has_backup else AverageDecreaseConstraint()

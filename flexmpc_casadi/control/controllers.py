@@ -223,12 +223,11 @@ class FlexMPC(Controller):
             raise TypeError("horizon is needed, as in FlexMPC(system, cost, horizon=20)")
         rule = ("max_descent" if decrease else "first_descent") if rule is None else rule
         limits = (max_iterations, time_limit, solver_options, compile, restarts)
-        settings = Settings(
-            solver, rule, on_failure, warm_start, replan_tolerance, *limits, warns=decrease is None
-        )
+        settings = Settings(solver, rule, on_failure, warm_start, replan_tolerance, *limits)
         problem = Problem(
             system, cost, decrease, constraints, _least_horizon(decrease) if horizon is None else horizon
         )
+        settings.warns = decrease is None or problem.is_safeguard
         super().__init__(problem if decrease else with_own_weights(problem), settings)
         self._warn_if_uncertified()
 

@@ -11,6 +11,7 @@ from ..algorithm.outcome import Outcome
 from ..algorithm.playback import Playback
 from ..algorithm.stability.envelope import Envelope
 from ..algorithm.stability.information_state import LastSample
+from ..algorithm.stability.nominal_loop import NominalLoop
 from ..algorithm.stability.pending_decrease import Accumulated
 from ..model.validation import Array
 from ..packing.packed import Packed
@@ -56,6 +57,8 @@ def runner_after_update(runner: Runner, problem: Problem) -> Runner:
         _keep_estimate(before, old_memory, runner)
     if memory is not old_memory or not after.is_same_as(before):
         memory[Playback.has_plan][0] = False
+        if problem.simulates_own_loop:
+            memory[NominalLoop.is_current][0] = False
         is_void = after.certificate is None and before.certificate is not None
         if problem.decrease and (is_void or not _have_same_adc(problem, before.problem)):
             memory[Accumulated.is_open][0] = False

@@ -196,6 +196,7 @@ class Problem:
         """Equal for two problems that differ only in numbers, and so can share a program."""
         variant = (
             self.reach,
+            self.simulates_own_loop,
             self.schedule_period,
             self.has_affine_term,
             self.is_lean,
@@ -236,6 +237,11 @@ class Problem:
             and is_quadratic
             and self.preview is None
         )
+
+    @property
+    def simulates_own_loop(self) -> bool:
+        """Whether a state outside the sublevel set may be left to the user's MPC; see `nominal_loop`."""
+        return self.is_safeguard and self.reach > 0 and len(self.modes) == 1
 
     @property
     def backup_phases(self) -> int:

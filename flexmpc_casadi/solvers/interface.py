@@ -74,7 +74,7 @@ class Budget(State, owner="solvers"):
         )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Solver:
     """A solver, as part of the program.
 

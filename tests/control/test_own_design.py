@@ -30,6 +30,23 @@ def test_it_is_the_users_mpc_where_that_converges(seed):
     assert run.certified.all()
 
 
+@pytest.mark.parametrize("deviation", [0, 0.003])
+def test_it_keeps_the_users_tuning_from_far_away(deviation):
+    controllers = both(BALL, fm.Cost(R=1, terminal=[500, 50]), 20, LIMITS)
+    run = assert_same_loop(controllers, [0.8, 0], 200, disturbance=noise(200, 2, deviation))
+    assert run.certified.all()
+    assert run.lyapunov[0] > 2 * controllers[0].decrease.certificate.level
+
+
+def test_a_longer_plan_takes_over_where_the_users_mpc_would_fall():
+    ours, standard = both(BALL, BALL_COST, 20, fm.Constraints(-1, 1, du_min=-0.03, du_max=0.03))
+    x_ref = [[0.9 if k < 150 else -0.9, 0] for k in range(400)]
+    assert abs(standard.simulate([0, 0], 200, x_ref=x_ref[:200]).states[-1, 0]) > 100
+    run = ours.simulate([0, 0], 400, x_ref=x_ref)
+    assert run.certified.all()
+    assert run.states[-1, 0] == pytest.approx(-0.9, abs=1e-4)
+
+
 def test_it_steps_in_where_the_users_mpc_diverges():
     ours, standard = both(BOILER, BOILER_COST, 6)
     assert abs(standard.simulate([1, 0.7], 100).states[-1]).max() > 1e6

@@ -51,6 +51,7 @@ from ..target.steady_state import Steady
 from ..target.validation import follow_schedule
 from .backup import take_first_gain
 from .certified_decrease import CertifiedDecrease, Safeguard, weigh_nothing
+from .nominal_loop import NominalLoop, follow_nominal_loop
 from .pending_decrease import DecreaseStatus, History, Kind, Pending
 from .sublevel_set import CertificateData, SublevelSet
 
@@ -109,10 +110,13 @@ class LastLongPlan(State):
 
 
 class TerminalConstraint(CertifiedDecrease):
-    """Within the set it is the ADC. `solver` must be able to change its horizon as it runs."""
+    """Within the set it is the ADC. `solver` must be able to change its horizon as it runs.
 
-    def __init__(self, solver: Solver) -> None:
-        self._solver = solver
+    If it `simulates`, the user's own closed loop is tried first.
+    """
+
+    def __init__(self, solver: Solver, simulates: bool) -> None:
+        self._solver, self._simulates = solver, simulates
 
     @procedure
     def optimise(
@@ -129,6 +133,9 @@ class TerminalConstraint(CertifiedDecrease):
         is_outside = all_of(region.root > 0, not_(region.is_inside), scaled.moving)
         plan.is_needed = all_of(certificate.reach > 0, is_outside, not_(status.resumes_cycle))
         with when(plan.is_needed):
+            if self._simulates:
+                follow_nominal_loop(in_loop, self._solver)
+                return_if(outcome.ok)
             with without_derivatives():
                 _limit_steps()
                 plan.nearest_before = 0
@@ -142,10 +149,10 @@ class TerminalConstraint(CertifiedDecrease):
         super().optimise(in_loop)
 
     def carried_over(self) -> dict[str, Field]:
-        return super().carried_over() | {
-            "long_plan_states": LastLongPlan.x,
-            "long_plan_inputs": LastLongPlan.u,
-        }
+        fields = {"long_plan_states": LastLongPlan.x, "long_plan_inputs": LastLongPlan.u}
+        if self._simulates:
+            fields |= {"follows_own_loop": NominalLoop.is_followed, "own_loop_holds": NominalLoop.is_current}
+        return super().carried_over() | fields
 
     def entry_points(self) -> dict[str, Procedure]:
         return super().entry_points() | {"try_deadline": self._try_deadline}

@@ -6,6 +6,7 @@ import casadi as ca
 
 from ...problem.instance import Parameters
 from ...problem.problem import Problem
+from ...problem.sizes import INPUTS, STATES
 from ...problem.stage import Stage
 from ...program.flow import at, forward, procedure, shift, when
 from ...program.logic import all_of, any_of, cases, either, equal, every, is_finite, not_
@@ -22,6 +23,13 @@ class Validation(State):
     passed = flag("the arguments are sound")
     refusal = single("if not, the Status that says why")
     is_provisional = flag("each sample brings news, or nothing certifies the plan's end: solve at the next")
+
+
+class Start(State, owner="algorithm"):
+    """Of a solve for the same reference as the present one."""
+
+    state = single("x_0", STATES)
+    u_prev = single("the input before u_0", INPUTS)
 
 
 class _Modes(State, private=True):
@@ -53,6 +61,11 @@ def validate(
     with when(call.has_guess):
         forward(_take_guess)
     _judge_arguments()
+
+
+@procedure
+def take_start(start: Start, given: Writes[Parameters]) -> None:
+    given.state, given.u_prev = start.state, start.u_prev
 
 
 @procedure
