@@ -62,7 +62,8 @@ def seeded_loop(seed, is_bounded):
 
 
 def unit(vectors):
-    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)
+    """Never longer than 1, also where the squares underflow."""
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-150)
 
 
 def worst_sequence(responses):
