@@ -13,8 +13,8 @@ from ..packing.packed import Packed
 from ..problem.instance import Instance, Parameters, Stability
 from ..program.memory import Memory
 from ..solvers.interface import Status
-from ..solvers.nlp.report import explain_ending
-from .causes import Causes, Retry, brief
+from ..solvers.nlp.return_status import explain_ending
+from .infeasibility_causes import Causes, Retry, brief
 from .signals.references import References
 
 _LOCAL_ADVICE = (

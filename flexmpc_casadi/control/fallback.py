@@ -8,7 +8,7 @@ from ..algorithm.arguments import Arguments
 from ..algorithm.options import Options
 from ..algorithm.outcome import Optimum, Outcome
 from ..algorithm.playback import Playback
-from ..algorithm.stability.pending import Accumulated, DecreaseStatus, Pending
+from ..algorithm.stability.pending_decrease import Accumulated, DecreaseStatus, Pending
 from ..algorithm.stability.sublevel_set import CertificateData
 from ..packing.packed import Packed
 from ..packing.problem_data import Values

@@ -32,7 +32,7 @@ from ..program.statements import (
     bodies,
     walk,
 )
-from .foreign import ForeignWriter
+from .casadi_code import ForeignWriter
 from .matrix_code import MatrixWriter, Product
 from .scalar_code import scalar_statements
 
@@ -99,11 +99,11 @@ class _ProgramWriter:
     def declaration(self, group: type[State]) -> list[str]:
         members = []
         for field in filter(self.layout.size, group.fields):
-            count = "" if field.per == "once" else f"[{self.program.room(field)}]"
+            count = "" if field.per == "once" else f"[{self.program.capacity(field)}]"
             offset = self.program.offsets[field]
             members += [f"double before_{field.name}[{offset - self.end}];"] * (offset > self.end)
             members.append(f"double {field.name}{count}[{self.layout.size(field)}];")
-            self.end = offset + self.layout.size(field) * self.program.room(field)
+            self.end = offset + self.layout.size(field) * self.program.capacity(field)
         return ["struct {", *_indented(members), f"}} {group.label};"] if members else []
 
     def statements(self, body: Body) -> list[str]:
@@ -146,7 +146,10 @@ class _ProgramWriter:
         if not kernel.writes:
             return []
         if statement not in self.names:
-            lines = self._sweep(statement) if isinstance(statement, Sweep) else self._once(kernel)
+            if isinstance(statement, Sweep):
+                lines = self._sweep(statement)
+            else:
+                lines = self._arithmetic(kernel, [*map(_whole, kernel.reads)], [*map(_whole, kernel.writes)])
             self.define(self._name(statement, kernel.function.name()), lines)
         return [f"{self.names[statement]}(w);"]
 
@@ -192,7 +195,7 @@ class _ProgramWriter:
         stages = self.layout.counts["stage"]
         holding = [
             f"  for (int i = 0; i < {size}; ++i) {name}[stage][i] = {name}[{stages - 1}][i];"
-            for field, name in zip(longer.held, map(_member, longer.held), strict=True)
+            for field, name in zip(longer.extended, map(_member, longer.extended), strict=True)
             if (size := self.layout.size(field)) and field in self.program.capacities
         ]
         lines = [
@@ -212,9 +215,6 @@ class _ProgramWriter:
         self.names[key] = f"{stem}_{taken}"
         return self.names[key]
 
-    def _once(self, kernel: Kernel) -> list[str]:
-        return self._arithmetic(kernel, [*map(_whole, kernel.reads)], [*map(_whole, kernel.writes)])
-
     def _sweep(self, sweep: Sweep) -> list[str]:
         kernel, size = sweep.kernel, self.layout.size
         # Local copies of small carried values let the compiler keep them in machine registers.
@@ -226,21 +226,16 @@ class _ProgramWriter:
         is_backward = isinstance(sweep, Backward)
         order = "stages - 1; stage >= 0; --stage" if is_backward else "0; stage < stages; ++stage"
         arithmetic = self._arithmetic(kernel, inputs, outputs)
+        copies = [(f"for (int i = 0; i < {size(f)}; ++i)", name, _member(f)) for f, name in local.items()]
         return [
             f"const int stages = {self._stages(sweep)};",
             *(f"double {name}[{size(f)}];" for f, name in local.items()),
-            *(
-                f"for (int i = 0; i < {size(f)}; ++i) {name}[i] = {_member(f)}[i];"
-                for f, name in local.items()
-            ),
+            *(f"{loop} {name}[i] = {member}[i];" for loop, name, member in copies),
             f"for (int stage = {order}) {{",
             *(["  const double place[1] = {(double)stage};"] if _mentions(arithmetic, "place") else []),
             *_indented(arithmetic),
             "}",
-            *(
-                f"for (int i = 0; i < {size(f)}; ++i) {_member(f)}[i] = {name}[i];"
-                for f, name in local.items()
-            ),
+            *(f"{loop} {member}[i] = {name}[i];" for loop, name, member in copies),
         ]
 
     def _address(self, field: Field) -> str:

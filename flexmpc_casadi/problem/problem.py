@@ -72,7 +72,7 @@ class Problem:
     own_design
         If the controller designs its weights itself, what has come of that.
     most_transitions, most_entries
-        The room for its automaton and its tables.
+        The capacity for its automaton and its tables.
     """
 
     def __init__(
@@ -168,7 +168,7 @@ class Problem:
         observed = shallow_copy(self)
         observed.observer, observed.n_integrating = (
             observer,
-            observer.load_count(self.system) if observer else 0,
+            observer.integrating_count(self.system) if observer else 0,
         )
         return observed
 
@@ -300,7 +300,7 @@ class Problem:
 
     def _take_cost(self, cost: Cost | Sequence[Cost], earlier: CostSet | None) -> None:
         self.cost_set = checked = CostSet(_as_costs(cost, self), self.system, len(self.modes), earlier)
-        self.costs, self.weights, self.timed_prices = checked.listed, checked.weights, checked.timed_prices
+        self.costs, self.weights, self.timed_l1 = checked.listed, checked.weights, checked.timed_l1
         self.cost = self.costs[0] if isinstance(cost, Cost) else self.costs
 
     def _take_constraints(self, constraints: ConstraintsLike) -> None:
@@ -333,7 +333,7 @@ class Problem:
     def _find_structure(self) -> None:
         """All that follows from the kinds of terms and constraints, whatever their numbers."""
         limits, decrease = self.limits, self.decrease
-        self.has_timetable = bool(limits.has_timetable or self.timed_prices or self.has_moving_path)
+        self.has_timetable = bool(limits.has_timetable or self.timed_l1 or self.has_moving_path)
         self.has_own_cost = any(callable(c.stage) or callable(c.terminal) for c in self.costs)
         self._tracks = self.has_own_cost or any(map(self.has_term, ("Q", "output", "state_l1", "terminal")))
         self.has_rate = self.has_term("input_rate") or any(rows.signal == "du" for rows in self.rows)
@@ -346,16 +346,19 @@ class Problem:
         }
         self.general_part = next((part for part, present in general.items() if present), None)
         # How far the program can look for a plan into the sublevel set, should the certificate fit.
-        certificate = decrease.certificate if decrease and self.is_convex and not self.varying else None
-        self.reach = certificate.reach if certificate is not None and self.hard_rows else 0
-        self.reach *= not (limits.has_uneven_limits or self.q)
+        certificate = decrease.certificate if decrease else None
+        may_fit = self.is_convex and not (self.varying or limits.has_uneven_limits or self.q)
+        self.reach = certificate.reach if certificate is not None and self.hard_rows and may_fit else 0
         require_moderate_size(self)
-        proof = decrease.certificate if decrease else None
-        self.preview = None if proof is None else proof.preview
-        self.n_successors, transitions, entries = (0, 0, 0) if proof is None else proof._table_sizes
+        self.preview = None if certificate is None else certificate.preview
+        self.n_successors, transitions, entries = (
+            (0, 0, 0) if certificate is None else certificate._table_sizes
+        )
         self.most_transitions, self.most_entries = padded(transitions, 16), padded(entries, 32)
 
-        self.is_safeguard = proof is not None and proof._claim.envelope is not None and self.is_designed
+        self.is_safeguard = (
+            certificate is not None and certificate._claim.envelope is not None and self.is_designed
+        )
         self._structure_of_parts = signature(self)
 
     def _span(self, rows: LinearRows, sizes: list[int]) -> slice:

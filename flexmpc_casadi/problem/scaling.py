@@ -38,7 +38,9 @@ class _Probe(State, private=True):
     size = single("the largest deviation that the instance starts with or is forced into, in units")
     slack = single("the least that the reference leaves in each row, and at most 0", LINEAR_ROWS)
     affine_term = single("the sum over the horizon of the root of V at the affine term, unscaled")
-    own_cost = single("the largest change of the user's cost or prices over one unit, divided by the scale")
+    own_cost = single(
+        "the largest change of the user's cost or l1 weights over one unit, divided by the scale"
+    )
 
 
 @procedure
@@ -164,9 +166,9 @@ def _curvature(stage: Stage, V: ca.Function, x: ca.MX, window: ca.MX) -> ca.MX:
 
 
 def _probe_own_cost(stage: Stage, probe: Writes[_Probe]) -> None:
-    for term in stage.problem.timed_prices:
+    for term in stage.problem.timed_l1:
         unit = stage.data.state_unit if term == "state_l1" else stage.data.input_unit
-        probe.own_cost = ca.fmax(probe.own_cost, largest(stage.price(term) * unit))
+        probe.own_cost = ca.fmax(probe.own_cost, largest(stage.given_l1(term) * unit))
     if not stage.problem.has_own_cost:
         return
     scaled = stage.scaled
@@ -196,15 +198,12 @@ def _scale_rounding(stage: Stage, scaled: Writes[Instance]) -> None:
         rounding += scaled.residue * data.state_unit
     x, u = rounding * scaled.inverse_scale, given.input_rounding * scaled.inverse_scale
     signals = {"x": x, "u": u, "du": u, "xu": ca.vertcat(x, u)}
-    if stage.problem.rows:
-        scaled.row_rounding = ca.vertcat(
-            *(
-                signals[rows.signal]
-                if rows.matrix is None
-                else ca.fabs(stage.row_matrix(rows)) @ signals[rows.signal]
-                for rows in stage.problem.rows
-            )
-        )
+    scaled.row_rounding = stack(
+        [
+            signals[r.signal] if r.matrix is None else ca.fabs(stage.row_matrix(r)) @ signals[r.signal]
+            for r in stage.problem.rows
+        ]
+    )
 
 
 @procedure

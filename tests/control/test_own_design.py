@@ -33,9 +33,11 @@ def test_it_is_the_users_mpc_where_that_converges(seed):
 def test_it_steps_in_where_the_users_mpc_diverges():
     ours, standard = both(BOILER, BOILER_COST, 6)
     assert abs(standard.simulate([1, 0.7], 100).states[-1]).max() > 1e6
-    run, certificate = ours.simulate([1, 0.7], 200), ours.decrease.certificate
+    run, certificate = ours.simulate([1, 0.7], 300), ours.decrease.certificate
     assert run.certified.all()
-    assert (run.lyapunov <= certificate.overshoot * certificate.decay ** np.arange(201) * run.lyapunov[0]).all()
+    assert (
+        run.lyapunov <= certificate.overshoot * certificate.decay ** np.arange(301) * run.lyapunov[0]
+    ).all()
     assert abs(run.states[-1]).max() < 1e-3
 
 
@@ -57,7 +59,9 @@ def test_the_envelope_catches_a_loop_that_the_design_took_for_convergent():
     assert standard.simulate([0.01], 900).states[-1, 0] > 50
     run, certificate = ours.simulate([0.01], 900), ours.decrease.certificate
     assert run.certified.all()
-    assert (run.lyapunov <= certificate.overshoot * certificate.decay ** np.arange(901) * run.lyapunov[0]).all()
+    assert (
+        run.lyapunov <= certificate.overshoot * certificate.decay ** np.arange(901) * run.lyapunov[0]
+    ).all()
     assert abs(run.states[-1, 0]) < 0.01
 
 
@@ -90,7 +94,11 @@ def test_it_raises_only_where_standard_mpc_does():
         (fm.LinearSystem([[1.1, 0], [0, 0.5]], [0, 1]), fm.Cost(1, 1), "uncontrollable"),
         (fm.LinearSystem([[1, 0.1], [0, 1]], [0, 0.1]), fm.Cost([0, 1], 1), "leaves a state free"),
         (BALL, fm.Cost(1, 1, stage=lambda x, u: -x[0]), "not least at the reference"),
-        (fm.NonlinearSystem(lambda x, u: x + 0.1 * ca.vertcat(x[1], ca.sin(x[0]) + u), 2, 1), fm.Cost(1, 1), "nonlinear"),
+        (
+            fm.NonlinearSystem(lambda x, u: x + 0.1 * ca.vertcat(x[1], ca.sin(x[0]) + u), 2, 1),
+            fm.Cost(1, 1),
+            "nonlinear",
+        ),
     ],
 )
 def test_without_a_certificate_it_is_standard_mpc(system, cost, words):

@@ -19,7 +19,7 @@ from ..outcome import Optimum, Outcome
 from ..target.validation import validate
 from .cycle import Cycle, resume_cycle, roll_out_old_plan, start_cycle
 from .interface import StabilityConstraint
-from .pending import (
+from .pending_decrease import (
     Accumulated,
     DecreaseStatus,
     History,

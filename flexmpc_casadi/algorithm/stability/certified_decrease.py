@@ -19,8 +19,8 @@ from ..arguments import Source
 from ..candidate import (
     Verdict,
     accept_if_feasible,
-    aim_at_bound,
     allow_warm_start,
+    set_adc_goal,
     solve_and_check,
     status_of,
 )
@@ -33,7 +33,7 @@ from .backup import norm_after_one_step, use_backup, use_mix
 from .cycle import Cycle
 from .envelope import Envelope, EnvelopeData, norm, update_envelope
 from .none import NoConstraint
-from .pending import Kind, Pending
+from .pending_decrease import Kind, Pending
 from .search import search
 from .sublevel_set import ON_BOUND, SublevelSet, violates
 
@@ -201,7 +201,7 @@ def _try_users_plan(
 ) -> None:
     allow_warm_start()
     goal.wants_cost, imposed.average = True, 0
-    aim_at_bound(stage, goal, stage.stability.adc_scale)
+    set_adc_goal(stage, goal, stage.stability.adc_scale)
     forward(weigh_nothing)
     solve_and_check()
     forward(_add_to_average)

@@ -21,7 +21,7 @@ from ..target.reference import COMPUTED, REFERENCE_TOLERANCE
 from .average_decrease import AverageDecreaseConstraint
 from .cycle import Cycle, resume_cycle, start_cycle
 from .information_state import InformationState, LastSample, Transitions, remember_sample, update_information
-from .pending import DecreaseStatus, History, Pending, accumulate_V, review_in_loop
+from .pending_decrease import DecreaseStatus, History, Pending, accumulate_V, review_in_loop
 from .sublevel_set import SublevelSet
 
 # Each step of a cycle leaves this share of the threshold to the next, whose inputs so have an interior.

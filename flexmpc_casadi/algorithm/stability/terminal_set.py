@@ -40,7 +40,7 @@ from ...program.state import Field, Size, State, Writes, flag, single
 from ...solvers.feedback_rollout import Nominal, roll_out_feedback
 from ...solvers.interface import Budget, Goal, Solution, Solver, Status
 from ..arguments import Source
-from ..candidate import Verdict, accept_if_feasible, aim_at_bound
+from ..candidate import Verdict, accept_if_feasible, set_adc_goal
 from ..certification import Objections
 from ..check import Check, check_solution
 from ..options import Options
@@ -51,7 +51,7 @@ from ..target.steady_state import Steady
 from ..target.validation import follow_schedule
 from .backup import take_first_gain
 from .certified_decrease import CertifiedDecrease, Safeguard, weigh_nothing
-from .pending import DecreaseStatus, History, Kind, Pending
+from .pending_decrease import DecreaseStatus, History, Kind, Pending
 from .sublevel_set import CertificateData, SublevelSet
 
 _SHORTEST_LONGER_HORIZON = 32
@@ -218,7 +218,7 @@ class TerminalConstraint(CertifiedDecrease):
         )
         goal.wants_cost, goal.warm, goal.resumes = not_(equal(plan.entry, _Entry.NEAREST)), False, False
         stability.adc_scale = either(goal.wants_cost, 1 / level, 1)
-        aim_at_bound(stage, goal, stability.adc_scale)
+        set_adc_goal(stage, goal, stability.adc_scale)
         plan.lowest, plan.last_value, plan.deadline = ca.inf, 0, 0
 
         choice = sum(map(not_, fitting), ca.MX(0))

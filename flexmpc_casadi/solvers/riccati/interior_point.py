@@ -75,7 +75,7 @@ class Direction(State, owner="solvers.riccati", private=True):
 
     mean_centre = single("the slack * dual that the corrector aims at")
     trust = single("how far the predictor's second-order terms are believed, from 0 to 1")
-    centre = per_stage("the aim of each pair, with those terms", PAIRS)
+    centre = per_stage("the same for each pair, with those terms", PAIRS)
     adc_centre = single("the same for the ADC")
     overrun_centre = single("and for its violation")
     push = per_stage("the part of d_dual that does not depend on dv", ROWS)
@@ -150,11 +150,10 @@ def _start(
 
 
 def _weigh_start(lq: LqProblem, iterate: Writes[Iterate]) -> None:
-    if lq.shape.rows:
-        data = lq.data
-        width = ca.fmax(ca.fabs(data.limit), data.row_unit)
-        soft = _SOFT_WEIGHT * ca.fmin(data.penalty * lq.of_soft(data.row_unit), 1)
-        iterate.barrier = ca.vertcat(_HARD_WEIGHT * ca.DM.ones(lq.shape.hard), soft) / width**2
+    data = lq.data
+    width = ca.fmax(ca.fabs(data.limit), data.row_unit)
+    soft = _SOFT_WEIGHT * ca.fmin(data.penalty * lq.of_soft(data.row_unit), 1)
+    iterate.barrier = ca.vertcat(_HARD_WEIGHT * ca.DM.ones(lq.shape.hard), soft) / width**2
 
 
 def _roll_out_start(lq: FactoredLq, iterate: Writes[Iterate], point: Writes[Interior]) -> None:
@@ -167,8 +166,6 @@ def _centre_rows(
 ) -> None:
     """Put every pair on slack * dual = mean_centre."""
     iterate.dv, step.d_slack, step.d_dual = 0, 0, 0
-    if not lq.shape.rows:
-        return
     margin = -lq.excess(iterate.v)
     hard = ca.fmax(lq.of_hard(margin), -_SLACK_OF_VIOLATION * lq.of_hard(margin))
     hard = ca.fmax(hard, _LEAST_SLACK * lq.of_hard(lq.data.row_unit))

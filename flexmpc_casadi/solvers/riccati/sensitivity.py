@@ -93,7 +93,7 @@ def prepare_sensitivity(problem: Problem, solved: KktPoint, preparation: Writes[
             _factor_convex()
         else:
             factor_with_exact_hessian(_factor_local)
-        preparation.is_due, preparation.compliance = (False, 0)
+        preparation.is_due, preparation.compliance = False, 0
         if problem.decrease:
             with when(solved.multiplier > 0):
                 forward(_push_on_average)
@@ -175,7 +175,7 @@ def _reverse_mode(change: Writes[Perturbation], work: Writes[_Carried]) -> None:
     work.z, work.miss, work.multiplier = 0, 0, 0
     forward(_push_with_adjoint)
     _solve_with_adc()
-    backward(_pull_back)
+    backward(_sweep_costate)
     change.start, change.target = work.z, -work.multiplier
 
 
@@ -187,8 +187,7 @@ def split(shape: Shape, v: ca.MX) -> tuple[ca.MX, ca.MX, ca.MX]:
 
 def _stay_at_rest(lq: LqProblem, point: Writes[Iterate]) -> None:
     point.v, point.multiplier = 0, 0
-    if lq.shape.rows:
-        point.barrier = either(all_of(lq.data.mask, lq.data.limit <= 1e-9 * lq.data.row_unit), ca.inf, 0)
+    point.barrier = either(all_of(lq.data.mask, lq.data.limit <= 1e-9 * lq.data.row_unit), ca.inf, 0)
 
 
 def _take_solution(
@@ -256,8 +255,7 @@ def _follow_feedback(
     """A v that obeys the dynamics. The rest of the way is free of `start` and `affine_term`."""
     v = response.v = ca.vertcat(work.z, solved.K @ work.z)
     kkt.force = change.force + solved.curved(lq, v)
-    if lq.shape.rows:
-        kkt.miss = lq.apply(v) - change.limit
+    kkt.miss = lq.apply(v) - change.limit
     if lq.shape.has_adc:
         work.miss += ca.dot(preparation.normal, v)
     work.z = lq.G @ v + change.affine_term
@@ -281,7 +279,7 @@ def _push_with_adjoint(response: Response, kkt: Writes[KktSystem]) -> None:
     kkt.force, kkt.miss = response.v, 0
 
 
-def _pull_back(
+def _sweep_costate(
     lq: LqProblem, solved: KktPoint, kkt: KktSystem, change: Writes[Perturbation], work: Writes[_Carried]
 ) -> None:
     """The costate. The part through K is zero but for rounding, which it keeps from growing."""

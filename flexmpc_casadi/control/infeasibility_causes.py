@@ -38,8 +38,8 @@ class Causes:
         self._has_rate_bounds = any(rows.signal == "du" for rows in problem.rows)
 
     def set_point_beyond_bound(self) -> str | None:
-        for rows, name, value, bound, room in self._limits():
-            if room < -ON_BOUND * abs(bound):
+        for rows, name, value, bound, slack in self._limits():
+            if slack < -ON_BOUND * abs(bound):
                 what = "The set-point" if rows.signal == "x" else "The steady input of the set-point"
                 return (
                     f"{what} lies beyond a bound: it needs {value:.6g} where {name} is {bound:.6g}. "
@@ -74,8 +74,8 @@ class Causes:
         }
         if self._problem.hard_rows and self._retry(nearer):
             return None
-        for _, name, _, bound, room in self._limits():
-            if room <= ON_BOUND * abs(bound):
+        for _, name, _, bound, slack in self._limits():
+            if slack <= ON_BOUND * abs(bound):
                 return (
                     f"The set-point lies on the bound {name} = {bound:.6g}, which bars the way to it from "
                     "this side, however near the state is. Move the bound or the set-point, or make it soft."
@@ -83,7 +83,7 @@ class Causes:
         return "The weights ask for more than the system can do, whatever the bounds; use design_weights."
 
     def _limits(self) -> Iterator[tuple[LinearRows, str, float, float, float]]:
-        """At the set-point, for each finite hard limit: its rows, name, the value, the bound and the room."""
+        """At the set-point, for each finite hard limit: its rows, name, value, bound and slack."""
         signals = {"x": self._x_ref, "u": self._u_ref, "xu": np.concatenate([self._x_ref, self._u_ref])}
         for rows in self._problem.hard_rows if self._is_set_point else ():
             signal = signals.get(rows.signal, 0 * self._u_ref)
@@ -91,8 +91,8 @@ class Causes:
             for side, bounds in ((1, rows.upper), (-1, rows.lower)):
                 for row in () if bounds is None else np.flatnonzero(np.isfinite(bounds)):
                     assert bounds is not None
-                    room = side * (bounds[row] - values[row])
-                    yield rows, _name(rows, side, int(row)), values[row], bounds[row], room
+                    slack = side * (bounds[row] - values[row])
+                    yield rows, _name(rows, side, int(row)), values[row], bounds[row], slack
 
 
 _GIVING_U_PREV = (
