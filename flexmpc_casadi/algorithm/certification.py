@@ -28,6 +28,7 @@ class Reason(IntEnum):
     NO_CERTIFICATE = 10
     UNCOVERED_MODES = 11
     CHANGED_MODES = 12
+    SEARCH_CUT_SHORT = 13
 
 
 class Objections(State, owner="algorithm.stability"):
@@ -35,6 +36,7 @@ class Objections(State, owner="algorithm.stability"):
 
     is_outside_region = flag("the plan neither starts in the certified sublevel set nor leads into it")
     has_no_region = flag("there is no such set about this reference")
+    is_cut_short = flag("a limit on the solver has ended the search for a plan into that set")
     is_inadmissible = flag("the reference violates a constraint")
     is_below_resolution = flag("V is too small beside the motion to be seen to fall")
     is_disturbed = flag("a disturbance has put the rest of the decrease out of reach")
@@ -57,6 +59,7 @@ def certify(options: Options, given: Parameters, objections: Objections, outcome
         (objections.is_inadmissible, Reason.INADMISSIBLE_REFERENCE),
         (all_of(is_outside, given.misses_dynamics), Reason.MOVING_REFERENCE),
         (all_of(is_outside, objections.has_no_region), Reason.NO_REGION),
+        (all_of(is_outside, objections.is_cut_short), Reason.SEARCH_CUT_SHORT),
         (is_outside, Reason.OUTSIDE_REGION),
         (objections.is_below_resolution, Reason.BELOW_RESOLUTION),
         otherwise=Reason.NONE,

@@ -6,9 +6,10 @@ from collections.abc import Hashable
 
 from ..design.applicability import limits_mismatch
 from ..design.certificate import Certificate
-from ..design.for_controller import design_for_controller
+from ..design.for_controller import design_for_controller, for_any_cost
 from ..design.plant import hard_limits
 from ..errors import DesignError
+from ..model.decrease import AverageDecrease
 from ..problem.problem import OwnDesign, Problem
 
 # After this many new models in a row, each within a horizon of the last, no more weights are designed.
@@ -30,8 +31,7 @@ def with_own_weights(problem: Problem) -> Problem:
     objection = _why_never_certified(certificate, problem)
     if objection and not (envelope and envelope.is_needed):
         return problem.with_own_design(OwnDesign(decrease, objection))
-    designed = problem.with_parts(problem.system, problem.cost, decrease, problem.constraints)
-    return designed.with_own_design(OwnDesign(decrease, None))
+    return _with_weights(problem, decrease)
 
 
 class Redesigner:
@@ -54,14 +54,23 @@ class Redesigner:
             self._last_sample = sample
         if self._in_a_row <= _MOST_REDESIGNS:
             return with_own_weights(after)
-        return after.with_own_design(
-            before.own_design if has_same_model else OwnDesign(None, _CHANGING_MODEL)
-        )
+        if not has_same_model:
+            return after.with_own_design(OwnDesign(None, _CHANGING_MODEL))
+        design = before.own_design
+        if design is None or design.objection or design.decrease is None:
+            return after.with_own_design(design)
+        return _with_weights(after, for_any_cost(design.decrease))
 
     def after_reset(self, problem: Problem) -> Problem:
         self._last_sample, self._in_a_row = 0, 0
         is_outdated = problem.own_design is not None and problem.own_design.objection == _CHANGING_MODEL
         return with_own_weights(problem) if is_outdated else problem
+
+
+def _with_weights(problem: Problem, decrease: AverageDecrease) -> Problem:
+    if decrease is not problem.decrease:
+        problem = problem.with_parts(problem.system, problem.cost, decrease, problem.constraints)
+    return problem.with_own_design(OwnDesign(decrease, None))
 
 
 def _why_never_certified(certificate: Certificate, problem: Problem) -> str | None:

@@ -23,8 +23,12 @@ SENTENCES = {
         "or needs another input in each mode; choose a set-point inside the bounds."
     ),
     Reason.OUTSIDE_REGION: (
-        "The state is too far from the set-point for the hard constraints, and no plan into the certified "
-        "level was found; choose a nearer set-point, or make the bounds on states soft."
+        "The state is too far from the set-point for the hard constraints: the plan may end outside the "
+        "certified level; choose a nearer set-point, or make the bounds on states soft."
+    ),
+    Reason.SEARCH_CUT_SHORT: (
+        "The state is outside the certified level, and max_iterations or time_limit has ended the search for "
+        "a way in; raise that limit."
     ),
     Reason.BELOW_RESOLUTION: (
         "A bound or the previous input forces a motion far larger than the state, so V cannot be seen to "

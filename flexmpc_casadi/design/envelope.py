@@ -19,7 +19,7 @@ from .plant import Limits, Plant
 # The envelope loses at most this share per step, and at most this share of what the user's loop loses.
 _SLOWEST_LOSS, _SHARE_OF_LOSS = 1e-3, 0.1
 # Its gain has this factor to spare, and is at least the second where bounds or l1 terms bend the loop.
-_SAFETY, _LEAST_GAIN = 2.0, 10.0
+_SAFETY, LEAST_GAIN = 2.0, 10.0
 # The gain of a loop that needs the ADC, if it has soft bounds to keep.
 _GAIN_FOR_SOFT_BOUNDS = 3.0
 _STANDSTILL = 1 - 1e-9
@@ -82,6 +82,15 @@ def converges(plant: Plant, costs: Sequence[Cost], horizon: int) -> bool:
     return _slowest_pole(_closed_loop(plant, weights, horizon, has_rate)) < _STANDSTILL
 
 
+def own_decrease(user: UserLoop, P: Array) -> float:
+    """The least share by which V falls in a step of the user's MPC, if that has no rate terms."""
+    plant, states = user.plant, Coordinates(user.plant, P)
+    loop = _closed_loop(
+        plant, [cost_weights(cost, plant.n, plant.p) for cost in user.costs], user.horizon, False
+    )
+    return float(1 - np.linalg.norm(states.to_z @ loop @ states.to_x, 2, axis=(1, 2)).max() ** 2)
+
+
 def fit_envelope(user: UserLoop, P: Array, S: Array | None, rate: float) -> Envelope:
     """For an ADC under which V falls to `rate` times itself in one step; 0 if it may take longer.
 
@@ -105,7 +114,7 @@ def fit_envelope(user: UserLoop, P: Array, S: Array | None, rate: float) -> Enve
     if has_no_use and np.linalg.norm(loop, 2, axis=(1, 2)).max() ** 2 < rate:
         return Envelope(0.0, decay, is_needed=False)
     gain = _SAFETY * _summed_norms(responses, decay)
-    return Envelope(gain if user.is_linear else max(gain, _LEAST_GAIN), decay, is_needed=False)
+    return Envelope(gain if user.is_linear else max(gain, LEAST_GAIN), decay, is_needed=False)
 
 
 def _closed_loop(plant: Plant, weights: list[dict[str, Array]], horizon: int, has_rate: bool) -> Array:

@@ -19,7 +19,16 @@ from ..model.validation import Array
 from .certificate import Certificate
 from .claim import Claim, examine
 from .design_weights import default_design
-from .envelope import Envelope, UserLoop, converges, fit_envelope, input_decay, input_weight
+from .envelope import (
+    LEAST_GAIN,
+    Envelope,
+    UserLoop,
+    converges,
+    fit_envelope,
+    input_decay,
+    input_weight,
+    own_decrease,
+)
 from .free_directions import without_free_directions
 from .order_search import SHORT_ORDER
 from .plant import Limits, Plant, as_plant, as_reach, hard_limits
@@ -27,6 +36,7 @@ from .stabilisability import slowest_fixed_eigenvalue
 
 # An eigenvalue this near to the unit circle neither decays nor grows.
 _MARGINAL = 1e-7
+_STATED_SHARE = 0.75
 
 
 def design_for_controller(
@@ -58,6 +68,10 @@ def design_for_controller(
         claim = replace(claim, envelope=Envelope(0, 1, True))
         reach = 0 if claim.holds_everywhere else as_reach(None, plant, limits)
         claim = replace(claim, reach=reach, envelope=envelope_for(claim, system, costs, constraints, horizon))
+        if claim.envelope and not (claim.envelope.gain or claim.envelope.is_needed) and len(plant.A) == 1:
+            # The ADC never binds, so it may as well state what the user's MPC achieves.
+            achieved = own_decrease(UserLoop(plant, quadratic, horizon, True, False), claim.P)
+            claim = replace(claim, epsilon=max(claim.epsilon, min(_STATED_SHARE * achieved, 0.5)))
         return Certificate(claim, examine(claim))
 
     # The steady input meets any bounds on the inputs, so a stable plant is certified from every state.
@@ -70,6 +84,16 @@ def design_for_controller(
     if certificate := designed(plant, horizon):
         return certificate.decrease
     raise DesignError("The weights that were found do not survive the rounding; scale the model's states.")
+
+
+def for_any_cost(decrease: AverageDecrease) -> AverageDecrease:
+    """Weights from `design_for_controller`, with an envelope that leaves other costs some slack too."""
+    certificate = decrease.certificate
+    envelope = None if certificate is None else certificate._claim.envelope
+    if certificate is None or envelope is None or envelope.gain >= LEAST_GAIN or envelope.is_needed:
+        return decrease
+    wider = replace(certificate._claim, envelope=replace(envelope, gain=LEAST_GAIN))
+    return Certificate(wider, certificate._findings).decrease
 
 
 def envelope_for(

@@ -10,7 +10,7 @@ import casadi as ca
 
 from ..problem.sizes import INPUTS, STABILITY_ROWS, STATES
 from ..program.flow import Procedure, procedure, read_clock, when
-from ..program.logic import all_of, cases
+from ..program.logic import all_of, any_of, cases
 from ..program.state import Field, State, Writes, flag, per_stage, single
 
 
@@ -64,6 +64,10 @@ class Budget(State, owner="solvers"):
     iterations = single("spent so far")
     clock = single("the time at the last look")
     deadline = single("the time at which the limit is reached")
+
+    @property
+    def is_limited(self) -> ca.MX:
+        return any_of(self.max_iterations < ca.inf, self.timed)
 
     def limit_reached(self) -> ca.MX:
         """The Status of the limit that has been reached, or 0."""

@@ -144,6 +144,23 @@ def test_a_new_model_gets_new_weights_unless_models_keep_coming():
     assert ours.solve(x).certified
 
 
+def test_a_cost_that_keeps_changing_keeps_the_certificate():
+    ours, standard = both(BALL, fm.Cost(1, 0.01), 25)
+    x = np.array([1.0, 0])
+    for k in range(30):
+        for mpc in (ours, standard):
+            mpc.update(R=0.01 * 1.3**k)
+        u = ours.step(x)
+        assert ours.plan.certified and u == pytest.approx(standard.step(x), abs=1e-7)
+        x = BALL.A @ x + BALL.B @ u
+
+
+def test_a_limit_that_ends_the_search_is_named():
+    with pytest.warns(UserWarning, match="max_iterations"):
+        run = assert_same_loop(both(BALL, BALL_COST, 20, LIMITS, max_iterations=30), [0.99, 0], 5)
+    assert all("max_iterations" in reason for reason in run.why_uncertified)
+
+
 def test_weights_that_are_passed_later_are_imposed():
     mpc = fm.FlexMPC(BALL, BALL_COST, horizon=20, constraints=LIMITS)
     mpc.update(decrease=fm.AverageDecrease(weights=[1], epsilon=0.9))

@@ -44,6 +44,7 @@ class AverageDecreaseConstraint(StabilityConstraint):
             self.review(in_loop)
         with otherwise():
             status.resumes_cycle, status.keeps_deadline, status.missed = False, False, False
+            status.is_as_predicted = True
         # If the solve fails, the pending decrease is void.
         accumulated.is_open = False
         self.impose(in_loop)

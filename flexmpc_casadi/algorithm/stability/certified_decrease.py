@@ -14,7 +14,7 @@ from ...problem.stage import Stage
 from ...program.flow import forward, otherwise, procedure, return_if, when, without_derivatives
 from ...program.logic import all_of, any_of, either, equal, largest, not_
 from ...program.state import Field, State, Writes, flag, single
-from ...solvers.interface import Goal, Solution, Status, open_budget
+from ...solvers.interface import Budget, Goal, Solution, Status, open_budget
 from ..arguments import Source
 from ..candidate import (
     Verdict,
@@ -33,7 +33,7 @@ from .backup import norm_after_one_step, use_backup, use_mix
 from .cycle import Cycle
 from .envelope import Envelope, EnvelopeData, norm, update_envelope
 from .none import NoConstraint
-from .pending_decrease import Kind, Pending
+from .pending_decrease import DecreaseStatus, Kind, Pending
 from .search import search
 from .sublevel_set import ON_BOUND, SublevelSet, violates
 
@@ -54,6 +54,7 @@ class Imposed(State, owner="algorithm.stability"):
     is_on = flag("the ADC is imposed")
     has_envelope = flag("and with it the envelope")
     average = single("that of the user's own plan")
+    most_inside = single("with an average up to this, the cycle ends within the sublevel set")
 
 
 class CertifiedDecrease(AverageDecreaseConstraint):
@@ -135,6 +136,9 @@ def _decide_whether_to_impose(
     stage: Stage,
     guard: Safeguard,
     region: SublevelSet,
+    budget: Budget,
+    pending: Pending,
+    optimum: Optimum,
     imposed: Writes[Imposed],
     objections: Writes[Objections],
     stability: Writes[Stability],
@@ -144,6 +148,12 @@ def _decide_whether_to_impose(
         with when(guard.is_designed):
             forward(_look_for_violation)
     is_proven, is_admissible = all_of(guard.fits, region.root > 0), not_(objections.is_inadmissible)
+    # Under a limit, to repeat a search that has failed would cost the user's MPC its warm start.
+    was_alone = all_of(equal(pending.kind, Kind.NONE), optimum.was_warm)
+    objections.is_cut_short = all_of(
+        _may_give_way(guard), budget.is_limited, not_(region.is_inside), was_alone
+    )
+    is_proven = all_of(is_proven, not_(objections.is_cut_short))
     # Weights that the user has passed in still raise for a set-point beyond a hard bound.
     imposed.is_on = either(
         guard.is_optional,
@@ -151,6 +161,10 @@ def _decide_whether_to_impose(
         any_of(is_admissible, region.is_ruled_out),
     )
     stability.may_relax = all_of(stability.may_relax, not_(guard.is_optional))
+
+
+def _may_give_way(guard: Safeguard) -> ca.MX:
+    return all_of(guard.is_optional, not_(guard.is_needed))
 
 
 def _look_for_violation(stage: Stage, reference: Reference, objections: Writes[Objections]) -> None:
@@ -171,13 +185,21 @@ def _raise_threshold(
     data: EnvelopeData,
     envelope: Envelope,
     region: SublevelSet,
+    guard: Safeguard,
+    status: DecreaseStatus,
+    imposed: Writes[Imposed],
     stability: Writes[Stability],
     cycle: Writes[Cycle],
     objections: Writes[Objections],
 ) -> None:
     """To the envelope, but not so far that the state could leave the sublevel set."""
     scaled, rate = stage.scaled, ca.sqrt(1 - stage.data.epsilon)
-    root = ca.fmin(envelope.root, either(region.is_inside, rate * region.root, ca.inf)) / scaled.root_unit
+    cap = either(region.is_inside, rate * region.root, ca.inf)
+    imposed.most_inside = (cap / scaled.root_unit) ** 2
+    if len(stage.problem.modes) > 1:
+        # Under switching that set can be as thin as the noise, and to stay in it would take large inputs.
+        cap = either(all_of(_may_give_way(guard), not_(status.is_as_predicted)), ca.inf, cap)
+    root = ca.fmin(envelope.root, cap) / scaled.root_unit
     if stage.problem.has_rate:
         # The backup plan needs time to bring the input back.
         with_input = ca.fmax(rate, 1 - data.input_decay / 4) * norm(
@@ -198,6 +220,7 @@ def _try_users_plan(
     goal: Writes[Goal],
     imposed: Writes[Imposed],
     verdict: Writes[Verdict],
+    objections: Writes[Objections],
 ) -> None:
     allow_warm_start()
     goal.wants_cost, imposed.average = True, 0
@@ -208,6 +231,8 @@ def _try_users_plan(
     if stage.problem.has_rate:
         with_input = norm_after_one_step(stage, data) ** 2
         imposed.average = either(data.input_decay < 1, with_input, imposed.average)
+    may_leave = ca.fmin(imposed.average, stage.stability.bound) > (1 + 1e-9) * imposed.most_inside
+    objections.is_outside_region = any_of(objections.is_outside_region, may_leave)
     with when(all_of(check.feasible, imposed.average <= stage.stability.bound, check.chosen > 0)):
         accept_if_feasible()
     with otherwise():

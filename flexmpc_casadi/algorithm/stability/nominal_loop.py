@@ -6,8 +6,6 @@ user's tuning. While all goes as predicted, it need not be simulated again.
 
 from __future__ import annotations
 
-import casadi as ca
-
 from ...problem.instance import Parameters, Stability
 from ...problem.scaling import scale
 from ...problem.stage import Stage
@@ -66,7 +64,7 @@ def follow_nominal_loop(
     has_long_plan = all_of(status.keeps_deadline, not_(loop.is_followed))
     is_on_course = all_of(
         status.keeps_deadline,
-        status.is_as_predicted if in_loop else True,
+        status.is_as_predicted,
         every(equal(stage.scaled.first_x_ref, x_ref)),
         every(equal(stage.scaled.first_u_ref, u_ref)),
     )
@@ -75,7 +73,7 @@ def follow_nominal_loop(
     loop.enters = all_of(is_repeatable, is_on_course, loop.is_current)
     deadline = local(either(is_on_course, past.pending.deadline - past.playback.position, certificate.reach))
     loop.is_followed, loop.steps_left = False, deadline
-    return_if(any_of(has_long_plan, guard.is_needed, budget.max_iterations < ca.inf, budget.timed))
+    return_if(any_of(has_long_plan, guard.is_needed, budget.is_limited))
 
     stability.bound, stability.adc_scale, stability.last_step, stability.further_steps = 1, 1, 0, 0
     forward(weigh_nothing)

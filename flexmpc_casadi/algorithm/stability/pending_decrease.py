@@ -150,7 +150,7 @@ def review_unseen(
 ) -> None:
     """The same for a caller who has applied the plan alone. That completes a cycle, but keeps a deadline."""
     (state, x_ref), start = predicted, at(Outcome.states, 0)
-    status.resumes_cycle, status.missed = False, False
+    status.resumes_cycle, status.missed, status.is_as_predicted = False, False, True
     status.keeps_deadline = all_of(
         equal(past.pending.kind, Kind.DEADLINE),
         past.pending.deadline > past.playback.position,

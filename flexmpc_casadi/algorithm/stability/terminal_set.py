@@ -127,7 +127,9 @@ class TerminalConstraint(CertifiedDecrease):
         region: SublevelSet,
         status: DecreaseStatus,
         guard: Safeguard,
+        solution: Solution,
         outcome: Outcome,
+        objections: Writes[Objections],
         plan: Writes[LongPlan],
     ) -> None:
         is_outside = all_of(region.root > 0, not_(region.is_inside), scaled.moving)
@@ -142,6 +144,7 @@ class TerminalConstraint(CertifiedDecrease):
                 with when(not_(guard.is_optional) if in_loop else False):
                     _allow_falling_short()
                 self._find_long_plan()
+                objections.is_cut_short = solution.limit > 0
                 with when(plan.found):
                     _accept_first_steps()
             return_if(any_of(outcome.ok, all_of(guard.is_optional, not_(guard.is_needed))))
@@ -162,6 +165,7 @@ class TerminalConstraint(CertifiedDecrease):
         self,
         problem: Problem,
         data: ProblemData,
+        guard: Safeguard,
         past: History,
         status: DecreaseStatus,
         check: Check,
@@ -170,7 +174,11 @@ class TerminalConstraint(CertifiedDecrease):
     ) -> None:
         horizons, remaining = horizons_of(problem), past.pending.deadline - past.playback.position
         plan.is_late = False
-        with when(all_of(status.keeps_deadline, remaining <= plan.most_steps)):
+        # To make up for a disturbance by the old deadline, a plan would pass soft bounds at any penalty.
+        gives_way = all_of(
+            guard.is_designed, not_(status.is_as_predicted), any(rows.soft for rows in problem.rows)
+        )
+        with when(all_of(status.keeps_deadline, remaining <= plan.most_steps, not_(gives_way))):
             plan.steps, plan.entry = past.pending.deadline - past.playback.position, _Entry.FORCED
             self._attempt()
             with when(not_(plan.found)):
