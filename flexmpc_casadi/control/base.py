@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 from typing import TypeVar, Unpack
+from weakref import WeakSet
 
 from ..algorithm.playback import Playback
 from ..model.constraints import Constraints
@@ -32,7 +33,7 @@ class ControllerBase(PickledByName):
     _plan: Plan | None
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
-        self._lock = threading.RLock()
+        self._prepare()
         self._adopt(Runner(problem, settings))
         self.reset()
 
@@ -206,9 +207,13 @@ class ControllerBase(PickledByName):
             return saved(self._runner, self._k, self._plan)
 
     def __setstate__(self, state: Saved) -> None:
-        self._lock = threading.RLock()
+        self._prepare()
         self._adopt(restored(state))
         self._k, self._plan = state["k"], state["plan"]
+
+    def _prepare(self) -> None:
+        """What no pickle holds. `_followers` are the controllers behind this one's observers."""
+        self._lock, self._followers = threading.RLock(), WeakSet[ControllerBase]()
 
     def _change_to(self, problem: Problem) -> None:
         self._adopt(runner_after_update(self._runner, problem))

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING, Unpack
-from weakref import WeakSet
 
 from ..errors import warn_user
 from ..files import PathLike
@@ -36,11 +35,6 @@ if TYPE_CHECKING:
 
 class Controller(ControllerBase):
     """The ways out of a controller. They come later in the flow of data, so each is imported on use."""
-
-    @cached_property
-    def _followers(self) -> WeakSet[ControllerBase]:
-        """The controllers behind its observers."""
-        return WeakSet()
 
     def simulate(
         self,
@@ -255,9 +249,9 @@ class FlexMPC(Controller):
             if (problem := self._redesigner.after_reset(self._runner.problem)) is not self._runner.problem:
                 self._change_to(problem)
 
-    @cached_property
-    def _redesigner(self) -> Redesigner:
-        return Redesigner()
+    def _prepare(self) -> None:
+        super()._prepare()
+        self._redesigner = Redesigner()
 
     def _warn_if_uncertified(self) -> None:
         if (design := self._runner.problem.own_design) and design.objection:

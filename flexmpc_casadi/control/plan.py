@@ -77,8 +77,8 @@ class PlanContext:
     def reasons(self, codes: Array, covers_modes: NDArray[np.bool_]) -> NDArray[np.intp]:
         """Each plan's Reason. `codes` are the program's, which does not know the certificate's switching."""
         if self.certificate is None:
-            return np.full(len(codes), Reason.NO_CERTIFICATE)
-        return np.where(covers_modes | (codes > 0), codes, Reason.UNCOVERED_MODES).astype(np.intp)
+            return np.full(len(codes), Reason.NO_CERTIFICATE.value)
+        return np.where(covers_modes | (codes > 0), codes, Reason.UNCOVERED_MODES.value).astype(np.intp)
 
     @cached_property
     def sentences(self) -> NDArray[np.object_]:

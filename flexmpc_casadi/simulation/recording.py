@@ -91,7 +91,7 @@ class Recording:
             unexpected_modes=instants[log.of_solves(Outcome.is_unexpected)[instants] > 0]
             if problem.has_limited_preview
             else None,
-            certified=reasons == Reason.NONE if is_flexible else None,
+            certified=reasons == Reason.NONE.value if is_flexible else None,
             why_uncertified=context.sentences[reasons] if is_flexible else None,
             lyapunov=self._lyapunov(states if references is None else states - references),
             references=references,
@@ -158,7 +158,8 @@ class Recording:
             return None
         if problem.V is None:
             with np.errstate(all="ignore"):
-                return np.einsum("ki,ki->k", deviations @ problem.P, deviations).clip(min=0)
+                # Rounding can take a semidefinite V below 0.
+                return np.maximum(np.einsum("ki,ki->k", deviations @ problem.P, deviations), 0)
         arguments = [deviations.T]
         if problem.q:
             # Before the first solve the carried inputs are those of the default reference.
