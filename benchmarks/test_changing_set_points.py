@@ -33,7 +33,7 @@ def exact_loop(seed):
 
 
 def ending(loop, form, max_iterations):
-    """A promise is broken by an error after any certified plan since the set-point last changed."""
+    """An error counts as one when certified if any plan for the present set-point was."""
     try:
         mpc = loop.controller(form, max_iterations=max_iterations)
     except (fm.DesignError, ValueError):
@@ -45,19 +45,19 @@ def ending(loop, form, max_iterations):
         if form == "standard" or run is None:
             return "raises"
         is_same = (x_ref[run.solve_instants] == x_ref[run.steps]).all(axis=1)
-        return "broken promise" if run.certified[is_same].any() else "raises"
+        return "raises when certified" if run.certified[is_same].any() else "raises"
     return "diverges" if np.abs(run.states).max() > 100 * np.abs(loop.given["x_ref"]).max() else "runs"
 
 
 @pytest.mark.parametrize(("max_iterations", "count"), [(None, 1000), (1, 100), (3, 100), (10, 100)])
 def test_changing_set_points(max_iterations, count):
     loops, broken = list(map(exact_loop, range(count))), []
-    columns = ("runs", "diverges", "no design", "raises", "broken promise")
+    columns = ("runs", "diverges", "no design", "raises", "raises when certified")
     print(f"\n{f'max_iterations={max_iterations}':34}", *(f"{name:>10}" for name in columns))
     for form in FORMS:
         endings = [ending(loop, form, max_iterations) for loop in loops]
         for index, kind in enumerate(KINDS):
             counts = Counter(endings[index :: len(KINDS)])
             print(f"{form:10}{kind:24}", *(f"{counts[name]:10}" for name in columns))
-        broken += [(form, seed) for seed, each in enumerate(endings) if each == "broken promise"]
+        broken += [(form, seed) for seed, each in enumerate(endings) if each == "raises when certified"]
     assert not broken

@@ -105,7 +105,7 @@ def opponents_best(mpc):
     )
 
 
-@pytest.mark.parametrize(("form", "is_bounded"), [("usual", False), ("usual", True), ("released", False)])
+@pytest.mark.parametrize(("form", "is_bounded"), [("usual", False), ("usual", True), ("designed", False)])
 def test_disturbance_gain_of_seeded_plants(form, is_bounded):
     controllers = [seeded_loop(seed, is_bounded).controller(form) for seed in range(40)]
     ratios = [mpc.decrease.certificate.disturbance_gain / opponents_best(mpc) for mpc in controllers]

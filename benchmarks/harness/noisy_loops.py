@@ -20,7 +20,7 @@ FORMS = {
     "usual": lambda system, cost, horizon, limits, **options: fm.FlexMPC(
         system, cost, horizon=horizon, constraints=limits, **options
     ),
-    "released": lambda system, cost, horizon, limits, **options: fm.FlexMPC(
+    "designed": lambda system, cost, horizon, limits, **options: fm.FlexMPC(
         system, cost, fm.design_weights(system, cost=cost, constraints=limits), horizon, limits, **options
     ),
 }
