@@ -134,7 +134,7 @@ class Certificate(Frozen):
             raise ValueError(f"modes must be {length} mode indices that obey {self.covers}")
         if (tables := self._findings.tables) is not None:
             return tables.K[np.arange(order), tables.automaton.walk(window.tolist())[:order]]
-        tree, gains = self._feedback
+        tree, gains = self._witness
         return np.array([K[entry] for K, entry in zip(gains, tree.entries(window), strict=True)])
 
     def verify(self) -> bool:
@@ -152,7 +152,8 @@ class Certificate(Frozen):
         json_files.write(path, self._claim, self._findings)
 
     @cached_property
-    def _feedback(self) -> tuple[WindowTree, list[Array]]:
+    def _witness(self) -> tuple[WindowTree, list[Array]]:
+        """The feedback behind the proof, under the name that pickles of version 1 have for it."""
         return proof_feedback(self._claim, self._findings.penalties)
 
     @cached_property
@@ -233,7 +234,7 @@ def why_no_level(certificate: Certificate, limits: Limits | None = None) -> str 
 
 def first_gains(certificate: Certificate) -> Array:
     """For each mode, the first gain of the proof's feedback. At order 1 that is all of it."""
-    (tree, gains), plant = certificate._feedback, certificate._claim.plant
+    (tree, gains), plant = certificate._witness, certificate._claim.plant
     by_mode = dict(zip(tree.modes[0].tolist(), gains[0], strict=True))
     return np.array([by_mode.get(mode, np.zeros((plant.p, plant.n))) for mode in range(len(plant.A))])
 

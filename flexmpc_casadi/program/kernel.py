@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping
-from functools import cache
-from typing import cast, get_args, get_type_hints
+from functools import lru_cache
+from typing import get_args, get_type_hints
 
 import casadi as ca
 
@@ -34,11 +34,10 @@ class KernelTrace:
         shape, value = self._shape(field), ca.MX(value)
         if not self._layout.size(field):
             return
-        if value.is_scalar():
-            value = ca.DM.ones(*shape) * ca.densify(value)
-        if value.shape != shape:
-            raise ValueError(f"{field} has shape {shape}, not {value.shape}")
-        self.assigned[field] = ca.densify(value)
+        value = value if value.is_dense() else ca.densify(value)
+        if (found := value.size()) not in (shape, (1, 1)):
+            raise ValueError(f"{field} has shape {shape}, not {found}")
+        self.assigned[field] = value if found == shape else ca.DM.ones(*shape) * value
 
     def kernel(self, name: str, groups: Collection[type[State]] = ()) -> Kernel:
         values = list(self.assigned.values())
@@ -84,12 +83,12 @@ def state_arguments(
                 groups.append(kind)
                 return kind(scope, is_writable=bool(written))
             if issubclass(kind, Bundle):
-                return kind(**{name: argument(part) for name, part in _parts_of(cast(type, kind)).items()})
+                return kind(**{name: argument(part) for name, part in _annotations(kind).items()})
             if kind in layout.constants:
                 return layout.constants[kind]
         raise TypeError(f"{annotation} is no group of state, no bundle and no constant of the layout")
 
-    annotations = get_type_hints(function, include_extras=True)
+    annotations = _annotations(function)
     wanted = [name for name in annotations if name != "return" and name not in given]
     return {name: argument(annotations[name]) for name in wanted}, groups
 
@@ -101,6 +100,6 @@ def require_access(module: str, user: str, group: type[State], writes: bool) -> 
         raise AccessError(f"{user} in {module} may not use {group.__name__} so: it is {kind} {group.owner}")
 
 
-@cache
-def _parts_of(bundle: type) -> dict[str, object]:
-    return get_type_hints(bundle, include_extras=True)
+@lru_cache(maxsize=1024)
+def _annotations(annotated: Callable[..., object]) -> dict[str, object]:
+    return get_type_hints(annotated, include_extras=True)

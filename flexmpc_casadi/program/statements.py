@@ -208,8 +208,13 @@ def bodies(statement: Statement) -> list[Body]:
 
 
 def walk(body: Body) -> Iterator[Statement]:
-    """All statements, nested ones too."""
-    for statement in body:
+    """All statements, nested ones too. Those of a procedure come only where it is first called."""
+    remaining, called = list(reversed(body)), set[Call]()
+    while remaining:
+        if isinstance(statement := remaining.pop(), Call):
+            if statement in called:
+                continue
+            called.add(statement)
         yield statement
-        for inner in bodies(statement):
-            yield from walk(inner)
+        for inner in reversed(bodies(statement)):
+            remaining += reversed(inner)

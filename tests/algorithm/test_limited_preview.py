@@ -360,6 +360,6 @@ def test_a_certificate_that_cannot_be_followed_is_refused():
         (problem2().system, far, 3, "horizon=4 or more"),
     ]:
         with pytest.raises(ValueError, match=words):
-            fm.FlexMPC(system, fm.Cost(1, 1), decrease, horizon)
+            fm.FlexMPC(system, fm.Cost(1, 1), decrease, horizon or decrease.order)
     with pytest.raises(ValueError, match="modes is needed"):
         lossy().simulate(START, 3)

@@ -32,7 +32,7 @@ def test_decay_under_random_admissible_switching(seed):
 def test_no_solve_fails_from_the_edge_of_the_level_set(order, horizon, rate):
     cost, constraints = fm.Cost([1, 0], 1e-3), fm.Constraints(-1, 2, x_max=[None, 0.5], du_max=rate)
     decrease = fm.design_weights(cart(), order, cost=cost, constraints=constraints)
-    mpc = fm.FlexMPC(cart(), cost, decrease, horizon, constraints, solver="ipopt")
+    mpc = fm.FlexMPC(cart(), cost, decrease, horizon or decrease.order, constraints, solver="ipopt")
     assert mpc.certified
     rng = np.random.default_rng(0)
     for _ in range(2):
