@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping
 from functools import lru_cache
-from typing import get_args, get_type_hints
+from typing import cast, get_args, get_type_hints
 
 import casadi as ca
 
@@ -83,7 +83,7 @@ def state_arguments(
                 groups.append(kind)
                 return kind(scope, is_writable=bool(written))
             if issubclass(kind, Bundle):
-                return kind(**{name: argument(part) for name, part in _annotations(kind).items()})
+                return kind(**{name: argument(part) for name, part in _annotations(cast(type, kind)).items()})
             if kind in layout.constants:
                 return layout.constants[kind]
         raise TypeError(f"{annotation} is no group of state, no bundle and no constant of the layout")
