@@ -247,7 +247,6 @@ def _add_to_average(data: ProblemData, check: Check, imposed: Writes[Imposed]) -
 def _solve_users_problem(
     in_loop: bool,
     imposed: Imposed,
-    stability: Writes[Stability],
     envelope: Writes[Envelope],
     pending: Writes[Pending],
     optimum: Writes[Optimum],
@@ -258,13 +257,19 @@ def _solve_users_problem(
         # What the solver has left is of no use, and standard MPC would have the whole budget.
         optimum.was_warm = False
         open_budget()
-    stability.bound, stability.adc_scale, stability.last_step, stability.further_steps = 1, 1, 0, 0
-    forward(weigh_nothing)
+    lift_adc()
     NoConstraint().solve(in_loop)
     outcome.status = either(all_of(imposed.is_on, outcome.ok), Status.RELAXED, outcome.status)
     outcome.is_undecided = all_of(outcome.is_undecided, not_(equal(outcome.status, Status.RELAXED)))
     outcome.is_unconstrained, outcome.meets_constraint, outcome.missed = outcome.ok, False, False
     pending.kind, envelope.root = Kind.NONE, 0
+
+
+@procedure
+def lift_adc(stability: Writes[Stability]) -> None:
+    """What is left is the user's problem."""
+    stability.bound, stability.adc_scale, stability.last_step, stability.further_steps = 1, 1, 0, 0
+    forward(weigh_nothing)
 
 
 def weigh_nothing(stability: Writes[Stability]) -> None:

@@ -6,13 +6,12 @@ user's tuning. While all goes as predicted, it need not be simulated again.
 
 from __future__ import annotations
 
-from ...problem.instance import Parameters, Stability
+from ...problem.instance import Parameters
 from ...problem.scaling import scale
 from ...problem.stage import Stage
 from ...program.flow import (
     at,
     break_if,
-    forward,
     local,
     procedure,
     repeat,
@@ -27,7 +26,7 @@ from ..certification import Objections
 from ..check import Check, check_solution
 from ..outcome import Optimum, Outcome
 from ..target.validation import Start, take_start
-from .certified_decrease import Safeguard, weigh_nothing
+from .certified_decrease import Safeguard, lift_adc
 from .none import NoConstraint
 from .pending_decrease import DecreaseStatus, History, Kind, Pending
 from .sublevel_set import CertificateData, SublevelSet, find_sublevel_set
@@ -54,7 +53,6 @@ def follow_nominal_loop(
     past: History,
     status: DecreaseStatus,
     loop: Writes[NominalLoop],
-    stability: Writes[Stability],
     objections: Writes[Objections],
     pending: Writes[Pending],
     outcome: Writes[Outcome],
@@ -75,19 +73,14 @@ def follow_nominal_loop(
     loop.is_followed, loop.steps_left = False, deadline
     return_if(any_of(has_long_plan, guard.is_needed, budget.is_limited))
 
-    stability.bound, stability.adc_scale, stability.last_step, stability.further_steps = 1, 1, 0, 0
-    forward(weigh_nothing)
+    lift_adc()
     with when(not_(loop.enters)):
         _simulate(solver)
     with when(loop.enters):
         NoConstraint().solve(in_loop)
     with when(outcome.ok):
-        loop.is_followed, loop.is_current, outcome.missed, outcome.is_undecided = (
-            True,
-            True,
-            status.missed,
-            False,
-        )
+        loop.is_followed, loop.is_current = True, True
+        outcome.missed, outcome.is_undecided = status.missed, False
         objections.is_outside_region, objections.is_below_resolution = False, False
         pending.kind, pending.age, pending.deadline = Kind.DEADLINE, 0, deadline
 
