@@ -77,17 +77,14 @@ def input_weight(plant: Plant, P: Array, share: float) -> Array:
 
 def converges(plant: Plant, costs: Sequence[Cost], horizon: int) -> bool:
     """Whether the user's MPC does so near the reference."""
-    weights = [cost_weights(cost, plant.n, plant.p) for cost in costs]
-    has_rate = any(each["input_rate"].any() for each in weights)
-    return _slowest_pole(_closed_loop(plant, weights, horizon, has_rate)) < _STANDSTILL
+    has_rate = any(cost_weights(cost, plant.n, plant.p)["input_rate"].any() for cost in costs)
+    return _slowest_pole(_closed_loop(plant, costs, horizon, has_rate)) < _STANDSTILL
 
 
 def own_decrease(user: UserLoop, P: Array) -> float:
     """The least share by which V falls in a step of the user's MPC, if that has no rate terms."""
-    plant, states = user.plant, Coordinates(user.plant, P)
-    loop = _closed_loop(
-        plant, [cost_weights(cost, plant.n, plant.p) for cost in user.costs], user.horizon, False
-    )
+    states = Coordinates(user.plant, P)
+    loop = _closed_loop(user.plant, user.costs, user.horizon, has_rate=False)
     return float(1 - np.linalg.norm(states.to_z @ loop @ states.to_x, 2, axis=(1, 2)).max() ** 2)
 
 
@@ -98,8 +95,8 @@ def fit_envelope(user: UserLoop, P: Array, S: Array | None, rate: float) -> Enve
     """
     from scipy.linalg import block_diag
 
-    plant, weights = user.plant, [cost_weights(cost, user.plant.n, user.plant.p) for cost in user.costs]
-    loop = _closed_loop(plant, weights, user.horizon, has_rate=S is not None)
+    plant = user.plant
+    loop = _closed_loop(plant, user.costs, user.horizon, has_rate=S is not None)
     states = Coordinates(plant, P)
     # The previous input always counts a little, so that the norm is one.
     inputs = np.zeros((0, 0)) if S is None else np.linalg.cholesky(S + np.diag(1e-9 * np.diag(S) + 1e-300)).T
@@ -117,7 +114,7 @@ def fit_envelope(user: UserLoop, P: Array, S: Array | None, rate: float) -> Enve
     return Envelope(gain if user.is_linear else max(gain, LEAST_GAIN), decay, is_needed=False)
 
 
-def _closed_loop(plant: Plant, weights: list[dict[str, Array]], horizon: int, has_rate: bool) -> Array:
+def _closed_loop(plant: Plant, costs: Sequence[Cost], horizon: int, has_rate: bool) -> Array:
     """The steps of the user's MPC without constraints, over one period. An l1 weight counts squared."""
     from scipy.linalg import block_diag
 
@@ -125,18 +122,18 @@ def _closed_loop(plant: Plant, weights: list[dict[str, Array]], horizon: int, ha
     size, modes = n + p * has_rate, _typical_modes(plant)
     G = np.zeros((len(plant.A), size, size + p))
     G[:, :n, :n], G[:, :n, size:], G[:, n:, size:] = plant.A, plant.B, np.eye(size - n, p)
-    H = []
-    for w in weights:
+    weights, H = [cost_weights(cost, n, p) for cost in costs], np.zeros((len(costs), size + p, size + p))
+    for i, w in enumerate(weights):
         Q, R = w["Q"] + np.diag(w["state_l1"] ** 2), w["R"] + np.diag(w["input_l1"] ** 2)
         change = np.hstack([np.zeros((p, n)), -np.eye(p, size - n), np.eye(p)])
-        H.append(block_diag(Q, np.zeros((size - n, size - n)), R) + change.T @ w["input_rate"] @ change)
+        H[i] = block_diag(Q, np.zeros((size - n, size - n)), R) + change.T @ w["input_rate"] @ change
     windows = np.array(modes)[(np.arange(len(modes))[:, None] + np.arange(horizon)) % len(modes)]
     cost_to_go = np.array([block_diag(w["terminal"], np.zeros((size - n,) * 2)) for w in weights])[
         windows[:, -1]
     ]
     with np.errstate(all="ignore"):
         for mode in windows.T[::-1]:
-            F = np.nan_to_num(np.array(H)[mode] + G[mode].swapaxes(1, 2) @ cost_to_go @ G[mode])
+            F = np.nan_to_num(H[mode] + G[mode].swapaxes(1, 2) @ cost_to_go @ G[mode])
             K = -np.linalg.pinv(F[:, size:, size:], 1e-14, hermitian=True) @ F[:, size:, :size]
             later, cost_to_go = cost_to_go, F[:, :size, :size] + F[:, :size, size:] @ K
             cost_to_go = (cost_to_go + cost_to_go.swapaxes(1, 2)) / 2
