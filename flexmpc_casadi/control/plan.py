@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ..algorithm.certification import Reason
 from ..algorithm.outcome import Outcome
 from ..design.certificate import Certificate
-from ..design.mode_sequences import covers_each
+from ..design.mode_sequences import covers_each, covers_modes
 from ..model.validation import Array
 from ..pickling import PickledByName
 from ..program.state import Field
@@ -74,11 +74,11 @@ class PlanContext:
             return np.ones(len(modes), dtype=bool)
         return covers_each(self.certificate, modes[:, : self.length])
 
-    def reasons(self, codes: Array, covers_modes: NDArray[np.bool_]) -> NDArray[np.intp]:
+    def reasons(self, codes: Array, is_covered: NDArray[np.bool_]) -> NDArray[np.intp]:
         """Each plan's Reason. `codes` are the program's, which does not know the certificate's switching."""
         if self.certificate is None:
             return np.full(len(codes), Reason.NO_CERTIFICATE.value)
-        return np.where(covers_modes | (codes > 0), codes, Reason.UNCOVERED_MODES.value).astype(np.intp)
+        return np.where(is_covered | (codes > 0), codes, Reason.UNCOVERED_MODES.value).astype(np.intp)
 
     @cached_property
     def sentences(self) -> NDArray[np.object_]:
@@ -148,10 +148,12 @@ class Plan(PickledByName):
     def why_uncertified(self) -> str | None:
         """The reason that `certified` is False, with the cure; or None."""
         context, code = self._context, self._scalar(Outcome.reason)
-        if context.certificate is not None and not (code or context.has_modes):
-            return None
-        covers_modes = context.covers(self._table(context.p + context.n, 1).T)
-        return cast(str | None, context.sentences[context.reasons(np.array([code]), covers_modes)[0]])
+        if context.certificate is None:
+            return cast(str, context.sentences[Reason.NO_CERTIFICATE.value])
+        if code or not context.has_modes:
+            return cast(str | None, context.sentences[int(code)])
+        modes = self._table(context.p + context.n, 1)[:-1, 0].astype(np.int64)
+        return None if covers_modes(context.certificate, modes) else SENTENCES[Reason.UNCOVERED_MODES]
 
     @property
     def promise_missed(self) -> bool:
